@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+EXTENSIONS := $(wildcard gpsq/*/*.pyx) gpsq/runtime/flags.py setup.py
+
+.PHONY: setup demo test test-install lint generated benchmarks figures clean
+
+setup: .venv/built
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	@echo "Installing gpsq and compiling its kernels. This takes a few minutes."
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ .venv/built
+
+.venv/built: $(EXTENSIONS) | .venv/installed
+	@if [ -n "$$(find $(EXTENSIONS) -newer $@ 2>&1)" ]; then \
+		$(BIN)/python setup.py --quiet build_ext --inplace; fi
+	@touch $@
+
+demo: setup
+	$(BIN)/python examples/demo.py
+
+test: setup
+	$(BIN)/python -m pytest
+
+test-install: setup
+	$(BIN)/python -m pytest -m install
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+generated: | .venv/installed
+	$(BIN)/python -m gpsq.generator
+
+benchmarks: setup
+	$(BIN)/python -m benchmarks
+
+figures: setup
+	$(BIN)/python examples/paper_figures.py figures
+	$(BIN)/python examples/companion_figures.py figures
+
+clean:
+	rm -rf .venv build dist figures gpsq.egg-info gpsq/*/*.so

@@ -1,0 +1,186 @@
+"""The boundary value problem, solved by least squares.
+
+Appendix A of Walraevens, van Leeuwaarden and Boxma, "Power series approximations for two-class
+generalized processor sharing systems", states the problem; docs/method.md explains this solution.
+The unknowns are g1(z1) = (1 - beta)·(U(z1, 0) - U(1, 0)) and g2(z2) = beta·(U(0, z2) - U(0, 1)).
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import accumulate
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ..results import Array
+from . import _boundary
+from .blas import one_thread
+from .case import Case
+
+# (poles for each e-fold of distance, polynomial degree)
+LEVELS = ((3.5, 7), (4.5, 10), (6, 14), (7, 22), (7.5, 44), (7.5, 80), (7, 150), (7, 300), (7, 600))
+FARTHEST_POLE = 3.0
+ROUNDING = 2.0**-52
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Differences of partial Blaschke products: well conditioned, nested, and zero at z = 1."""
+
+    poles: Array
+    nodes: Array
+    slopes: Array
+
+    @property
+    def curvatures(self) -> Array:
+        before = np.cumsum(self.slopes) - self.slopes
+        return self.slopes * (self.poles / (1 - self.poles) + before)
+
+
+@lru_cache(maxsize=512)
+def _basis(octaves: int, density: float, degree: int) -> Basis:
+    """Poles at 1 + d, with d from 2**-octaves up, and at infinity."""
+    nearest = 2.0**-octaves
+    distances = np.geomspace(nearest, FARTHEST_POLE, round(density * math.log(FARTHEST_POLE / nearest)))
+    poles = np.concatenate([1 / (1 + distances), np.zeros(degree)])
+    # In golden-ratio order every leading part of the basis covers all the scales.
+    poles = poles[np.argsort(np.arange(poles.size) * (math.sqrt(5) - 1) / 2 % 1)]
+    angles = np.geomspace(nearest / 100, np.pi, 400)
+    wanted = 0.9 * density * np.arcsinh(2 * angles / nearest) + (0.9 * degree + 2) * angles / np.pi
+    marks = np.arange(math.ceil(wanted[-1]), 0, -1) - 0.5
+    nodes = np.expm1(1j * np.interp(marks * wanted[-1] / marks.size, wanted, angles))
+    return Basis(poles, nodes, (1 + poles) / (1 - poles))
+
+
+@lru_cache(maxsize=512)
+def _layout(level: int, *octaves: int) -> tuple[list[Basis], list[Array]]:
+    """Both bases, and their columns in the matrix, mixed so that both grow together."""
+    density, degree = LEVELS[level]
+    bases = [_basis(min(own, 44), density, degree) for own in octaves]
+    progress = np.concatenate([np.linspace(0, 1, basis.poles.size) for basis in bases])
+    return bases, np.split(np.argsort(np.argsort(progress, kind="stable")), [bases[0].poles.size])
+
+
+def _octaves(case: Case, queue: int, share: float) -> int:
+    """The singularity nearest to z = 1 lies at about one over the scale of the queue."""
+    _, mean, half, _ = (case.taylor[0] if queue else case.taylor[:, 0]).tolist()
+    batch = half / mean if mean else 0.0
+    scale = case.mu[queue] * case.work / max(case.rho[0] + case.rho[1], 1e-300)
+    if share > case.rho[queue]:
+        # The class does at least as well as it would alone on its share of the server.
+        scale = min(scale, (1 + batch) / (1 - case.rho[queue] / share))
+    return math.ceil(math.log2(1.5 * max(scale, batch, 1)))
+
+
+class Solution:
+    """g1 and g2 in the basis of one level. Queues count from 0 here."""
+
+    def __init__(self, case: Case, beta: float, level: int, deeper: int = 0) -> None:
+        self.case, self.beta = case, beta
+        octaves = _octaves(case, 0, beta) + deeper, _octaves(case, 1, 1 - beta) + deeper
+        self.bases, self._columns = (first, second), columns = _layout(level, *octaves)
+        self.size = first.poles.size + second.poles.size
+        offset = 1 - case.rho[1] - beta
+        targets = np.empty(2 * (first.nodes.size + second.nodes.size))
+        matrix = np.empty((targets.size, self.size))
+        _boundary.assemble(
+            *(case.arrivals.kernel.module.ARRIVALS, case.arrivals.params, case.discrete),
+            *(*case.mu, beta, case.idle, offset),
+            *(first.poles, second.poles, first.nodes, second.nodes, *columns, matrix, targets),
+        )
+        # The condition number is near 100, so the normal equations and one refinement lose nothing.
+        across = matrix.T
+        self._weights, self._misfit = np.zeros(self.size), targets
+        with one_thread():
+            self._triangle, failed = lapack.dpotrf(blas.dsyrk(1, across), clean=0, overwrite_a=1)
+            for _ in range(2):
+                self._weights += lapack.dpotrs(self._triangle, blas.dgemv(1, across, self._misfit))[0]
+                self._misfit = blas.dgemv(-1, across, self._weights, 1, targets, trans=1)
+        self._residual = math.nan if failed else blas.dnrm2(self._misfit)
+        self._rounding = ROUNDING * (blas.dnrm2(targets) + math.sqrt(targets.size) * abs(offset))
+
+    @property
+    def at_rounding(self) -> bool:
+        return self._residual < 1e3 * self._rounding
+
+    def slope(self, queue: int) -> tuple[float, float]:
+        """g'(1) and its error."""
+        functional = np.zeros(self.size)
+        functional[self._columns[queue]] = self.bases[queue].slopes
+        response = blas.dtrsv(self._triangle, functional, trans=1)
+        # Partial sums of these terms are the answers of the smaller bases inside this one.
+        terms = response * blas.dtrmv(self._triangle, self._weights)
+        drift = max(map(abs, accumulate(terms[: -self.size // 8 - 1 : -1].tolist())))
+        bound = (self._residual + self._rounding) * blas.dnrm2(response)
+        return blas.ddot(functional, self._weights), max(bound, drift)
+
+    def moved_work(self, both: bool = False) -> tuple[float, float]:
+        """The mean work of queue 2 less its value at beta = 0, and the error.
+
+        Either slope gives it, divided by that class's spare capacity. The two capacities add up
+        to 1 - rho, so the larger is safe; with ``both`` the smaller error decides.
+        """
+        case, shares = self.case, (self.beta, 1 - self.beta)
+        spare = shares[0] - case.rho[0], shares[1] - case.rho[1]
+        routes = []
+        for queue in [q for q in (0, 1) if spare[q]] if both else [int(spare[1] >= spare[0])]:
+            slope, error = self.slope(queue)
+            scale = spare[queue] * case.mu[queue]
+            lost = shares[1 - queue] * case.priority[1 - queue][queue]
+            gained = (lost - slope) / scale
+            error = (error + 4 * ROUNDING * lost) / abs(scale)
+            routes.append((error, gained if queue else case.width - gained))
+        return min(routes)[::-1]
+
+    def struggles_near_one(self) -> bool:
+        """Whether the worst misfit is at the scale of the nearest poles."""
+        first, second = self.bases
+        near = [np.abs(b.nodes) < 8 * (1 / b.poles.max() - 1) for b in (second, first)]
+        misfit = np.abs(self._misfit)
+        return bool(misfit[np.concatenate(near).repeat(2)].max() > 0.5 * misfit.max())
+
+    def weights(self, queue: int) -> Array:
+        return self._weights[self._columns[queue]]
+
+    def taylor(self, queue: int) -> Array:
+        """g'(1) and g''(1)/2."""
+        basis = self.bases[queue]
+        return np.array([basis.slopes, basis.curvatures]) @ self.weights(queue)
+
+    def boundary(self, queue: int, w: Array) -> Array:
+        """g at the points 1 + w."""
+        values = np.empty(w.size, complex)
+        _boundary.evaluate(self.bases[queue].poles, self.weights(queue), w, values)
+        return values
+
+
+def solutions(case: Case, beta: float, first_level: int) -> Iterator[Solution]:
+    """Ever larger bases, until two in a row have nothing but rounding left to fit."""
+    settled = deeper = 0
+    for level in range(first_level, len(LEVELS)):
+        yield (solution := Solution(case, beta, level, deeper))
+        settled = settled + 1 if solution.at_rounding else 0
+        if settled == 2:
+            return
+        # Poles nearer to z = 1 amplify rounding, so they are added only when they are missed.
+        if level >= 3 and not settled and solution.struggles_near_one():
+            deeper += deeper + 3
+
+
+def moved_work(case: Case, beta: float, rtol: float) -> tuple[float, float]:
+    """The work moved to queue 2, and an error that is within rtol of each class's work if it can."""
+    width = case.width
+    if beta in (0, 1) or width <= case.rounding * case.least_work:
+        return beta * width, 0.0 if beta in (0, 1) else width
+    least1, least2 = case.priority[1][0] / case.mu[0], case.priority[0][1] / case.mu[1]
+    best = width / 2, width / 2
+    for solution in solutions(case, beta, sum(rtol < limit for limit in (3e-5, 3e-7, 3e-9))):
+        moved, error = solution.moved_work(both=best[1] < width / 2)
+        error += 4 * ROUNDING * abs(moved)
+        if error < best[1]:
+            best = min(max(moved, 0.0), width), error
+        if best[1] <= 0.9 * rtol * min(least1 + width - best[0], least2 + best[0]):
+            break
+    return best

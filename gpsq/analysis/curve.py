@@ -1,0 +1,95 @@
+"""The mean against beta for one system, from a few dozen exact solves."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from ..results import Array
+from .blas import one_thread
+from .boundary import moved_work
+from .case import Case
+
+FIRST_NODES = 15
+NODES_A_ROUND = 4
+MAX_NODES = 100
+
+
+class Curve:
+    """A rational interpolant of log(w2/w1), whose error is then relative for both classes.
+
+    Nodes are added where the last two interpolants differ most, until they agree everywhere and
+    the older one has predicted the newest solves.
+    """
+
+    def __init__(self, case: Case, rtol: float) -> None:
+        self.case, self.rtol = case, rtol
+        self._nodes: dict[float, float] = {}
+        self._noise = case.rounding
+        self._probes = probes = _spread(case, 32 * (FIRST_NODES - 1) + 1)
+        self._solve(probes[::64])
+        self._older = self._fit()
+        self._solve(probes[32::64])
+        while True:
+            self._newer = self._fit()
+            gaps = np.nan_to_num(np.abs(self._newer(probes) - self._older(probes)), nan=np.inf)
+            self._gap = float(gaps.max())
+            if 2 * self._gap + 3 * self._noise <= rtol or self._gap <= 2 * self._noise:
+                return
+            if len(self._nodes) >= MAX_NODES:
+                return
+            self._solve(self._worst_places(gaps))
+            self._older = self._newer
+
+    @property
+    def solves(self) -> int:
+        return len(self._nodes) - 2
+
+    @property
+    def floor(self) -> float:
+        """The relative error that the solves themselves leave."""
+        return 8 * self._noise
+
+    def __call__(self, beta: Array) -> tuple[Array, Array]:
+        """Mean queue lengths and their errors, as [queue, point]."""
+        ratio = self._newer(beta)
+        gap = np.maximum(np.abs(ratio - self._older(beta)), self._gap)
+        ratio = np.where(np.isfinite(gap), np.clip(ratio, self._nodes[0], self._nodes[1]), 0)
+        shares = 1 / (1 + np.exp([ratio, -ratio]))
+        value = shares * self.case.work * np.array(self.case.mu)[:, None]
+        relative = (2 * np.nan_to_num(gap, nan=1) + 3 * self._noise) * shares[::-1]
+        return value, value * (relative + self.case.rounding)
+
+    def _solve(self, betas: Array) -> None:
+        for beta in betas.tolist():
+            moved, error = moved_work(self.case, beta, self.rtol / 6)
+            first, second = (self.case.means(moved) / self.case.mu).tolist()
+            self._nodes[beta] = np.log(second / first)
+            self._noise = max(self._noise, error / first + error / second)
+
+    def _fit(self) -> Callable[[Array], Array]:
+        from scipy.interpolate import AAA
+
+        nodes, values = np.array(list(self._nodes.items())).T
+        tolerance = max(self.rtol / 30, self._noise / 10) / np.abs(values).max()
+        with warnings.catch_warnings(), one_thread():
+            # Stopping at max_terms is expected in the early rounds.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            return AAA(nodes, values, rtol=tolerance, max_terms=(nodes.size + 1) // 2, clean_up=False)
+
+    def _worst_places(self, gaps: Array) -> Array:
+        """The middles of the intervals between nodes where the gap is largest."""
+        edges = np.searchsorted(self._probes, sorted(self._nodes))
+        worst = np.maximum.reduceat(np.minimum(gaps, 1e3), edges[:-1]) * (np.diff(edges) - 1.0) ** 2
+        chosen = np.argsort(-worst)[:NODES_A_ROUND]
+        return self._probes[(edges[chosen] + edges[chosen + 1]) // 2]
+
+
+def _spread(case: Case, count: int) -> Array:
+    """Points of [0, 1], denser at the ends and where the curve is steep: rho1 < beta < 1 - rho2."""
+    middle, scale = case.rho[0] + case.idle / 2, case.idle
+    ends = np.arcsinh(np.array([-middle, 1 - middle]) / scale)
+    even = np.linspace(0, 1, count)
+    beta = middle + scale * np.sinh(np.interp(even - np.sin(2 * np.pi * even) / 9, [0, 1], ends))
+    beta[0], beta[-1] = 0, 1
+    return beta

@@ -1,0 +1,116 @@
+"""Means to a tolerance: from the Padé approximant where its estimate allows, else exact."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import one_of, warn
+from ..progress import progress
+from ..results import Array, Mean
+from ..runtime import series
+from ..runtime.arrays import place, real_number
+from ..runtime.batch import Batch
+from .case import Case
+
+# From this many values of beta, an interpolated curve is cheaper than a solve for each.
+CURVE_FROM = 48
+
+
+def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float) -> Mean:
+    one_of("method", method, ("auto", "pade", "exact"))
+    rtol = real_number("rtol", rtol, 0, 1)
+    if method == "pade":
+        return series.pade_mean(batch, beta, of)
+    series.check_measure(batch, of)
+    points = series.Points(batch, beta)
+    if method == "auto":
+        value, error = series.pade_table(batch, points.beta)
+        exact = _misses(value, error, rtol)
+    else:
+        value, error = np.zeros((2, 2, *points.beta.shape))
+        exact = np.ones(points.beta.shape, bool)
+    if points.bad is not None:
+        exact &= ~points.bad
+    if exact.any():
+        solved = MeanSolver(batch, rtol).exact(np.nonzero(exact)[0], points.beta[exact])
+        value[:, exact], error[:, exact] = solved
+        if _misses(*solved, rtol).any():
+            _report(points.finish(value.copy()), points.finish(error.copy()), rtol)
+    return points.mean(value, error, of, exact)
+
+
+def _misses(value: Array, error: Array, rtol: float) -> Array:
+    return ~(error <= rtol * value).all(axis=0)
+
+
+def _report(value: Array, error: Array, rtol: float) -> None:
+    relative = np.nan_to_num(error / np.maximum(value, 1e-300)).max(axis=0)
+    worst = int(relative.argmax())
+    warn(
+        f"rtol = {rtol:g} was not met at {np.count_nonzero(relative > rtol)} of {relative.size} "
+        f"points; the relative error reached is {relative.flat[worst]:.1e}"
+        f"{place(worst, relative.shape)}. See .error"
+    )
+
+
+class MeanSolver:
+    """Mean queue lengths as [queue, point], for points given as a set index and a beta each."""
+
+    def __init__(self, batch: Batch, rtol: float) -> None:
+        self.batch, self.rtol = batch, rtol
+        self._curves: dict[int, Any] = {}
+
+    def prepare(self, sets: Array) -> None:
+        """Interpolate the curves of sets that will be asked about many times."""
+        from .curve import Curve
+
+        for index in sets.tolist():
+            case = Case.of(self.batch, index)
+            if index not in self._curves and case.width > self.rtol * case.least_work:
+                self._curves[index] = Curve(case, self.rtol)
+
+    def auto(self, sets: Array, beta: Array) -> tuple[Array, Array]:
+        if not sets.size:
+            return np.empty((2, 0)), np.empty((2, 0))
+        if self._on_curves(sets):
+            return self.exact(sets, beta)
+        value, error = (x[..., 0] for x in series.pade_table(self.batch, beta[:, None], sets))
+        if (missed := _misses(value, error, self.rtol)).any():
+            value[:, missed], error[:, missed] = self.exact(sets[missed], beta[missed])
+        return value, error
+
+    def exact(self, sets: Array, beta: Array) -> tuple[Array, Array]:
+        """``sets`` must be sorted."""
+        if sets[0] == sets[-1]:
+            return self._one_set(int(sets[0]), beta)
+        value, error = np.empty((2, 2, beta.size))
+        edges = [0, *(np.flatnonzero(np.diff(sets)) + 1), sets.size]
+        with progress("gpsq: exact solves", sets.size, "points") as advance:
+            for part in map(slice, edges, edges[1:]):
+                value[:, part], error[:, part] = self._one_set(int(sets[part.start]), beta[part])
+                advance(part.stop - part.start)
+        return value, error
+
+    def _on_curves(self, sets: Array) -> bool:
+        return bool(self._curves) and self._curves.keys() >= set(np.unique(sets).tolist())
+
+    def _one_set(self, index: int, beta: Array) -> tuple[Array, Array]:
+        if index not in self._curves and beta.size >= CURVE_FROM <= np.unique(beta).size:
+            self.prepare(np.array([index]))
+        if (curve := self._curves.get(index)) is None:
+            return self._directly(Case.of(self.batch, index), beta)
+        value, error = curve(beta)
+        # Solving again helps only if the interpolant, and not the solver, is what fell short.
+        again = _misses(value, error, max(self.rtol, curve.floor)) | (beta == 0) | (beta == 1)
+        if again.any():
+            value[:, again], error[:, again] = self._directly(curve.case, beta[again])
+        return value, error
+
+    def _directly(self, case: Case, beta: Array) -> tuple[Array, Array]:
+        from .boundary import moved_work
+
+        solved = {b: moved_work(case, b, self.rtol) for b in set(beta.tolist())}
+        moved, error = np.array([solved[b] for b in beta.tolist()]).T
+        value = case.means(moved)
+        mu = np.array(case.mu)[:, None]
+        return value, error * mu + case.rounding * (value + case.width * mu)

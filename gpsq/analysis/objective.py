@@ -1,0 +1,112 @@
+"""gamma·g1 + (1 - gamma)·g2 over the range of means that a system can reach."""
+
+import numpy as np
+
+from ..errors import InputError
+from ..results import Array
+from ..runtime.batch import Batch
+from .costs import VARIABLES, Cost
+from .tradeoff import Tradeoff
+
+SHAPE_POINTS = 129
+SEARCH_POINTS = 1025
+CELLS_AT_ONCE = 10**6
+LINEAR, CONVEX, CONCAVE, MIXED, NON_MONOTONE, FLAT, INVALID = range(7)
+
+
+class Objective:
+    def __init__(self, batch: Batch, cost: object) -> None:
+        self.costs = Cost.pair(cost)
+        self.tradeoff = Tradeoff(batch)
+        used = self.costs[0].variables | self.costs[1].variables
+        self._scales = {name: self.tradeoff.per_work(VARIABLES[name]) for name in used}
+
+    def parts(self, sets: Array, work: Array) -> tuple[Array, Array]:
+        """Each class's cost and its slope in that class's work, as [queue, ...]."""
+        found = [
+            cost(work[j], {name: scale[j, sets] for name, scale in self._scales.items()})
+            for j, cost in enumerate(self.costs)
+        ]
+        return np.array([value for value, _ in found]), np.array([slope for _, slope in found])
+
+    def total(self, sets: Array, work: Array, gamma: Array | float) -> Array:
+        first, second = self.parts(sets, work)[0]
+        return gamma * first + (1 - gamma) * second
+
+    def at_fraction(self, sets: Array, fraction: Array | float) -> tuple[Array, Array]:
+        return self.parts(sets, self.tradeoff.work(sets, fraction))
+
+    def fractions(self, sets: Array, count: int) -> Array:
+        """[set, point]. Near priority a class's work is small, so the ends are resolved finely."""
+        first, second = np.log(self.tradeoff.work(sets[:, None], np.array([0.0, 1.0])))
+        ends = second - first
+        ratios = np.linspace(ends[:, 0], ends[:, 1], count, axis=1)
+        shares = 1 / (1 + np.exp(-ratios))
+        fractions = (shares - shares[:, :1]) / (shares[:, -1:] - shares[:, :1])
+        return np.clip(fractions, 0, 1)
+
+    def shapes(self) -> Array:
+        batch, width = self.tradeoff.batch, self.tradeoff.width
+        shapes = np.where(np.isnan(width), INVALID, FLAT)
+        flat = np.flatnonzero(width == 0)
+        self._require_finite(flat, self.at_fraction(flat[:, None], np.zeros(1))[0])
+        varying = np.flatnonzero(width > 0)
+        noise = np.array([cost.noise for cost in self.costs])[:, None, None]
+        for sets in chunks(varying, SHAPE_POINTS):
+            values, slopes = self.at_fraction(sets[:, None], self.fractions(sets, SHAPE_POINTS))
+            self._require_finite(sets, values + slopes)
+            slopes[0] = slopes[0, :, ::-1]
+            steps, slack = np.diff(slopes), noise * np.abs(slopes[..., 1:])
+            convex, concave = ((sign * steps >= -slack).all(axis=(0, 2)) for sign in (1, -1))
+            rising = (slopes >= 0).all(axis=(0, 2)) & (slopes > 0).any(axis=(0, 2))
+            tests = [~rising, convex & concave, convex, concave]
+            shapes[sets] = np.select(tests, [NON_MONOTONE, LINEAR, CONVEX, CONCAVE], MIXED)
+        shapes[batch.invalid] = INVALID
+        return shapes
+
+    def _require_finite(self, sets: Array, values: Array) -> None:
+        if (bad := ~np.isfinite(values).all(axis=2)).any():
+            queue, position = np.argwhere(bad)[0]
+            batch, index = self.tradeoff.batch, int(sets[position])
+            absent = batch.rates[queue, index] == 0
+            cause = "the class has no arrivals" if absent else "for some beta it overflows or is undefined"
+            raise InputError(f"the cost of class {queue + 1} is not finite: {cause}{batch.describe(index)}")
+
+    def descend(self, sets: Array, gamma: Array, low: Array, high: Array) -> Array:
+        """The fraction between the bounds where the total's slope turns positive."""
+        for _ in range(44):
+            middle = (low + high) / 2
+            first, second = self.at_fraction(sets, middle)[1]
+            falling = (1 - gamma) * second < gamma * first
+            low, high = np.where(falling, middle, low), np.where(falling, high, middle)
+        return np.where(low == 0, 0, np.where(high == 1, 1, (low + high) / 2))
+
+    def search(self, sets: Array, gamma: Array) -> Array:
+        """Polish the three lowest valleys of a fine grid, and keep the best."""
+        sets, gamma = sets[:, None], gamma[:, None]
+        grid = self.fractions(sets[:, 0], SEARCH_POINTS)
+        totals = self.total(sets, self.tradeoff.work(sets, grid), gamma)
+        walls = np.pad(totals, ((0, 0), (1, 1)), constant_values=np.inf)
+        valleys = np.where((totals <= walls[:, :-2]) & (totals <= walls[:, 2:]), totals, np.inf)
+        cells = np.argsort(valleys, axis=1)[:, :3]
+        low, same, high = (
+            np.take_along_axis(grid, np.clip(cells + k, 0, SEARCH_POINTS - 1), 1) for k in (-1, 0, 1)
+        )
+        candidates = np.hstack([self.descend(sets, gamma, low, high), same])
+        best = self.total(sets, self.tradeoff.work(sets, candidates), gamma).argmin(axis=1)
+        return candidates[np.arange(best.size), best]
+
+    def thresholds(self) -> tuple[Array, Array, Array]:
+        """phi(0), phi(1), and the gamma at which both priorities cost the same, for each set."""
+        valid = np.flatnonzero(self.tradeoff.width >= 0)
+        (start, slope0), (end, slope1) = (self.at_fraction(valid, x) for x in (0.0, 1.0))
+        rises = np.array([start[0] - end[0], end[1] - start[1]])
+        found = np.full((3, self.tradeoff.batch.size), np.nan)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            found[:, valid] = [x[1] / x.sum(axis=0) for x in (slope0, slope1, rises)]
+        return found[0], found[1], found[2]
+
+
+def chunks(indices: Array, width: int) -> list[Array]:
+    step = CELLS_AT_ONCE // width
+    return [indices[i : i + step] for i in range(0, indices.size, step)]

@@ -1,0 +1,173 @@
+"""The weight that minimises gamma·g1 + (1 - gamma)·g2.
+
+Theorems 1 to 3 of Vanlerberghe, Maertens, Walraevens, De Vuyst and Bruneel settle linear, convex
+and concave costs from the priority means. Any other cost gets a global search.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, warn, whole_number
+from ..results import Array
+from ..runtime.arrays import Grid, common_shape, real_number, unit_array
+from ..runtime.batch import Batch
+from . import sampling
+from .case import Case
+from .means import mean
+from .objective import CONVEX, FLAT, INVALID, MIXED, NON_MONOTONE, SEARCH_POINTS, Objective, chunks
+from .simulation import Simulator
+from .tradeoff import RTOL
+
+_REASONS = {
+    "linear": (
+        "gamma is at most phi, which is constant (Theorem 1)",
+        "",
+        "gamma is above phi, which is constant (Theorem 1)",
+    ),
+    "convex": (
+        "gamma is at most phi(0) (Theorem 2)",
+        "gamma lies between phi(0) and phi(1) (Theorem 2)",
+        "gamma is at least phi(1) (Theorem 2)",
+    ),
+    "concave": ("gamma is at most gamma* (Theorem 3)", "", "gamma is above gamma* (Theorem 3)"),
+    "mixed": ("a global search found no lower value; no theorem covers this shape",) * 3,
+    "non-monotone": ("a global search found no lower value; the theorems need increasing costs",) * 3,
+}
+_VERDICTS = ("strict priority for class 2", "sharing the server", "strict priority for class 1")
+_SHAPES = [*_REASONS, "flat", "invalid"]
+_REGIMES = np.array(
+    [
+        *(
+            [f"{shape} cost: {verdict} is optimal, because {why}" for verdict, why in zip(_VERDICTS, whys, strict=True)]
+            for shape, whys in _REASONS.items()
+        ),
+        ["every beta is optimal, because the two classes never wait for each other"] * 3,
+        ["the parameters are invalid"] * 3,
+    ],
+    dtype=object,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """Each field has the broadcast shape of the parameters and gamma; ``weights`` is [queue, ...].
+
+    ``beta_error`` is the numerical error of ``beta``; after a simulation it is the width of the
+    last bracket, and leaves out sampling noise. ``rounding_cost`` is what using the whole-number
+    ``weights`` adds to ``cost``.
+    """
+
+    beta: Array
+    beta_error: Array
+    cost: Array
+    phi0: Array
+    phi1: Array
+    gamma_star: Array
+    cost_shape: Array
+    regime: Array
+    weights: Array
+    rounding_cost: Array
+
+
+def optimize(
+    batch: Batch,
+    cost: object,
+    gamma: Any,
+    max_weight: int,
+    simulation: tuple[int, int | None, float] | None,
+) -> Optimum:
+    """``simulation`` is the slots, seed and tolerance of a golden-section search, if one is wanted."""
+    max_weight = whole_number("max_weight", max_weight, 1, 1000)
+    importance = unit_array("gamma", gamma)
+    grid = Grid(batch.shape, gamma=importance)
+    objective = Objective(batch, cost)
+    tradeoff = objective.tradeoff
+    sets = np.repeat(np.arange(batch.size), grid.table_shape[1])
+    gammas = grid.table(importance).ravel()
+    shapes = objective.shapes()[sets]
+    phi0, phi1, gamma_star = (x[sets] for x in objective.thresholds())
+
+    fraction = np.where(gammas > gamma_star, 1.0, 0.0)
+    convex = shapes == CONVEX
+    fraction[convex] = (gammas >= phi1)[convex]
+    if (shared := convex & (phi0 < gammas) & (gammas < phi1)).any():
+        fraction[shared] = objective.descend(sets[shared], gammas[shared], np.zeros(1), np.ones(1))
+    for part in chunks(np.flatnonzero((shapes == MIXED) | (shapes == NON_MONOTONE)), SEARCH_POINTS):
+        fraction[part] = objective.search(sets[part], gammas[part])
+    fraction[shapes >= FLAT] = 0
+
+    valid = shapes != INVALID
+    lowest, rounded = np.full((2, sets.size), np.nan)
+    lowest[valid] = objective.total(sets[valid], tradeoff.work(sets, fraction)[:, valid], gammas[valid])
+    if simulation is None:
+        beta, error = tradeoff.beta_for(sets, fraction)
+        if error.max(initial=0) > 1e-4:
+            warn(f"the means barely depend on beta, so its error is {error.max():.1e}. See .beta_error")
+        found = lowest
+    else:
+        slots, seed, tolerance = simulation
+        tolerance = real_number("tolerance", tolerance, 0, 1)
+        options = sampling.run_length("slots", slots), sampling.streams(seed, 4), tolerance
+        beta, error, found = fraction.copy(), np.zeros(sets.size), lowest.copy()
+        for i in np.flatnonzero((fraction > 0) & (fraction < 1)):
+            if shapes[i] != CONVEX:
+                raise InputError("golden-section search needs a convex, increasing cost")
+            beta[i], error[i], found[i] = _by_simulation(objective, sets[i], gammas[i], *options)
+    beta[shapes == FLAT] = 0.5
+    weights = nearest_weights(beta, max_weight)
+    work = tradeoff.work_at(sets[valid], (weights[0] / weights.sum(axis=0))[valid])
+    rounded[valid] = objective.total(sets[valid], work, gammas[valid])
+    beta[~valid], error[~valid], weights[:, ~valid] = np.nan, np.nan, 0
+    regime = _REGIMES[shapes, np.select([fraction == 0, fraction == 1], [0, 2], 1)]
+    names, penalty = np.array(_SHAPES)[shapes], np.maximum(rounded - lowest, 0)
+    fields = beta, error, found, phi0, phi1, gamma_star, names, regime, weights, penalty
+    return Optimum(*(grid.restore(x.reshape(x.shape[:-1] + grid.table_shape))[()] for x in fields))
+
+
+def cost_at(batch: Batch, beta: Any, cost: object, gamma: Any) -> Array:
+    importance = unit_array("gamma", gamma)
+    work = mean(batch, beta, "work", "auto", RTOL).value
+    common_shape({"the parameters and beta": work.shape[1:], "gamma": importance.shape})
+    sets = np.arange(batch.size).reshape(batch.shape)
+    return Objective(batch, cost).total(sets, work, importance)[()]
+
+
+def nearest_weights(beta: Array, largest: int) -> Array:
+    """Whole numbers (w1, w2) up to ``largest`` whose w1/(w1 + w2) is nearest to beta."""
+    first, second = np.indices((largest + 1, largest + 1)).reshape(2, -1)
+    pairs = np.array([first, second])[:, np.gcd(first, second) == 1]
+    ratios = pairs[0] / pairs.sum(axis=0)
+    order = np.argsort(ratios)
+    return pairs[:, order[np.searchsorted((ratios[order][1:] + ratios[order][:-1]) / 2, beta)]]
+
+
+def _by_simulation(
+    objective: Objective, index: int, gamma: float, slots: int, seeds: Array, tolerance: float
+) -> tuple[float, float, float]:
+    case = Case.of(objective.tradeoff.batch, index)
+    simulator = Simulator(case, slots, seeds)
+
+    def simulated(beta: float) -> float:
+        work = simulator(np.array([beta])).value[:, 0] / np.array(case.mu)[:, None]
+        return float(objective.total(np.array([index]), work, gamma)[0])
+
+    return _golden_section(simulated, tolerance)
+
+
+def _golden_section(f: Callable[[float], float], tolerance: float) -> tuple[float, float, float]:
+    """The minimum's place, the width of its bracket, and its value."""
+    section = (3 - math.sqrt(5)) / 2
+    low, best, high = 0.0, section, 1.0
+    lowest = f(best)
+    while high - low > max(tolerance, 1e-12):
+        trial = best + section * ((high if high - best > best - low else low) - best)
+        if (value := f(trial)) < lowest:
+            low, high = (best, high) if trial > best else (low, best)
+            best, lowest = trial, value
+        else:
+            low, high = (low, trial) if trial > best else (trial, high)
+    return best, high - low, lowest

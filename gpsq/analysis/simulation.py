@@ -1,0 +1,126 @@
+"""Simulate two queues, at many weights in one pass with common random numbers.
+
+Every weight sees the same arrivals, service times and scheduler's coins, as in Section IV of
+Vanlerberghe, Maertens, Walraevens, De Vuyst and Bruneel. Continuous time is uniformised.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import warn
+from ..results import Array, Estimate
+from ..runtime import series
+from ..runtime.batch import Batch
+from . import _simulate, sampling
+from .case import Case
+from .sampling import BATCHES, BLOCK, Sampler, Simulation
+
+
+def effects_of(first: Array, second: Array, serve: Array | int = 1) -> Array:
+    """A row for each event: the arrivals of each class, and whether the server gets a turn."""
+    return np.column_stack(np.broadcast_arrays(first, second, serve, 0)).astype(np.int32)
+
+
+def run(
+    source: Callable[[int], Array],
+    effects: Array,
+    completion: Sequence[float],
+    betas: Array,
+    coins: Array,
+    length: int,
+    warm_up: int,
+    tail: int | None = None,
+) -> Estimate:
+    """[queue, column, beta], where column 0 is the mean and the others are P(u > k)."""
+    shares = (betas * 2.0**53).astype(np.int64).tolist()
+    limits = (np.array(completion) * 2.0**53).astype(np.int64)
+    queues, sums = np.zeros((2, betas.size, 2), np.int64)
+    streams = np.tile(coins, (betas.size, 1))
+    bins = sampling.histogram_size(tail)
+
+    def advance(count: int) -> tuple[Array, float]:
+        events = source(count)
+        counts = np.zeros((betas.size, 2, bins), np.int64)
+        for i, share in enumerate(shares):
+            _simulate.serve(events, effects, share, limits, queues[i], streams[i], sums[i], counts[i])
+        if not bins:
+            return sums[..., None], count
+        return np.concatenate([sums[..., None], sampling.counts_above(counts)], axis=-1), count
+
+    result = sampling.batch_means(advance, length, warm_up, BLOCK if betas.size < 200 else BLOCK // 8)
+    return Estimate(np.moveaxis(result.value, 0, -1), np.moveaxis(result.error, 0, -1))
+
+
+def warm_up_for(length: int, relaxation: float, rarest: float) -> int:
+    """Also warns when the run is too short for its confidence interval to be believed."""
+    if (enough := max(10 * BATCHES * relaxation, 5 * BATCHES / rarest)) > length:
+        warn(
+            f"{length} steps are too few for this system, so the interval may be too narrow: "
+            f"use {enough:.0e} or more"
+        )
+    return int(min(10 * relaxation + 100, length))
+
+
+class Simulator:
+    """One parameter set. Every call replays the same random numbers."""
+
+    def __init__(self, case: Case, slots: int, seeds: Array) -> None:
+        masses = case.arrivals.masses()
+        first, second = np.nonzero(masses)
+        self._weights = masses[first, second]
+        self._effects = effects_of(first, second, int(case.discrete))
+        fastest = 1.0 if case.discrete else max(case.mu)
+        if not case.discrete:
+            self._weights = np.append(self._weights, fastest)
+            self._effects = np.vstack([self._effects, effects_of(np.zeros(1), np.zeros(1))])
+        self._completion = [mu / fastest for mu in case.mu]
+        self._slots, self._seeds = slots, seeds
+        pace = self._weights.sum()
+        chances = [self._weights[self._effects[:, j] > 0].sum() / pace for j in (0, 1)]
+        relaxation = 2 * pace * case.work / (case.idle * max(1 - case.idle, 1e-300))
+        self._warm_up = warm_up_for(slots, relaxation, min(filter(None, chances), default=1))
+
+    def __call__(self, betas: Array, tail: int | None = None) -> Estimate:
+        source = Sampler(self._weights, self._seeds[:1].copy())
+        options = (self._seeds[1:], self._slots, self._warm_up, tail)
+        return run(source, self._effects, self._completion, betas, *options)
+
+
+def simulate(
+    batch: Batch, beta: Any, slots: int, seed: int | None, of: str, tail: int | None
+) -> Simulation:
+    factor = series.per_customer(batch, of)
+    slots, seeds = sampling.run_length("slots", slots), sampling.streams(seed, 4)
+    points = series.Points(batch, beta)
+    columns = max(sampling.histogram_size(tail), 1)
+    value, error = np.zeros((2, 2, columns, *points.beta.shape))
+    for index in range(batch.size):
+        if (where := points.valid(index)).size:
+            found = Simulator(Case.of(batch, index), slots, seeds)(points.beta[index, where], tail)
+            value[:, :, index, where], error[:, :, index, where] = found.value, found.error
+    for table in (value, error):
+        table[:, 0] *= factor[:, :, None]
+    return packaged(points.finish(value), points.finish(error))
+
+
+def packaged(value: Array, error: Array) -> Simulation:
+    tail = Estimate(value[:, 1:], error[:, 1:]) if value.shape[1] > 1 else None
+    return Simulation(value[:, 0], error[:, 0], tail)
+
+
+def replay(counts: Array, betas: Array, seed: int | None = 0) -> Estimate:
+    """Mean queue lengths as [queue, beta] when the trace itself arrives, with unit service."""
+    position = 0
+    length = max(len(counts), 100_000)
+
+    def source(count: int) -> Array:
+        nonlocal position
+        position += count
+        return (np.arange(position - count, position) % len(counts)).astype(np.uint32)
+
+    # A short trace goes round several times, so that the scheduler's own coins average out.
+    length += -length % len(counts)
+    found = run(source, effects_of(*counts.T), (1, 1), betas, sampling.streams(seed, 3), length, len(counts))
+    return Estimate(found.value[:, 0], found.error[:, 0])

@@ -1,0 +1,66 @@
+"""By work conservation beta acts through one number: the fraction of the movable work in queue 2.
+
+Targets and costs are settled in that fraction, from the priority means alone. Only the last step,
+from the fraction back to beta, needs the curve.
+"""
+
+import numpy as np
+
+from ..results import Array
+from ..runtime import series
+from ..runtime.batch import Batch
+from .means import CURVE_FROM, MeanSolver
+
+RTOL = 1e-8
+_STEP = 1e-4
+
+
+class Tradeoff:
+    """Methods take ``sets``, a set index for each point, and return [queue, point] or [point]."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+        self.solver = MeanSolver(batch, RTOL)
+        at_zero, at_one = (batch.shaped(series.moment_rows(batch, end)[:2]) for end in (0, 1))
+        (worst1, best2), (best1, worst2) = (x.reshape(2, -1) / batch.mu for x in (at_zero, at_one))
+        self.least = np.array([best1, best2])
+        self.width = np.where(worst1 < worst2, worst1 - best1, worst2 - best2)
+        self.width[self.width <= 1e-12 * self.least.min(axis=0)] = 0
+
+    def work(self, sets: Array, fraction: Array | float) -> Array:
+        first = self.least[0, sets] + self.width[sets] * (1 - fraction)
+        return np.array([first, self.least[1, sets] + self.width[sets] * fraction])
+
+    def per_work(self, of: str) -> Array:
+        """What turns work into the measure, as [queue, set]."""
+        return series.per_customer(self.batch, of) * self.batch.mu
+
+    def work_at(self, sets: Array, beta: Array) -> Array:
+        return self.solver.auto(sets, beta)[0] / self.batch.mu[:, sets]
+
+    def beta_for(self, sets: Array, fraction: Array) -> tuple[Array, Array]:
+        """The weight that gives each fraction, and its error. ``sets`` must be sorted."""
+        beta, error = np.array(fraction, dtype=float), np.zeros(fraction.shape)
+        inside = (fraction > 0) & (fraction < 1)
+        if not inside.any():
+            return beta, error
+        from scipy.optimize.elementwise import find_root
+
+        def excess(weight: Array, index: Array, target: Array) -> Array:
+            first, second = self.work_at(index.astype(int), weight)
+            return np.log(second / first) - target
+
+        sets = sets[inside]
+        first, second = self.work(sets, fraction[inside])
+        arguments = sets, np.log(second / first)
+        self.solver.prepare(np.flatnonzero(np.bincount(sets) >= CURVE_FROM // 8))
+        bracket = np.zeros(sets.size), np.ones(sets.size)
+        found = find_root(excess, bracket, args=arguments, tolerances={"xatol": 1e-10, "fatol": 1e-11})
+        # Rounding can put a target that is next to an end just outside the bracket.
+        root = np.where(found.status == -1, np.round(fraction[inside]), found.x)
+        beside = np.where(root < 0.5, root + _STEP, root - _STEP)
+        value, spread = self.solver.auto(sets, root)
+        slope = np.maximum(np.abs(excess(beside, *arguments)) / _STEP, 1e-300)
+        beta[inside] = root
+        error[inside] = np.minimum((spread / value).sum(axis=0) / slope + 1e-10, 1)
+        return beta, error

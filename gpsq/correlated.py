@@ -1,0 +1,120 @@
+"""The objects that users hold for a priority queue fed by another node."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .analysis import correlated, sampling
+from .analysis.sampling import Simulation
+from .analysis.simulation import packaged
+from .analysis.tails import Tail, report_error
+from .errors import InputError, one_of
+from .results import Array, Estimate, Moments
+from .runtime import series
+from .runtime.arrays import Grid, whole_array
+from .runtime.batch import Batch, merged
+from .status import Status
+from .system import Compiled, Parametrised, probability
+
+
+class CorrelatedEvaluator(Compiled):
+    """Call it with the external arrivals' parameters, and the internal stream.
+
+    The stream is either ``transitions``, the 3 by 3 matrix of a chain whose state j brings a
+    packet of class j, or ``internal=(rate1, rate2)`` with ``residence``: the mean time in a state,
+    one for all or a tuple of three.
+    """
+
+    def __call__(
+        self,
+        mapping: Any = None,
+        /,
+        *,
+        transitions: Any = None,
+        internal: Any = None,
+        residence: Any = None,
+        on_invalid: str = "raise",
+        **keywords: Any,
+    ) -> "CorrelatedSystem":
+        given = merged(mapping, keywords)
+        stream = {"transitions": transitions, "internal": internal, "residence": residence}
+        stream |= {k: given.pop(k) for k in stream if k in given and k not in self.parameters}
+        named = [key for key, value in stream.items() if value is not None]
+        if named == ["transitions"]:
+            e = correlated.checked_transitions(stream["transitions"])
+        elif named == ["internal", "residence"]:
+            e = correlated.transitions_from(stream["internal"], stream["residence"])
+        else:
+            raise InputError("give either transitions, or both internal and residence")
+        entries = {f"transitions[{i}, {j}]": e[..., i, j] for i, j in np.ndindex(3, 3)}
+        return CorrelatedSystem(Batch(self._kernel, given, on_invalid, entries))
+
+
+class CorrelatedSystem(Parametrised):
+    """Class ``high`` has strict priority. ``total=True`` asks about the sum of both queues."""
+
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        self._transitions = batch.params[-9:].T.reshape(-1, 3, 3)
+        self._rates = batch.rates + correlated.occupancy(self._transitions)[1:]
+        load = self._rates.sum(axis=0)
+        for index in np.flatnonzero(load >= 1 - 1e-14):
+            detail = f"internal and external rates add up to {load[index]:.6g}, which must be below 1"
+            batch.flag(int(index), Status.UNSTABLE, detail)
+        batch.settle()
+
+    @property
+    def transitions(self) -> Array:
+        return self._transitions.reshape(*self.shape, 3, 3).copy()
+
+    @property
+    def rates(self) -> Array:
+        """Each class's arrival rate, internal and external together."""
+        return self._batch.shaped(self._rates.copy())
+
+    def priority(self, high: int = 1) -> Moments:
+        one_of("high", high, (1, 2))
+        rows = series.moment_rows(self._batch, 2 - high)
+        present = self._rates > 0
+        rows = self._batch.shaped(np.where([*present, *present, present.all(axis=0)], rows, 0))
+        return Moments(rows[:2], rows[2:4], rows[4, ...])
+
+    def tail(self, k: Any, *, high: int = 1, total: bool = False) -> Estimate:
+        """P(u_j > k)."""
+        return self._ask(Tail.above, whole_array("k", k), high, total)
+
+    def pmf(self, k: Any, *, high: int = 1, total: bool = False) -> Estimate:
+        return self._ask(Tail.mass, whole_array("k", k), high, total)
+
+    def buffer_size(self, overflow: Any, *, high: int = 1, total: bool = False) -> Estimate:
+        """The least k with P(u_j > k) <= ``overflow``."""
+        return self._ask(Tail.buffer, probability("overflow", overflow), high, total)
+
+    def simulate(
+        self, slots: int = 10**6, seed: int | None = None, *, high: int = 1, tail: int | None = None
+    ) -> Simulation:
+        batch, means = self._batch, self.priority(high).total_mean.ravel()
+        options = high, sampling.run_length("slots", slots), sampling.streams(seed, 5)
+        value, error = np.zeros((2, 2, max(sampling.histogram_size(tail), 1), batch.size))
+        for i in np.flatnonzero(self.valid):
+            found = correlated.simulate(batch.arrivals(i), self._transitions[i], *options, means[i], tail)
+            value[..., i], error[..., i] = found.value[..., 0], found.error[..., 0]
+        return packaged(batch.shaped(value), batch.shaped(error))
+
+    def _ask(
+        self, question: Callable[[Tail, Array], tuple[Array, Array]], k: Array, high: int, total: bool
+    ) -> Estimate:
+        means = self.priority(high).mean.reshape(2, -1)
+        queues = {None: means.sum(axis=0)} if total else {1: means[0], 2: means[1]}
+        grid = Grid(self.shape, k=k)
+        value, error = np.full((2, len(queues), *grid.table_shape), np.nan)
+        levels, worst = grid.table(k), 0.0
+        for i in np.flatnonzero(self.valid):
+            marginals = correlated.Marginals(self._batch.arrivals(i), self._transitions[i], high)
+            for row, (queue, mean) in enumerate(queues.items()):
+                tail = marginals.tail(queue, mean[i])
+                value[row, i], error[row, i] = question(tail, levels[i])
+                worst = max(worst, tail.error)
+        report_error(worst)
+        return Estimate(*(grid.restore(x[0] if total else x) for x in (value, error)))

@@ -1,0 +1,54 @@
+"""The errors and warnings that gpsq raises on purpose."""
+
+import sys
+import warnings
+from collections.abc import Collection
+from difflib import get_close_matches
+from numbers import Integral
+from types import FrameType
+
+
+class Error(Exception):
+    """Base class of every error that gpsq raises on purpose."""
+
+
+class InputError(Error, ValueError):
+    """The caller's model, parameters, options or files are invalid."""
+
+
+class BuildError(Error):
+    """Generated code could not be compiled or loaded."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be less accurate than was asked for."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn at the first caller outside this package."""
+    package = __name__.partition(".")[0]
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    close = [name for name in known if name.lower() == word.lower()]
+    close = close or get_close_matches(word, list(known), n=1)
+    return f" (did you mean {close[0]!r}?)" if close else ""
+
+
+def one_of(name: str, value: object, options: Collection[object]) -> None:
+    if isinstance(value, bool) or not isinstance(value, str | Integral) or value not in options:
+        listed = ", ".join(map(repr, options))
+        raise InputError(f"{name} must be one of {listed}, not {value!r}")
+
+
+def whole_number(name: str, value: object, low: int, high: int) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
+    return int(value)

@@ -1,0 +1,1 @@
+"""The shipped families. Their source is generated, never edited: run ``make generated``."""

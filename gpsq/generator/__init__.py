@@ -1,0 +1,1 @@
+"""From a model, through sympy, to source text."""

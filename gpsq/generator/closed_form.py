@@ -1,0 +1,147 @@
+"""A formula for people to read: named steps, and a result in terms of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import mpmath
+import sympy
+from sympy.printing.latex import LatexPrinter
+from sympy.printing.str import StrPrinter
+
+from ..errors import InputError, whole_number
+from ..names import canonical
+from .steps import Step
+
+MAX_FLAT_NODES = 3_000_000
+MAX_TYPESET_STEPS = 60
+
+
+def _positive_first(terms: sympy.Expr) -> list[sympy.Expr]:
+    return sorted(terms.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign())
+
+
+class _Text(StrPrinter):
+    def _as_ordered_terms(self, expr: sympy.Expr, order: object = None) -> list[sympy.Expr]:
+        return _positive_first(expr)
+
+
+class _Latex(LatexPrinter):
+    def _as_ordered_terms(self, expr: sympy.Expr, order: object = None) -> list[sympy.Expr]:
+        return _positive_first(expr)
+
+
+@dataclass(frozen=True)
+class Root:
+    """The constant without a closed form, and the equation that it solves in the unit disc."""
+
+    symbol: sympy.Symbol
+    equation: sympy.Expr
+    where: str
+    bracket: tuple[int, int]
+
+
+@dataclass(frozen=True, repr=False)
+class ClosedForm:
+    """``steps`` is a list of (symbol, expression) pairs in order; the last is the result."""
+
+    steps: list[Step]
+    root: Root | None
+    typeset: Mapping[sympy.Symbol, str]
+
+    def expression(self) -> sympy.Expr:
+        """The result as one expression in the parameters and the root."""
+        sizes: dict[sympy.Basic, int] = {}
+        for symbol, value in self.steps:
+            sizes[symbol] = sum(sizes.get(node, 1) for node in sympy.preorder_traversal(value))
+        if sizes[self.steps[-1].symbol] > MAX_FLAT_NODES:
+            raise InputError(
+                f"as one expression this has more than the limit of {MAX_FLAT_NODES} nodes: "
+                "use the named steps of closed_form(...)"
+            )
+        known: dict[sympy.Symbol, sympy.Expr] = {}
+        for symbol, value in self.steps:
+            known[symbol] = value.xreplace(known)
+        return known[self.steps[-1].symbol]
+
+    def evaluate(self, parameters: Mapping[str, Any], digits: int = 30) -> sympy.Float:
+        """The value in high precision. The working precision rises until two runs agree."""
+        digits = whole_number("digits", digits, 1, 10_000)
+        given = {"mu1": 1, "mu2": 1} | {canonical(str(k)): v for k, v in parameters.items()}
+        last = None
+        for extra in (30, 60, 150, 400, 1000):
+            with mpmath.workdps(digits + extra):
+                try:
+                    value = self._run({sympy.Symbol(k): _number(k, v) for k, v in given.items()})
+                except ZeroDivisionError:
+                    break
+                noise = mpmath.mpf(10) ** -(digits + extra // 3)
+                if last is not None and abs(value - last) <= abs(value) / 10**digits + noise:
+                    if mpmath.im(value) == 0:
+                        return sympy.Float(value, digits)
+                    break
+                last = value
+        raise InputError("the closed form is 0/0 or undefined here, as when a class is absent")
+
+    def latex(self, limit: int | None = None) -> str:
+        """An ``aligned`` environment with one line a step."""
+
+        def show(value: sympy.Expr) -> str:
+            return str(_Latex({"symbol_names": self.typeset}).doprint(value))
+
+        skipped = max(0, len(self.steps) - limit) if limit else 0
+        lines = [rf"0 &= {show(r.equation)} \quad {r.where}" for r in [self.root] if r]
+        if skipped:
+            lines.append(rf"&\vdots \quad \text{{({skipped} steps)}}")
+        lines += [f"{show(symbol)} &= {show(value)}" for symbol, value in self.steps[skipped:]]
+        return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex(MAX_TYPESET_STEPS)}$$"
+
+    def __repr__(self) -> str:
+        lines = [f"{r.symbol} solves {r.equation} = 0 in {r.bracket}" for r in [self.root] if r]
+        return "\n".join(lines + [f"{symbol} = {_Text().doprint(value)}" for symbol, value in self.steps])
+
+    def _run(self, known: dict[sympy.Symbol, Any]) -> Any:
+        if root := self.root:
+            low, high = map(mpmath.mpf, root.bracket)
+            rising = _value(root.equation, known | {root.symbol: low}) < 0
+            # Bisection never evaluates the upper end, where there may be a second root.
+            for _ in range(mpmath.mp.prec):
+                known[root.symbol] = middle = (low + high) / 2
+                below = (_value(root.equation, known) < 0) == rising
+                low, high = (middle, high) if below else (low, middle)
+        for symbol, value in self.steps:
+            known[symbol] = _value(value, known)
+        return known[self.steps[-1].symbol]
+
+
+def _number(name: str, value: Any) -> Any:
+    try:
+        top, bottom = (value.p, value.q) if hasattr(value, "q") else value.as_integer_ratio()
+    except (AttributeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be a finite number, not {value!r}") from None
+    return mpmath.mpf(top) / bottom
+
+
+_OPERATIONS = {
+    sympy.Add: lambda *terms: mpmath.fsum(terms),
+    sympy.Mul: lambda *factors: mpmath.fprod(factors),
+    sympy.Pow: mpmath.power,
+    sympy.exp: mpmath.exp,
+    sympy.log: mpmath.log,
+    sympy.KroneckerDelta: lambda a, b: mpmath.mpf(a == b),
+}
+
+
+def _value(expr: sympy.Expr, known: Mapping[sympy.Symbol, Any]) -> Any:
+    if expr.is_Symbol:
+        if expr not in known:
+            raise InputError(f"missing parameter {expr.name!r}")
+        return known[expr]
+    if expr.is_Atom:
+        return expr._to_mpmath(mpmath.mp.prec)
+    if expr.func not in _OPERATIONS:
+        raise InputError("an unspecified pgf has no numerical value")
+    return _OPERATIONS[expr.func](*(_value(argument, known) for argument in expr.args))

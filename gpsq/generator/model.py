@@ -1,0 +1,161 @@
+"""The arrival process and service assumptions that a user states."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from numbers import Rational, Real
+from typing import Any, ClassVar
+
+import sympy
+from sympy.core.function import AppliedUndef
+
+from ..errors import InputError, one_of, suggestion
+from ..names import SERVICE_RATES, canonical
+from . import formula
+from .formula import z1, z2
+
+MAX_PARAMETERS = 200
+_UNSPECIFIED = re.compile(r"\s*(A|Λ|Lambda)\s*\(\s*z1\s*,\s*z2\s*\)\s*")
+
+
+class Model:
+    """Two classes of arrivals at one server.
+
+    ``pgf`` is text or a sympy expression in ``z1``, ``z2`` and any parameters. In discrete time
+    it is the pgf A of the arrivals in a slot. In continuous time it is the sum of
+    ``rate*(z1**i * z2**j - 1)`` over the batches. ``"A(z1, z2)"`` leaves it unspecified.
+
+    ``fixed`` gives values to parameters, ``mu1`` and ``mu2`` included. ``service`` is a pair of
+    service-time pgfs in ``z``; such a model describes unfinished work, not queue lengths.
+
+    >>> Model("exp(a*(z1 - 1) + b*(z2 - 1))", fixed={"mu1": 1}).parameters
+    ('a', 'b', 'mu2')
+    """
+
+    kind: ClassVar[str] = "gps"
+
+    def __init__(
+        self,
+        pgf: str | sympy.Expr,
+        *,
+        time: str = "discrete",
+        fixed: Mapping[str, float] | None = None,
+        service: Sequence[str | sympy.Expr] | None = None,
+        name: str = "model",
+    ) -> None:
+        one_of("time", time, ("discrete", "continuous"))
+        if not isinstance(name, str):
+            raise InputError(f"a model's name is text, not {name!r}")
+        if not isinstance(fixed, Mapping | None):
+            raise InputError("fixed must map parameter names to numbers")
+        self.name = name
+        self.time = time
+        self.quantity = "queue" if service is None else "work"
+        self.fixed = {canonical(str(key)): _exact(key, v) for key, v in (fixed or {}).items()}
+        if isinstance(pgf, str) and (match := _UNSPECIFIED.fullmatch(pgf)):
+            pgf = sympy.Function(match[1])(z1, z2)
+        self.unspecified = isinstance(pgf, AppliedUndef) and list(map(str, pgf.args)) == ["z1", "z2"]
+        typed = pgf.func(z1, z2) if self.unspecified else formula.to_sympy(pgf)  # type: ignore[union-attr]
+        if not typed.has(z1, z2):
+            raise InputError("the pgf must be a function of z1 and z2")
+        if service is not None:
+            typed = self._work_pgf(typed, service)
+        self.pgf: sympy.Expr = self._with_fixed_values(typed)
+        self.mu = tuple(self.fixed.get(mu, sympy.Symbol(mu)) for mu in SERVICE_RATES)
+        own = sorted({s.name for s in self.pgf.free_symbols} - {"z1", "z2", *SERVICE_RATES})
+        self.parameters = (*own, *(mu for mu in SERVICE_RATES if mu not in self.fixed))
+        if len(own) > MAX_PARAMETERS:
+            raise InputError(f"the pgf has more than the limit of {MAX_PARAMETERS} parameters")
+        self._check_constants()
+
+    @classmethod
+    def from_counts(cls, counts1: Any, counts2: Any = None, *, name: str = "model") -> "Model":
+        """The empirical pgf of per-slot counts: two sequences, or one table with two columns."""
+        from ..counts import empirical_pgf, slot_counts
+
+        return cls(empirical_pgf(slot_counts(counts1, counts2)), name=name)
+
+    @property
+    def discrete(self) -> bool:
+        return self.time == "discrete"
+
+    def __repr__(self) -> str:
+        fixed = ", ".join(f"{key!r}: {value}" for key, value in self.fixed.items())
+        return f"{type(self).__name__}({str(self.pgf)!r}, time={self.time!r}, fixed={{{fixed}}})"
+
+    def _repr_latex_(self) -> str:
+        letter = "A" if self.discrete else r"\Lambda"
+        return f"$\\displaystyle {letter}(z_1, z_2) = {sympy.latex(self.pgf)}$"
+
+    def _work_pgf(self, arrivals: sympy.Expr, service: Sequence[str | sympy.Expr]) -> sympy.Expr:
+        """Work arrives in slots, each served in one: A(S1(z1), S2(z2)) with mu = 1."""
+        if not self.discrete or self.unspecified:
+            raise InputError("service-time pgfs need discrete time and a specified arrival pgf")
+        if not isinstance(service, list | tuple) or len(service) != 2:
+            raise InputError("service must be a pair of pgfs in z, one for each class")
+        if any(self.fixed.get(mu, 1) != 1 for mu in SERVICE_RATES):
+            raise InputError("give either service-time pgfs or mu1 and mu2, not both")
+        self.fixed |= dict.fromkeys(SERVICE_RATES, sympy.S.One)
+        inner = {}
+        for z, other, text in zip((z1, z2), (z2, z1), service, strict=True):
+            pgf = formula.to_sympy(text).xreplace({sympy.Symbol("z"): z})
+            if not pgf.has(z) or pgf.has(other, *sympy.symbols(SERVICE_RATES)):
+                raise InputError(f"a service-time pgf is a function of z, without mu: not {text}")
+            inner[z] = formula.without_removable_poles(pgf)
+            if (total := inner[z].xreplace({z: sympy.S.One})).is_number and total != 1:
+                raise InputError(f"the service-time pgf {text} is {total} at z = 1, not 1")
+        return formula.substitute(arrivals, inner)
+
+    def _with_fixed_values(self, pgf: sympy.Expr) -> sympy.Expr:
+        known = {s.name for s in pgf.free_symbols - {z1, z2}} | set(SERVICE_RATES)
+        for key in self.fixed.keys() - known:
+            raise InputError(f"fixed names {key!r}, which is no parameter{suggestion(key, known)}")
+        if self.unspecified:
+            return pgf
+        pgf = formula.substitute(pgf, {sympy.Symbol(k): v for k, v in self.fixed.items()})
+        pgf = formula.without_removable_poles(pgf)
+        formula.require_defined(pgf)
+        return pgf
+
+    def _check_constants(self) -> None:
+        for name, mu in zip(SERVICE_RATES, self.mu, strict=True):
+            if mu.is_number and (mu <= 0 or (self.discrete and mu > 1)):
+                allowed = "in (0, 1] in discrete time" if self.discrete else "positive"
+                raise InputError(f"{name} must be {allowed}, not {float(mu):g}")
+        total = self.pgf.xreplace({z1: sympy.S.One, z2: sympy.S.One})
+        if self.unspecified or not total.is_number:
+            return
+        if abs(complex(total) - self.discrete) > 1e-12:
+            rule = "A(1, 1) must be 1" if self.discrete else "Λ(1, 1) must be 0 in continuous time"
+            hint = ' (rates need time="continuous")' if total == 0 else ""
+            raise InputError(f"the pgf is not normalised: {rule}, but is {total.n(15)}{hint}")
+
+
+class CorrelatedModel(Model):
+    """External arrivals with the given pgf, joined by a stream from a three-state Markov chain.
+
+    One class has priority and service takes one slot (Khalid, De Clercq, Steyaert and Walraevens,
+    "Analysis of a two-class priority queue with correlated arrivals from another node").
+    """
+
+    kind = "correlated"
+
+    def __init__(
+        self,
+        pgf: str | sympy.Expr,
+        *,
+        fixed: Mapping[str, float] | None = None,
+        name: str = "model",
+    ) -> None:
+        super().__init__(pgf, fixed={"mu1": 1, "mu2": 1, **(fixed or {})}, name=name)
+        if self.mu != (1, 1):
+            raise InputError("in the correlated model service takes one slot: mu1 = mu2 = 1")
+
+
+def _exact(name: object, value: object) -> sympy.Rational:
+    if isinstance(value, Rational) and not isinstance(value, bool):
+        return sympy.Rational(int(value.numerator), int(value.denominator))
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"fixed value {name} must be a finite number, not {value!r}")
+    return sympy.Rational(*Fraction(repr(float(value))).as_integer_ratio())

@@ -1,0 +1,124 @@
+"""Print steps as arithmetic that reads the same in C and in Cython."""
+
+import math
+from collections.abc import Callable, Collection
+
+import sympy
+from sympy import Expr
+
+from ..errors import InputError
+from . import primitives
+
+# Short groups of terms keep several multiply-add chains in flight.
+GROUP = 5
+
+_FUNCTIONS = {
+    sympy.exp: "exp",
+    sympy.log: "log",
+    primitives.Expm1: "expm1",
+    primitives.Log1p: "log1p",
+    primitives.Magnitude: "abs",
+    primitives.Least: "min",
+    primitives.Greatest: "max",
+    primitives.IfLess: "if_less",
+    primitives.Fractional: "fractional",
+    primitives.PowerAtZero: "power_at_zero",
+}
+
+
+class Printer:
+    """Prints vector arithmetic, and counts the operations."""
+
+    def __init__(self, identifier: Callable[[str], str]) -> None:
+        self.identifier = identifier
+        self.operations = 0
+
+    def variable(self, symbol: sympy.Symbol) -> str:
+        return self.identifier(symbol.name)
+
+    def value(self, expr: Expr) -> str:
+        """A whole right-hand side or argument, where a constant must become a vector."""
+        return f"v_splat({self.text(expr)})" if _is_constant(expr) else self.text(expr)
+
+    def call(self, name: str, *arguments: Expr) -> str:
+        return f"v_{name}({', '.join(map(self.value, arguments))})"
+
+    def text(self, expr: Expr) -> str:
+        if expr.is_Symbol:
+            return self.variable(expr)
+        if _is_constant(expr):
+            return _literal(expr)
+        if expr.is_Add:
+            return self._sum(expr)
+        if expr.is_Mul or (expr.is_Pow and expr.exp.is_Integer and expr.exp < 0):
+            return self._product(expr)
+        self.operations += 1
+        if not expr.is_Pow:
+            return self.call(_FUNCTIONS[expr.func], *expr.args)
+        base, power = expr.args
+        if not power.is_Integer:
+            return self.call("pow", base, power)
+        square = self.call("square", sympy.Pow(base, power // 2))
+        return f"{self._factor(base)}*{square}" if power % 2 else square
+
+    def _factor(self, expr: Expr) -> str:
+        text = self.text(expr)
+        return f"({text})" if (expr.is_Add or text.startswith("-")) else text
+
+    def _sum(self, expr: Expr) -> str:
+        terms = sorted((self.text(term) for term in expr.args), key=lambda t: t.startswith("-"))
+        self.operations += len(terms) - 1
+        groups = [_joined(terms[i : i + GROUP]) for i in range(0, len(terms), GROUP)]
+        return groups[0] if len(groups) == 1 else "\n+ ".join(f"({group})" for group in groups)
+
+    def _product(self, expr: Expr) -> str:
+        number, factors = expr.as_coeff_mul()
+        below = [f for f in factors if f.is_Pow and f.exp.is_Integer and f.exp < 0]
+        above = [self._factor(f) for f in factors if f not in below]
+        if below and all(_is_constant(f) for f in factors if f not in below):
+            # Cython would cast a constant dividend to a vector, which C refuses.
+            above = [self.value(abs(number) * sympy.Mul(*(f for f in factors if f not in below)))]
+        elif abs(number) != 1:
+            above.insert(0, _literal(abs(number)))
+        self.operations += len(above) + len(below) - 1
+        text = "*".join(above)
+        for factor in below:
+            divisor = self.text(1 / factor)
+            text += f"/{divisor}" if factor.base.is_Symbol and factor.exp == -1 else f"/({divisor})"
+        return f"-{text}" if number < 0 else text
+
+
+class ScalarPrinter(Printer):
+    """Prints arithmetic on local variables, some of them complex."""
+
+    def __init__(self, complex_symbols: Collection[sympy.Symbol]) -> None:
+        super().__init__(str)
+        self.complex_symbols = complex_symbols
+
+    def is_complex(self, expr: Expr) -> bool:
+        return any(symbol in self.complex_symbols for symbol in expr.free_symbols)
+
+    def value(self, expr: Expr) -> str:
+        return self.text(expr)
+
+    def call(self, name: str, *arguments: Expr) -> str:
+        kind = "c" if self.is_complex(arguments[0]) else "r"
+        return f"{kind}_{name}({', '.join(map(self.text, arguments))})"
+
+
+def _joined(terms: list[str]) -> str:
+    rest = (f" - {term[1:]}" if term.startswith("-") else f" + {term}" for term in terms[1:])
+    return terms[0] + "".join(rest)
+
+
+def _is_constant(expr: Expr) -> bool:
+    if expr.is_Atom or not expr.is_number:
+        return bool(expr.is_number)
+    return all(f.func in (sympy.exp, sympy.log) for f in expr.atoms(sympy.Function))
+
+
+def _literal(number: Expr) -> str:
+    value = complex(number if number.is_Rational else number.evalf(30))
+    if value.imag or not math.isfinite(value.real):
+        raise InputError("the pgf leads to a constant that is infinite, undefined or not real")
+    return repr(value.real)

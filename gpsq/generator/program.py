@@ -1,0 +1,205 @@
+"""The stages of a compiled kernel, each a straight-line program over shared variables.
+
+Users' parameters become p[0], p[1], ..., so no name of theirs reaches generated code.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import sympy
+from sympy import Expr, Symbol
+
+from . import positivity
+from .formula import z1, z2
+from .increments import Increments
+from .jets import Expansion, Jet, coefficient
+from .model import Model
+from .primitives import Least
+from .recursion import (
+    Queues,
+    Recursion,
+    next_coefficient,
+    priority_jet,
+    second_moments,
+    series_sizes,
+)
+from .rows import ONE, ZERO, Form, Rows
+from .steps import Step, Steps
+
+SCREENED_DEGREE = 6
+ARRIVAL_MOMENTS = [(i, degree - i) for degree in (1, 2, 3) for i in range(degree + 1)]
+
+h, w1, w2 = sympy.symbols("h w1 w2")
+MU1, MU2, RHO1, RHO2 = (Symbol(f"{name}[{j}]") for name in ("mu", "rho") for j in (0, 1))
+_RESERVED = ("h", "w1", "w2", "s")
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    purpose: str
+    steps: list[Step]
+
+
+@dataclass(frozen=True)
+class Program:
+    """``stages`` run on vectors of parameter sets; ``arrivals`` runs on one complex point."""
+
+    stages: list[Stage]
+    arrivals: Stage
+
+
+@dataclass(frozen=True)
+class Inputs:
+    pgf: Expr
+    mu: tuple[Expr, Expr]
+    discrete: bool
+
+    @classmethod
+    def of(cls, model: Model) -> "Inputs":
+        slots = {Symbol(name): Symbol(f"p[{i}]") for i, name in enumerate(model.parameters)}
+        mu1, mu2 = (mu.xreplace(slots) for mu in model.mu)
+        return cls(model.pgf.xreplace(slots), (mu1, mu2), model.discrete)
+
+    def swapped(self) -> "Inputs":
+        return replace(self, pgf=self.pgf.xreplace({z1: z2, z2: z1}), mu=self.mu[::-1])
+
+
+def new_steps() -> Steps:
+    return Steps(_RESERVED)
+
+
+def stage(name: str, purpose: str, steps: Steps, outputs: Mapping[str, Expr]) -> Stage:
+    results = [Step(Symbol(target), value) for target, value in outputs.items()]
+    return Stage(name, purpose, steps.needed_for(outputs.values()) + results)
+
+
+def indexed(name: str, values: list[Expr] | tuple[Expr, ...]) -> dict[str, Expr]:
+    return {f"{name}[{i}]": value for i, value in enumerate(values)}
+
+
+def gps_program(model: Model, order: int) -> Program:
+    first = Inputs.of(model)
+    ends = [first, first.swapped()]
+    stages = [check_stage(first)]
+    expansions = [_expand_arrivals(inputs, order) for inputs in ends]
+    # One recursion serves both ends, so it reads every entry that either end has.
+    used = [name for name in expansions[0][1] if any(e[name] != 0 for _, e in expansions)]
+    for end, (inputs, (steps, entries)) in enumerate(zip(ends, expansions, strict=True)):
+        purpose = f"Arrivals expanded at (0, Y0), for beta = {end}"
+        stages += _end_stages(inputs, end)
+        stages.append(stage(f"expand{end}", purpose, steps, {n: entries[n] for n in used}))
+    stages.append(_recursion_stage(first, order, set(used)))
+    return Program(stages, arrivals_stage(first))
+
+
+def check_stage(inputs: Inputs) -> Stage:
+    steps = new_steps()
+    at_one = Expansion.taylor(steps, (ONE, ONE), 2, "a").of(inputs.pgf)
+    at_zero = Expansion.taylor(steps, (ZERO, ZERO), SCREENED_DEGREE, "b").of(inputs.pgf)
+    masses = {
+        coefficient(at_zero, i, j): None
+        for i in range(SCREENED_DEGREE + 1)
+        for j in range(SCREENED_DEGREE + 1 - i)
+        if inputs.discrete or i + j
+    }
+    lowest = reduce(lambda a, b: steps.let("m", Least(a, b)), masses)
+    outputs = {
+        "total": inputs.pgf.xreplace({z1: ONE, z2: ONE}),
+        **indexed("lam", [coefficient(at_one, 1, 0), coefficient(at_one, 0, 1)]),
+        **indexed("mu", inputs.mu),
+        "spread": coefficient(at_one, 2, 0) + coefficient(at_one, 0, 2),
+        "lowest": lowest,
+        "margin": positivity.margin(steps, inputs.pgf, inputs.discrete),
+    }
+    return stage("screen", "What decides whether the parameters are valid", steps, outputs)
+
+
+def arrivals_stage(inputs: Inputs) -> Stage:
+    steps = new_steps()
+    x = Increments(steps, w1, w2).of(inputs.pgf)
+    outputs = indexed("out", [x.delta, x.d1, x.d2])
+    return stage("arrivals", "A - 1 and its gradient at (1 + w1, 1 + w2)", steps, outputs)
+
+
+def _end_stages(inputs: Inputs, end: int) -> list[Stage]:
+    """Queues are swapped at end 1, so that the second always has priority."""
+    steps = new_steps()
+    expansion = Expansion.taylor(steps, (ONE, ONE), 3, "a")
+    arrivals = _rates(expansion, expansion.of(inputs.pgf), ZERO)
+    lam1, lam2 = coefficient(arrivals, 1, 0), coefficient(arrivals, 0, 1)
+    mu1, mu2 = inputs.mu
+    queues = Queues(
+        inputs.discrete, mu1, mu2, steps.let("r", lam1 / mu1), steps.let("r", lam2 / mu2)
+    )
+    means, variances, covariance = second_moments(priority_jet(expansion.rows, queues, arrivals, 2))
+    start = {
+        **indexed("mu", inputs.mu),
+        **indexed("rho", [queues.rho1, queues.rho2]),
+        **indexed("mean", means),
+        # 1 - Y(0) is at most Y'(1), and Newton's method descends from there.
+        "h": Least(lam1 / (mu2 - lam2), 1 - sympy.Rational(1, 2**40)),
+    }
+    moments = [*means, *variances, covariance]
+    if end == 0:
+        moments += [coefficient(arrivals, i, j) for i, j in ARRIVAL_MOMENTS]
+
+    root = new_steps()
+    x = Increments(root, -ONE, -h).of(inputs.pgf)
+    service = root.let("S", 1 - queues.service_slope * h)
+    residual = mu2 * h + service * x.delta
+    slope = mu2 - service * x.d2 - queues.service_slope * x.delta
+    return [
+        stage(f"priority{end}", f"Moments at beta = {end}", steps, indexed("moments", moments)),
+        stage(f"start{end}", f"Means and a first h = 1 - Y0, for beta = {end}", steps, start),
+        stage(f"newton{end}", "One Newton step for h", root, {"step": residual / slope}),
+    ]
+
+
+def _rates(expansion: Expansion, pgf: Jet, constant: Expr) -> Jet:
+    """The jet of Λ, whose constant term is known more accurately than A - 1."""
+    first = pgf[0]
+    row = expansion.rows.series("L", 0, lambda k: coefficient(pgf, 0, k) if k else constant)
+    if (depth := expansion.rows.depth(expansion.sizes[0])) is not None:
+        row.tails[depth] = first.tail(depth) if first else (ZERO, ZERO)
+    return [row, *pgf[1:]]
+
+
+def _entry_names(i: int, size: int) -> list[str]:
+    return [*(f"L{i}_{k}" for k in range(size)), f"L{i}q", f"L{i}r"]
+
+
+def _expand_arrivals(inputs: Inputs, order: int) -> tuple[Steps, dict[str, Expr]]:
+    steps, sizes = new_steps(), series_sizes(order)
+    if not order:
+        return steps, {}
+    rows = Rows(steps, Form.STABLE, steps.let("Y0", 1 - h), h)
+    expansion = Expansion(steps, rows, ZERO, sizes, "a")
+    slope = Queues(inputs.discrete, *inputs.mu, ZERO, ZERO).service_slope
+    # G(0, Y0) = 0 gives Λ there.
+    jet = _rates(expansion, expansion.of(inputs.pgf), -inputs.mu[1] * h / (1 - slope * h))
+    entries = {}
+    for i, (row, size) in enumerate(zip(jet, sizes, strict=True)):
+        values = [*(row[k] for k in range(size)), *row.tail(size)] if row else [ZERO] * (size + 2)
+        entries |= dict(zip(_entry_names(i, size), values, strict=True))
+    return steps, entries
+
+
+def _recursion_stage(inputs: Inputs, order: int, used: set[str]) -> Stage:
+    steps = Steps([*_RESERVED, *used])
+    mu1, mu2 = inputs.mu if inputs.mu[0] == inputs.mu[1] else (MU1, MU2)
+    queues = Queues(inputs.discrete, mu1, mu2, RHO1, RHO2)
+    rows = Rows(steps, Form.STABLE, steps.let("Y0", 1 - h), h)
+    arrivals: Jet = []
+    for i, size in enumerate(series_sizes(order)):
+        entries = [Symbol(name) if name in used else ZERO for name in _entry_names(i, size)]
+        row = rows.series(f"L{i}", size, entries.__getitem__)
+        row.tails[size] = entries[-2], entries[-1]
+        arrivals.append(row if any(entry != 0 for entry in entries) else None)
+    series = [Symbol("mean[1]")]
+    if order:
+        slopes = Recursion(rows, queues, arrivals, 2 * order - 1).boundary_slopes(order)
+        for m, slope in enumerate(slopes, 1):
+            series.append(steps.let(f"v2_{m}", next_coefficient(queues, series[-1], slope)))
+    return stage("recursion", "The series of the queue on top", steps, indexed("v", series))

@@ -1,0 +1,134 @@
+"""The series in beta and the priority moments, for queue 2 on top at beta = 0.
+
+This is the only copy of the recursion: equations (13) and (14) of Walraevens, van Leeuwaarden and
+Boxma, "Power series approximations for two-class generalized processor sharing systems", on jets.
+Both kinds of time share G = mu2·(z2 - 1) - S·Λ, where Λ = A - 1 in discrete time.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+from sympy import Add, Expr
+
+from .jets import Jet, coefficient
+from .rows import ONE, ZERO, Row, Rows
+
+
+def series_sizes(order: int) -> list[int]:
+    """Taylor terms that each row of Λ needs at (0, Y0)."""
+    return [2 * order - 1 - i for i in range(order)]
+
+
+@dataclass(frozen=True)
+class Queues:
+    discrete: bool
+    mu1: Expr
+    mu2: Expr
+    rho1: Expr
+    rho2: Expr
+
+    @property
+    def service_slope(self) -> Expr:
+        """S(z2) = 1 + slope·(z2 - 1)."""
+        return 1 - self.mu2 if self.discrete else ONE
+
+
+class Recursion:
+    """Works at z1 = 0 for the series, and at z1 = 1 for the priority moments."""
+
+    def __init__(self, rows: Rows, queues: Queues, arrivals: Jet, size: int) -> None:
+        self.rows, self.queues, self.arrivals = rows, queues, arrivals
+        self.let = rows.let
+        self.service = rows.line("S", ONE, queues.service_slope)
+        kernel = rows.combine(
+            "G", size, [(ONE, rows.line("G", ZERO, queues.mu2)), (-ONE, arrivals[0], self.service)]
+        )
+        assert kernel is not None
+        self.deflated_kernel = rows.deflate(size - 1, kernel, vanishes=True)
+        self.first_of_n = rows.combine("N", size, [(ONE, rows.line("c", ONE)), (ONE, arrivals[0])])
+
+    def divide(self, m: int, dividend: Jet, sizes: Sequence[int]) -> tuple[Jet, list[Expr]]:
+        """Solve G·X = dividend - c(z1), and return N·X and c."""
+        rows = self.rows
+        quotient: Jet = []
+        result: Jet = []
+        remainder = []
+        for i, size in enumerate(sizes):
+            # This convolution serves both G·X and N·X, which halves the work.
+            carried = rows.combine(
+                f"C{m}_{i}", size + 1, [(ONE, quotient[k], self.arrivals[i - k]) for k in range(i)]
+            )
+            rest = rows.combine(
+                f"R{m}_{i}", size + 1, [(ONE, dividend[i]), (ONE, carried, self.service)]
+            )
+            remainder.append(rest[0] if rest else ZERO)
+            x = rest and rows.quotient(
+                f"X{m}_{i}", size, rows.deflate(size, rest), self.deflated_kernel
+            )
+            quotient.append(x)
+            if self.queues.discrete:
+                x = rows.combine(f"P{m}_{i}", size, [(ONE, carried), (ONE, x, self.first_of_n)])
+            result.append(x)
+        return result, remainder
+
+    def priority_pgf(self, sizes: Sequence[int], at_one: bool) -> Jet:
+        """V0. At z1 = 1 the last size must be 0: that row only supplies a term of Y."""
+        q, let = self.queues, self.let
+        z2: Jet = [self.rows.line("z", ONE, ONE), *[None] * len(sizes)]
+        nx, root = self.divide(0, z2, sizes)
+        # The series of z1·(1 - Y)/(1 - z1).
+        if at_one:
+            sizes = sizes[:-1]
+            shifted = [root[i + 1] + (root[i] if i else ZERO) for i in range(len(sizes))]
+        else:
+            tails = accumulate(root[1:], lambda t, y: let("T", t - y), initial=self.rows.h)
+            shifted = [ZERO, *tails]
+        bottom = [let(f"D_{i}", q.mu1 * root[i] - q.mu2 * shifted[i]) for i in range(len(sizes))]
+        factor = [let("F_0", q.mu1 * q.mu2 * (1 - q.rho1 - q.rho2) / bottom[0])]
+        for i in range(1, len(sizes)):
+            known = Add(*(factor[k] * bottom[i - k] for k in range(i)))
+            factor.append(let(f"F_{i}", -known / bottom[0]))
+        return [
+            self.rows.combine(f"V0_{i}", size, [(factor[i - k], nx[k]) for k in range(i + 1)])
+            for i, size in enumerate(sizes)
+        ]
+
+    def boundary_slopes(self, order: int) -> list[Expr]:
+        """The derivative of V_m in z2 at (0, 1), for m below the order."""
+        q, rows = self.queues, self.rows
+        h0, h1 = rows.line("H0", q.mu1, q.mu1), rows.line("H1", -q.mu1, q.mu2 - q.mu1)
+        slopes = []
+        for m in range(order):
+            sizes = [size - 1 for size in series_sizes(order - m)]
+            if m == 0:
+                v = self.priority_pgf(sizes, at_one=False)
+            else:
+                nx, _ = self.divide(m, v[1:], sizes)
+                before: Jet = [None, *nx]
+                v = [
+                    rows.combine(f"V{m}_{i}", size, [(ONE, nx[i], h0), (ONE, before[i], h1)])
+                    for i, size in enumerate(sizes)
+                ]
+            first: Row | None = v[0]
+            slopes.append(first.tail(0)[1] if first else ZERO)
+        return slopes
+
+
+def next_coefficient(queues: Queues, previous: Expr, boundary_slope: Expr) -> Expr:
+    """v_{2,m} from v_{2,m-1}."""
+    return (previous - boundary_slope) / (1 - queues.rho2)
+
+
+def priority_jet(rows: Rows, queues: Queues, arrivals: Jet, degree: int) -> Jet:
+    """Taylor series of V0 at (1, 1), from that of Λ to one more degree."""
+    recursion = Recursion(rows, queues, arrivals, degree + 2)
+    return recursion.priority_pgf(range(degree + 1, -1, -1), at_one=True)
+
+
+def second_moments(pgf: Jet) -> tuple[list[Expr], list[Expr], Expr]:
+    """Means, variances and covariance from a Taylor series at (1, 1)."""
+    means = [coefficient(pgf, 1, 0), coefficient(pgf, 0, 1)]
+    halves = [coefficient(pgf, 2, 0), coefficient(pgf, 0, 2)]
+    variances = [2 * half + mean - mean**2 for half, mean in zip(halves, means, strict=True)]
+    return means, variances, coefficient(pgf, 1, 1) - means[0] * means[1]

@@ -1,0 +1,130 @@
+"""Prepare a program for the templates, and render them."""
+
+import json
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import jinja2
+
+from ..status import MEANINGS, Status
+from .model import Model
+from .printer import Printer, ScalarPrinter
+from .program import ARRIVAL_MOMENTS, Program, Stage, w1, w2
+from .slots import Workspace, is_member
+
+FORMAT = 1
+# Compilers take time quadratic in the length of a function.
+CHUNK_OPERATIONS = 600
+# How each language spells a member of the struct, and a value in the workspace.
+_SPELLINGS = {"cython": ("s.{}", "{}"), "c": ("s->{}", "s->w[{}]")}
+
+
+@dataclass(frozen=True)
+class Assignment:
+    target: str
+    value: str
+    type: str = ""
+
+
+@dataclass(frozen=True)
+class PrintedStage:
+    name: str
+    purpose: str
+    chunks: dict[str, list[Assignment]]
+    operations: int
+
+
+@dataclass(frozen=True)
+class KernelSource:
+    """All that a template needs. Users' text appears only as escaped JSON."""
+
+    info: dict[str, Any]
+    stages: list[PrintedStage]
+    workspace: Workspace
+    arrivals: list[Assignment]
+    moments: int = 5 + len(ARRIVAL_MOMENTS)
+
+    @property
+    def inputs(self) -> int:
+        """A correlated kernel takes the nine transition probabilities after the parameters."""
+        return len(self.info["parameters"]) + 9 * (self.info["kind"] == "correlated")
+
+    @property
+    def operations(self) -> int:
+        return sum(stage.operations for stage in self.stages)
+
+    @property
+    def info_lines(self) -> list[str]:
+        text = json.dumps(self.info, ensure_ascii=True)
+        return [json.dumps(text[i : i + 80]) for i in range(0, len(text), 80)]
+
+
+def describe(model: Model, order: int) -> dict[str, Any]:
+    """What a compiled kernel says about itself."""
+    return {
+        "format": FORMAT,
+        "kind": model.kind,
+        "name": model.name,
+        "pgf": str(model.pgf),
+        "time": model.time,
+        "quantity": model.quantity,
+        "order": order,
+        "parameters": list(model.parameters),
+        "fixed": {name: float(value) for name, value in sorted(model.fixed.items())},
+    }
+
+
+def prepare(info: dict[str, Any], program: Program, language: str = "cython") -> KernelSource:
+    workspace = Workspace(program.stages)
+    stages = [_print_stage(stage, workspace.place(stage), language) for stage in program.stages]
+    return KernelSource(info, stages, workspace, _print_arrivals(program.arrivals))
+
+
+def render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(**values)
+
+
+def _print_stage(stage: Stage, identifiers: dict[str, str], language: str) -> PrintedStage:
+    member, own = _SPELLINGS[language]
+    printer = Printer(lambda n: member.format(n) if is_member(n) else own.format(identifiers[n]))
+    chunks: list[list[Assignment]] = [[]]
+    chunk_start = 0
+    for symbol, value in stage.steps:
+        if printer.operations - chunk_start > CHUNK_OPERATIONS:
+            chunks.append([])
+            chunk_start = printer.operations
+        chunks[-1].append(Assignment(printer.variable(symbol), printer.value(value)))
+    named = {f"{stage.name}_{i}": chunk for i, chunk in enumerate(chunks)}
+    return PrintedStage(stage.name, stage.purpose, named, printer.operations)
+
+
+def _print_arrivals(stage: Stage) -> list[Assignment]:
+    complex_symbols = {w1, w2}
+    printer = ScalarPrinter(complex_symbols)
+    lines = []
+    for symbol, value in stage.steps:
+        if printer.is_complex(value):
+            complex_symbols.add(symbol)
+        kind = "double complex" if symbol in complex_symbols else "double"
+        lines.append(Assignment(symbol.name, printer.value(value), "" if "[" in symbol.name else kind))
+    return lines
+
+
+def _bracketed(text: str, indent: int) -> str:
+    return "(" + text.replace("\n", "\n" + " " * indent) + ")" if "\n" in text else text
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("gpsq", "templates"),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["bracketed"] = _bracketed
+    environment.tests["member"] = lambda target: "." in target
+    environment.globals |= {"statuses": list(Status), "meanings": MEANINGS}
+    return environment

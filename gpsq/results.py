@@ -1,0 +1,48 @@
+"""What calculations return. The first axis of an array is the queue."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A value, and an absolute error of the same shape."""
+
+    value: Array
+    error: Array
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.value, dtype=dtype, copy=copy)
+
+
+@dataclass(frozen=True, eq=False)
+class Mean(Estimate):
+    """Means. ``method`` and ``reason`` have one entry a point, and so no queue axis.
+
+    ``method`` is ``"pade"`` or ``"exact"``. ``reason`` says why a point is NaN, or is empty.
+    """
+
+    method: Array
+    reason: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Moments of the two queue lengths under strict priority."""
+
+    mean: Array
+    variance: Array
+    covariance: Array
+
+    @property
+    def total_mean(self) -> Array:
+        return np.asarray(self.mean.sum(axis=0))
+
+    @property
+    def total_variance(self) -> Array:
+        return np.asarray(self.variance.sum(axis=0) + 2 * self.covariance)

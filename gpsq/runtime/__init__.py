@@ -1,0 +1,1 @@
+"""Compile, cache, load and call kernels. Nothing here knows of the generator."""

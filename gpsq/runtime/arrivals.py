@@ -1,0 +1,82 @@
+"""The arrivals of one parameter set: values at complex points, and probabilities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..results import Array
+from .kernel import Kernel
+
+MAX_BATCH = 2**17
+MAX_CELLS = 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class Arrivals:
+    kernel: Kernel
+    params: Array
+    rates: Array
+
+    def __call__(self, w1: Array | complex, w2: Array | complex) -> Array:
+        """A - 1, or Λ in continuous time, at (1 + w1, 1 + w2)."""
+        first, second = np.broadcast_arrays(np.asarray(w1, complex), np.asarray(w2, complex))
+        values = np.empty(first.shape, complex)
+        self.kernel.module.evaluate(self.params, first.flatten(), second.flatten(), values.ravel())
+        return values
+
+    def masses(self) -> Array:
+        """The probability of each batch (i, j), or in continuous time its rate."""
+        (rows, lost1), (columns, lost2) = self._extent(0), self._extent(1)
+        if lost1 or lost2 or rows * columns > MAX_CELLS:
+            raise InputError(
+                "the arrivals' batches are too large or too heavy-tailed to tabulate: "
+                f"the limits are {MAX_BATCH} a class and {MAX_CELLS} pairs"
+            )
+        table, scale = self._table(rows, columns)
+        table[table < 1e-16 * scale] = 0
+        return table
+
+    def flaw(self) -> str:
+        """What keeps this from being a distribution, or an empty string."""
+        (rows, lost1), (columns, lost2) = self._extent(0), self._extent(1)
+        # A smaller table folds large batches onto small ones, which cannot make a mass negative.
+        while rows * columns > MAX_CELLS // 32:
+            rows, columns = (rows // 2, columns) if rows > columns else (rows, columns // 2)
+        table, scale = self._table(rows, columns)
+        if not (np.isfinite(table).all() and max(lost1, lost2) < 1e-3):
+            return "its series does not converge in the unit disc"
+        i, j = np.unravel_index(np.argmin(table), table.shape)
+        if table[i, j] < -1e-13 * scale:
+            return f"the coefficient of z1**{i} * z2**{j} is {table[i, j]:.3g}"
+        return ""
+
+    def _table(self, rows: int, columns: int) -> tuple[Array, float]:
+        values = self(_circle(rows)[:, None], _circle(columns))
+        table = np.fft.fft2(values).real / values.size
+        table[0, 0] = table[0, 0] + 1 if self.kernel.discrete else 0
+        return table, max(float(np.abs(values).max()), float(self.kernel.discrete) * 0.01)
+
+    def _extent(self, queue: int) -> tuple[int, float]:
+        """One more than the class's largest batch, and the share of its mean left unexplained."""
+        rate, size = self.rates[queue], 32
+        while True:
+            circle = _circle(size)
+            # Masses of opposite sign can cancel in the marginal, but not at a second point too.
+            other = np.array([[0.0], [-0.25 + 0.5j]])
+            values = self(circle, other) if queue == 0 else self(other, circle)
+            series = np.fft.fft(values) / size
+            masses, scale = np.abs(series).max(axis=0), np.abs(values).max()
+            noise = masses[size // 2 :].max()
+            # The mean exposes batches that folded onto smaller ones.
+            gap = abs(series[0, : size // 2].real @ np.arange(size // 2) - rate)
+            if noise <= 1e-14 * scale and gap <= 1e-9 * rate + 1e-15 * size**2 * scale:
+                seen = np.flatnonzero(masses > max(4 * noise, 2e-16 * scale))
+                return int(seen.max(initial=0)) + 1, 0.0
+            if size >= 2 * MAX_BATCH or not np.isfinite(noise):
+                return size, float(noise / scale) if np.isfinite(noise) else np.inf
+            size *= 4 if size >= 2048 else 2
+
+
+def _circle(size: int) -> Array:
+    return np.expm1(2j * np.pi * np.fft.fftfreq(size))

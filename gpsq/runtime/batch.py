@@ -1,0 +1,164 @@
+"""Checked parameter sets for one kernel, stored a set to a column."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, one_of, suggestion
+from ..names import SERVICE_RATES, canonical
+from ..results import Array
+from ..status import MEANINGS, Status
+from .arrays import Shape, common_shape, place, real_array
+from .arrivals import Arrivals
+from .kernel import Kernel
+from .parallel import in_slices
+
+
+def merged(mapping: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Parameters from a mapping or a table, and from keywords."""
+    if mapping is None:
+        items = []
+    elif getattr(getattr(mapping, "dtype", None), "names", None):
+        items = [(name, mapping[name]) for name in mapping.dtype.names]
+    elif hasattr(mapping, "items"):
+        items = list(mapping.items())
+    else:
+        raise InputError("give the parameters as keywords or as one mapping, such as a DataFrame")
+    given: dict[str, Any] = {}
+    for key, value in [*items, *keywords.items()]:
+        if (name := canonical(str(key))) in given:
+            raise InputError(f"parameter {name!r} is given twice")
+        given[name] = value
+    return given
+
+
+def check_names(kernel: Kernel, names: Any) -> None:
+    for name in names:
+        if name in kernel.fixed:
+            raise InputError(f"the model fixes {name} at {kernel.fixed[name]:g}: leave it out")
+        if name not in kernel.parameters:
+            raise InputError(
+                f"unknown parameter {name!r}{suggestion(name, kernel.parameters)}; "
+                f"the model takes {', '.join(kernel.parameters) or 'none'}"
+            )
+    if missing := [n for n in kernel.parameters if n not in names and n not in SERVICE_RATES]:
+        hint = "; for the exponential function write exp(...)" if {"e", "E"} & {*missing} else ""
+        raise InputError(f"missing parameter {', '.join(map(repr, missing))}{hint}")
+
+
+class Batch:
+    """``extra`` holds further inputs of the kernel, which follow the model's parameters."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        given: Mapping[str, Any],
+        on_invalid: str = "raise",
+        extra: Mapping[str, Array] | None = None,
+    ) -> None:
+        one_of("on_invalid", on_invalid, ("raise", "nan"))
+        check_names(kernel, given)
+        arrays = {name: real_array(name, given.get(name, 1.0)) for name in kernel.parameters}
+        arrays |= extra or {}
+        self.kernel = kernel
+        self.lenient = on_invalid == "nan"
+        self.names = tuple(arrays)
+        self.shape: Shape = common_shape({name: array.shape for name, array in arrays.items()})
+        self.size = math.prod(self.shape)
+        self.params = np.zeros((max(1, len(arrays)), self.size))
+        for row, array in zip(self.params, arrays.values(), strict=False):
+            row.reshape(self.shape)[...] = array
+        self.rates = np.empty((2, self.size))
+        self.status = np.empty(self.size, np.uint8)
+        self._details: dict[int, str] = {}
+        screen = kernel.module.screen
+        in_slices(self.size, lambda a, b: screen(self.params, a, b, self.status, self.rates))
+        self.invalid = np.flatnonzero(self.status)
+        if self.invalid.size:
+            self._verify()
+            self.settle()
+
+    def flag(self, index: int, status: Status, detail: str) -> None:
+        """Mark a set that a later calculation found invalid. Call ``settle`` afterwards."""
+        if self.status[index] == Status.OK:
+            self.status[index], self._details[index] = status, detail
+
+    def values(self, name: str) -> Array:
+        if name in self.kernel.fixed:
+            return np.broadcast_to(self.kernel.fixed[name], self.size)
+        return np.asarray(self.params[self.names.index(name)])
+
+    @cached_property
+    def mu(self) -> Array:
+        return np.array([self.values(name) for name in SERVICE_RATES])
+
+    @cached_property
+    def reasons(self) -> Array:
+        reasons = np.full(self.size, "", dtype=object)
+        reasons[self.invalid] = [self._reason(index) for index in self.invalid]
+        return reasons
+
+    def arrivals(self, index: int) -> Arrivals:
+        return Arrivals(self.kernel, self.params[:, index].copy(), self.rates[:, index])
+
+    def shaped(self, flat: Array) -> Array:
+        """Give the last axis the parameters' shape, with NaN for invalid sets."""
+        if self.invalid.size:
+            flat = flat.copy()
+            flat[..., self.invalid] = np.nan
+        return flat.reshape(flat.shape[:-1] + self.shape)
+
+    def describe(self, index: int) -> str:
+        pairs = zip(self.kernel.parameters, self.params[:, index], strict=False)
+        shown = ", ".join(f"{name}={value:.12g}" for name, value in pairs)
+        return place(index, self.shape) + (f" ({shown})" if shown else "")
+
+    def settle(self) -> None:
+        self.__dict__.pop("reasons", None)
+        self.invalid = np.flatnonzero(self.status)
+        if self.invalid.size and not self.lenient:
+            first = int(self.invalid[0])
+            message = self._reason(first) + self.describe(first)
+            if self.size > 1:
+                message += (
+                    f"; {self.invalid.size} of {self.size} points are invalid, "
+                    'and on_invalid="nan" would give NaN for them'
+                )
+            raise InputError(message)
+
+    def _verify(self) -> None:
+        """Look at the probabilities themselves where the kernel could not prove them valid."""
+        flaws: dict[bytes, str] = {}
+        for index in map(int, np.flatnonzero(self.status == Status.UNVERIFIED)):
+            key = self.params[:, index].tobytes()
+            if key not in flaws:
+                flaws[key] = self.arrivals(index).flaw()
+            self.status[index] = Status.NEGATIVE if flaws[key] else Status.OK
+            if flaws[key]:
+                self._details[index] = flaws[key]
+
+    def _reason(self, index: int) -> str:
+        status = Status(self.status[index])
+        detail = self._details.get(index) or self._detail(index, status)
+        return f"{MEANINGS[status]}: {detail}" if detail else MEANINGS[status]
+
+    def _detail(self, index: int, status: Status) -> str:
+        column, mu = self.params[:, index], self.mu[:, index]
+        discrete = self.kernel.discrete
+        if status == Status.NOT_FINITE:
+            first = int(np.argmin(np.isfinite(column)))
+            return f"{self.names[first]} is {column[first]}"
+        if status == Status.BAD_MU:
+            j = 0 if mu[0] <= 0 or (discrete and mu[0] > 1) else 1
+            return f"mu{j + 1} must be {'in (0, 1]' if discrete else 'positive'}, not {mu[j]:g}"
+        if status == Status.UNSTABLE:
+            return f"the load rho = {(self.rates[:, index] / mu).sum():.6g} must be below 1"
+        if status == Status.NOT_NORMALISED:
+            rows = np.empty((3, 1))
+            self.kernel.module.screen(column[:, None].copy(), 0, 1, np.empty(1, np.uint8), rows)
+            rule = "A(1, 1) must be 1" if discrete else "Λ(1, 1) must be 0"
+            return f"{rule}, but is {rows[2, 0]:.15g}"
+        return ""

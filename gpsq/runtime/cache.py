@@ -1,0 +1,173 @@
+"""Compiled kernels on disk. The cache is disposable: whatever is missing or damaged is rebuilt."""
+
+import atexit
+import hashlib
+import json
+import os
+import re
+import shutil
+import tempfile
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+
+import platformdirs
+from filelock import FileLock, Timeout
+
+from ..errors import BuildError, warn
+from ..progress import progress
+from .compiler import SUFFIX, Compiler
+from .kernel import Kernel
+
+_ENTRY = re.compile(r"(gpsq_[0-9a-f]{32})(\.building)?")
+_loaded: dict[Path, Kernel] = {}
+
+
+@dataclass(frozen=True)
+class Entry:
+    path: Path
+    name: str
+    pgf: str
+    order: int | None
+    size: int
+
+
+def folder() -> Path:
+    chosen = os.environ.get("GPSQ_CACHE_DIR")
+    return Path(chosen).expanduser().absolute() if chosen else platformdirs.user_cache_path("gpsq")
+
+
+def obtain(identity: str, write_source: Callable[[], str], *flags: str) -> Kernel:
+    """Load the kernel that ``identity`` names, and build it first if it is not there."""
+    compiler = Compiler.find(*flags)
+    key = "gpsq_" + _digest(repr((identity, compiler.identity())).encode())[:32]
+    if kernel := _load(folder() / key, identity, flags):
+        return kernel
+    try:
+        return _build(folder() / key, identity, write_source, compiler, flags)
+    except OSError as error:
+        warn(
+            f"cannot write to the cache folder {folder()} ({error.strerror}), so this build "
+            "will not be kept; set GPSQ_CACHE_DIR to a writable folder",
+            RuntimeWarning,
+        )
+    try:
+        return _build(_temporary_folder() / key, identity, write_source, compiler, flags)
+    except OSError as error:
+        raise BuildError(f"no writable folder to build in: {error}") from error
+
+
+def restore(identity: str, packed_source: bytes, flags: tuple[str, ...]) -> Kernel:
+    """Unpickle a kernel. It carries its source, because the other machine's cache may be empty."""
+    return obtain(identity, lambda: zlib.decompress(packed_source).decode(), *flags)
+
+
+def entries() -> list[Entry]:
+    found = []
+    for path in _own_folders():
+        try:
+            size = sum(file.stat().st_size for file in path.iterdir())
+            info = json.loads((path / "entry.json").read_text())
+            found.append(Entry(path, info["name"], info["pgf"], info["order"], size))
+        except (OSError, ValueError, KeyError, TypeError):
+            found.append(Entry(path, "(unfinished or damaged)", "", None, 0))
+    return found
+
+
+def clear() -> int:
+    """Remove the entries that nobody is building, and nothing else in the folder."""
+    removed = 0
+    for path in _own_folders():
+        try:
+            with FileLock(path.with_suffix(".lock"), timeout=0):
+                shutil.rmtree(path)
+            removed += 1
+        except (Timeout, FileNotFoundError):
+            continue
+        except OSError as error:
+            raise BuildError(f"cannot clear the cache: {error}") from error
+    return removed
+
+
+def _own_folders() -> list[Path]:
+    return sorted(p for p in folder().glob("gpsq_*") if _ENTRY.fullmatch(p.name) and p.is_dir())
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+@cache
+def _temporary_folder() -> Path:
+    path = tempfile.mkdtemp(prefix="gpsq-")
+    atexit.register(shutil.rmtree, path, ignore_errors=True)
+    return Path(path)
+
+
+def _load(entry: Path, identity: str, flags: tuple[str, ...]) -> Kernel | None:
+    if entry in _loaded:
+        return _loaded[entry]
+    try:
+        recorded = json.loads((entry / "entry.json").read_text())["digest"]
+        source = (entry / f"{entry.name}.pyx").read_bytes()
+        # A truncated library would crash the process, so it is checked before it is opened.
+        if _digest(source + (entry / f"{entry.name}{SUFFIX}").read_bytes()) != recorded:
+            return None
+        return _open(entry, entry, (identity, zlib.compress(source), flags))
+    except (OSError, ValueError, KeyError, TypeError, ImportError):
+        return None
+
+
+def _open(entry: Path, place: Path, recipe: tuple[str, bytes, tuple[str, ...]]) -> Kernel:
+    spec = spec_from_file_location(entry.name, place / f"{entry.name}{SUFFIX}")
+    assert spec is not None and spec.loader is not None
+    module = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    _loaded[entry] = Kernel(module, (restore, recipe))
+    return _loaded[entry]
+
+
+def _build(
+    entry: Path,
+    identity: str,
+    write_source: Callable[[], str],
+    compiler: Compiler,
+    flags: tuple[str, ...],
+) -> Kernel:
+    entry.parent.mkdir(parents=True, exist_ok=True)
+    # The operating system frees this lock when its holder dies.
+    lock = FileLock(entry.with_suffix(".lock"))
+    with progress("gpsq: waiting for another build of this model", None) as tick:
+        while not lock.is_locked:
+            try:
+                lock.acquire(timeout=0.25)
+            except Timeout:
+                tick(1)
+    staging = entry.with_suffix(".building")
+    try:
+        if kernel := _load(entry, identity, flags):
+            return kernel
+        shutil.rmtree(staging, ignore_errors=True)
+        staging.mkdir(exist_ok=True)
+        # A killed build's compiler may still be writing, so each attempt has its own folder.
+        attempt = Path(tempfile.mkdtemp(dir=staging))
+        attempt.chmod(staging.stat().st_mode)
+        source = write_source().encode()
+        (attempt / f"{entry.name}.pyx").write_bytes(source)
+        library = compiler.compile(attempt / f"{entry.name}.pyx")
+        try:
+            kernel = _open(entry, attempt, (identity, zlib.compress(source), flags))
+        except ImportError as error:
+            raise BuildError(f"the compiled kernel does not load: {error}") from error
+        record = {"name": kernel.name, "pgf": kernel.pgf, "order": kernel.order}
+        record["digest"] = _digest(source + library.read_bytes())
+        (attempt / "entry.json").write_text(json.dumps(record))
+        shutil.rmtree(entry, ignore_errors=True)
+        attempt.rename(entry)
+        return kernel
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+        lock.release()

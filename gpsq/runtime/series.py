@@ -1,0 +1,120 @@
+"""What a kernel computes by itself: coefficients, priority moments and the Padé mean."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, one_of, warn
+from ..results import Array, Mean, Moments
+from ..status import MEANINGS, Status
+from .arrays import Grid, real_array, unit_array
+from .batch import Batch
+from .parallel import in_slices
+
+MEASURES = ("queue", "delay", "work")
+
+
+def coefficients(batch: Batch, about: int) -> Array:
+    one_of("about", about, (0, 1))
+    out = np.empty((2, batch.kernel.order + 1, batch.size))
+    in_slices(batch.size, lambda a, b: batch.kernel.module.series(batch.params, a, b, about, out))
+    # The other methods do not need the series, so the set itself stays valid.
+    if (broken := np.flatnonzero(~np.isfinite(out[0, -1]) & (batch.status == 0))).size:
+        message = f"the series in beta is not finite{batch.describe(int(broken[0]))}"
+        if not batch.lenient:
+            raise InputError(message)
+        warn(message)
+    return batch.shaped(out)
+
+
+def moment_rows(batch: Batch, end: int, rows: int = 5) -> Array:
+    out = np.empty((rows, batch.size))
+    in_slices(batch.size, lambda a, b: batch.kernel.module.moments(batch.params, a, b, end, out))
+    return out
+
+
+def priority(batch: Batch, high: int) -> Moments:
+    one_of("high", high, (1, 2))
+    rows = batch.shaped(moment_rows(batch, 2 - high))
+    return Moments(rows[:2], rows[2:4], rows[4, ...])
+
+
+def pade_table(batch: Batch, beta: Array, sets: Array | None = None) -> tuple[Array, Array]:
+    """Mean queue lengths and their errors as [queue, set, point], for beta as [set, point]."""
+    params = batch.params if sets is None else np.ascontiguousarray(batch.params[:, sets])
+    value, error = np.empty((2, *beta.shape)), np.empty((2, *beta.shape))
+    in_slices(len(beta), lambda a, b: batch.kernel.module.pade(params, a, b, beta, value, error))
+    return value, error
+
+
+def check_measure(batch: Batch, of: str) -> None:
+    one_of("of", of, MEASURES)
+    if batch.kernel.quantity == "work" and of != "work":
+        raise InputError(
+            'a model with service-time pgfs gives unfinished work only: pass of="work". '
+            "Queue lengths and delays follow from it only when service is geometric"
+        )
+
+
+def per_customer(batch: Batch, of: str) -> Array:
+    """What turns a mean queue length into the measure, as [queue, set]. Little's law for delay."""
+    check_measure(batch, of)
+    if of == "queue":
+        return np.ones((2, batch.size))
+    divisor = batch.mu if of == "work" else batch.rates
+    return np.asarray(1 / np.where(divisor > 0, divisor, np.nan))
+
+
+class Points:
+    """The values of beta, and of other arguments, that each parameter set is asked about."""
+
+    def __init__(self, batch: Batch, beta: Any, **others: Array) -> None:
+        weights = real_array("beta", beta) if batch.lenient else unit_array("beta", beta)
+        self.batch = batch
+        self.grid = Grid(batch.shape, beta=weights, **others)
+        self.beta = self.grid.table(weights)
+        self.others = {name: self.grid.table(array) for name, array in others.items()}
+        self.bad: Array | None = None
+        if batch.lenient:
+            self.bad = ~((self.beta >= 0) & (self.beta <= 1))
+            self.bad[batch.invalid] = True
+
+    def valid(self, index: int) -> Array:
+        """The positions of one set's points that can be computed."""
+        return np.arange(self.beta.shape[1]) if self.bad is None else np.flatnonzero(~self.bad[index])
+
+    def distinct(self) -> Iterator[tuple[int, float, Array]]:
+        """Each set and beta once, with the positions of the points that share them."""
+        for index in range(len(self.beta)):
+            valid = self.valid(index)
+            for beta in np.unique(self.beta[index, valid]).tolist():
+                yield index, beta, valid[self.beta[index, valid] == beta]
+
+    def finish(self, table: Array) -> Array:
+        if self.bad is not None:
+            table[..., self.bad] = np.nan
+        return self.grid.restore(table)
+
+    def mean(self, value: Array, error: Array, of: str, exact: Array | None = None) -> Mean:
+        """Package mean queue lengths. ``exact`` marks the points that the exact solver served."""
+        if of != "queue":
+            factor = per_customer(self.batch, of)[:, :, None]
+            value *= factor
+            error *= factor
+        method = np.broadcast_to(np.array("pade"), self.beta.shape)
+        reason = np.broadcast_to(np.array("", dtype=object), self.beta.shape)
+        if exact is not None:
+            method = np.where(exact, "exact", "pade")
+        if self.bad is not None and self.bad.any():
+            method = np.where(self.bad, "", method)
+            own = self.batch.reasons[:, None]
+            reason = np.where(self.bad & (own == ""), MEANINGS[Status.BAD_BETA], own)
+        restore = self.grid.restore
+        return Mean(self.finish(value), self.finish(error), restore(method), restore(reason))
+
+
+def pade_mean(batch: Batch, beta: Any, of: str) -> Mean:
+    check_measure(batch, of)
+    points = Points(batch, beta)
+    return points.mean(*pade_table(batch, points.beta), of)

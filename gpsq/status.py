@@ -1,0 +1,30 @@
+"""Why a parameter set was refused. Exported code carries these numbers, so they never change."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    OK = 0
+    UNVERIFIED = 1
+    NOT_FINITE = 2
+    BAD_MU = 3
+    NOT_NORMALISED = 4
+    NEGATIVE = 5
+    INFINITE_VARIANCE = 6
+    UNSTABLE = 7
+    BAD_BETA = 8
+    UNDEFINED = 9
+
+
+MEANINGS = {
+    Status.OK: "success",
+    Status.UNVERIFIED: "computed, but the pgf could not be shown to have no negative probability",
+    Status.NOT_FINITE: "a parameter is NaN or infinite",
+    Status.BAD_MU: "mu1 or mu2 is outside its range",
+    Status.NOT_NORMALISED: "the pgf is not normalised",
+    Status.NEGATIVE: "the pgf has a negative probability or rate",
+    Status.INFINITE_VARIANCE: "the arrivals have infinite variance, so the mean queue is infinite",
+    Status.UNSTABLE: "the system is unstable",
+    Status.BAD_BETA: "beta is outside [0, 1]",
+    Status.UNDEFINED: "the pgf is undefined or not a power series in z1 and z2",
+}
