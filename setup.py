@@ -13,7 +13,9 @@ KERNEL_FLAGS = runpy.run_path("gpsq/runtime/flags.py")["KERNEL_FLAGS"]
 
 def extension(source: Path) -> Extension:
     flags = list(KERNEL_FLAGS) if source.parent.name == "generated" else ["-O2", "-g0"]
-    return Extension(".".join(source.with_suffix("").parts), [str(source)], extra_compile_args=flags)
+    return Extension(
+        ".".join(source.with_suffix("").parts), [str(source)], extra_compile_args=flags
+    )
 
 
 if __name__ == "__main__":

@@ -13,13 +13,13 @@ if TYPE_CHECKING:
     from .analysis.balance import balance_function
     from .analysis.bound import ProductFormBound
     from .analysis.coupled import CoupledProcessors
-    from .analysis.fit import check_trace
     from .correlated import CorrelatedEvaluator, CorrelatedSystem
     from .files.model_file import read_model
+    from .fit import check_trace
     from .generator.model import CorrelatedModel, Model
     from .pipeline import build, derive, generate, load
     from .results import Estimate
-    from .sweeps import sweep
+    from .sweeps import sweep, sweep_file
     from .system import Evaluator, System
 
 __version__ = "0.1.0"
@@ -47,19 +47,20 @@ __all__ = [
     "plot",
     "read_model",
     "sweep",
+    "sweep_file",
 ]
 
 _HOMES = {
     "analysis.balance": ["balance_function"],
     "analysis.bound": ["ProductFormBound"],
     "analysis.coupled": ["CoupledProcessors"],
-    "analysis.fit": ["check_trace"],
+    "fit": ["check_trace"],
     "correlated": ["CorrelatedEvaluator", "CorrelatedSystem"],
     "files.model_file": ["read_model"],
     "generator.model": ["CorrelatedModel", "Model"],
     "pipeline": ["build", "derive", "generate", "load"],
     "results": ["Estimate"],
-    "sweeps": ["sweep"],
+    "sweeps": ["sweep", "sweep_file"],
     "system": ["Evaluator", "System"],
 }
 

@@ -59,8 +59,10 @@ class CorrelatedSystem(Parametrised):
         self._transitions = batch.params[-9:].T.reshape(-1, 3, 3)
         self._rates = batch.rates + correlated.occupancy(self._transitions)[1:]
         load = self._rates.sum(axis=0)
-        for index in np.flatnonzero(load >= 1 - 1e-14):
-            detail = f"internal and external rates add up to {load[index]:.6g}, which must be below 1"
+        for index in np.flatnonzero(load >= 1 - 1e-14).tolist():
+            detail = (
+                f"internal and external rates add up to {load[index]:.6g}, which must be below 1"
+            )
             batch.flag(int(index), Status.UNSTABLE, detail)
         batch.settle()
 
@@ -97,20 +99,26 @@ class CorrelatedSystem(Parametrised):
         batch, means = self._batch, self.priority(high).total_mean.ravel()
         options = high, sampling.run_length("slots", slots), sampling.streams(seed, 5)
         value, error = np.zeros((2, 2, max(sampling.histogram_size(tail), 1), batch.size))
-        for i in np.flatnonzero(self.valid):
-            found = correlated.simulate(batch.arrivals(i), self._transitions[i], *options, means[i], tail)
+        for i in np.flatnonzero(self.valid).tolist():
+            found = correlated.simulate(
+                batch.arrivals(i), self._transitions[i], *options, means[i], tail
+            )
             value[..., i], error[..., i] = found.value[..., 0], found.error[..., 0]
         return packaged(batch.shaped(value), batch.shaped(error))
 
     def _ask(
-        self, question: Callable[[Tail, Array], tuple[Array, Array]], k: Array, high: int, total: bool
+        self,
+        question: Callable[[Tail, Array], tuple[Array, Array]],
+        k: Array,
+        high: int,
+        total: bool,
     ) -> Estimate:
         means = self.priority(high).mean.reshape(2, -1)
         queues = {None: means.sum(axis=0)} if total else {1: means[0], 2: means[1]}
         grid = Grid(self.shape, k=k)
         value, error = np.full((2, len(queues), *grid.table_shape), np.nan)
         levels, worst = grid.table(k), 0.0
-        for i in np.flatnonzero(self.valid):
+        for i in np.flatnonzero(self.valid).tolist():
             marginals = correlated.Marginals(self._batch.arrivals(i), self._transitions[i], high)
             for row, (queue, mean) in enumerate(queues.items()):
                 tail = marginals.tail(queue, mean[i])

@@ -8,7 +8,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .errors import InputError
-from .runtime.kernel import FAMILIES, Kernel, shipped
+from .runtime.families import FAMILIES, shipped
+from .runtime.kernel import Kernel
 from .system import Evaluator
 
 if TYPE_CHECKING:
@@ -57,7 +58,9 @@ def generate(
     from .files.export import synchronise
     from .generator.targets import files_for
 
-    return synchronise(Path(folder), files_for(as_model(model), order, target), check)
+    chosen = as_model(model)
+    files = files_for(chosen, order, target)
+    return synchronise(Path(folder), f"{chosen.name}-{target}", files, check)
 
 
 def as_model(model: Model | str) -> Model:

@@ -46,7 +46,9 @@ class Evaluator(Compiled):
     array([1.46795, 0.13205])
     """
 
-    def __call__(self, mapping: Any = None, /, on_invalid: str = "raise", **keywords: Any) -> System:
+    def __call__(
+        self, mapping: Any = None, /, on_invalid: str = "raise", **keywords: Any
+    ) -> System:
         """Arrays broadcast. With ``on_invalid="nan"`` a bad point gives NaN and a reason."""
         return System(Batch(self._kernel, merged(mapping, keywords), on_invalid))
 
@@ -64,7 +66,9 @@ class Parametrised:
     @property
     def parameters(self) -> dict[str, Array]:
         batch = self._batch
-        return {name: batch.values(name).reshape(self.shape).copy() for name in batch.kernel.parameters}
+        return {
+            name: batch.values(name).reshape(self.shape).copy() for name in batch.kernel.parameters
+        }
 
     @property
     def valid(self) -> Array:
@@ -175,7 +179,7 @@ class System(Parametrised):
         return self.buffer_size(beta, 1 - probability("q", q))
 
     def transient(self, beta: Any, start: Sequence[int] = (0, 0), slots: int = 100) -> Estimate:
-        """Mean queue lengths as [queue, slot, ...], for slots 0 to ``slots``. Discrete time only."""
+        """Mean queue lengths as [queue, slot, ...], for slots 0 to ``slots``, in discrete time."""
         from .analysis.transient import transient
 
         return transient(self._batch, beta, start, slots)

@@ -89,7 +89,8 @@ def admissible(
     low, high = np.where(feasible, [low, high], np.nan)
     fields = low, high, feasible, best_delay, best_overflow, np.array(messages, dtype=object)
     shaped: list[Any] = [x if x is None else x.reshape(x.shape[:-1] + shape)[()] for x in fields]
-    return Admissible(*shaped, _batch=batch, _targets=targets, _scale=scale)
+    shaped += [batch, targets, scale]
+    return Admissible(*shaped)
 
 
 def _pair(name: str, value: Any) -> list[Array]:
@@ -116,7 +117,9 @@ def _message(low: float, high: float, i: int, delay: Array | None, overflow: Arr
         for name, values in (("delays", delay), ("overflow probabilities", overflow))
         if values is not None
     ]
-    return f"no beta meets the targets: {cause}. Alone on top, the classes get {', and '.join(best)}"
+    return (
+        f"no beta meets the targets: {cause}. Alone on top, the classes get {', and '.join(best)}"
+    )
 
 
 def _interval(
@@ -136,7 +139,7 @@ def _interval(
             edges = np.array([tradeoff.beta_for(np.arange(batch.size), x)[0] for x in edges])
     if targets.overflow is not None and targets.buffer is not None:
         best_overflow = np.full((2, batch.size), np.nan)
-        for index in np.flatnonzero(batch.status == 0):
+        for index in np.flatnonzero(batch.status == 0).tolist():
             case = Case.of(batch, index)
             for j, tighter in enumerate((max, min)):
                 wanted = targets.buffer[j, index], targets.overflow[j, index]
@@ -162,7 +165,9 @@ def _overflow_edge(case: Case, queue: int, buffer: int, target: float) -> tuple[
     if overflow(best)[0] >= target:
         edge = best
     elif overflow(worst)[0] > target:
-        edge = brentq(lambda beta: np.log((overflow(beta)[0] / target + 1e-3) / 1.001), 0, 1, xtol=1e-8)
+        edge = brentq(
+            lambda beta: np.log((overflow(beta)[0] / target + 1e-3) / 1.001), 0, 1, xtol=1e-8
+        )
     if target < 100 * overflow(edge)[1]:
         warn(
             f"class {queue + 1}'s target of {target:g} is near or below the error of its tail, "
@@ -175,7 +180,8 @@ def _rescaled(
     batch: Batch, shape: tuple[int, ...], names: Sequence[str], factor: Any, lenient: bool = True
 ) -> Batch:
     values = {
-        name: np.broadcast_to(batch.values(name).reshape(batch.shape), shape) * (factor if name in names else 1)
+        name: np.broadcast_to(batch.values(name).reshape(batch.shape), shape)
+        * (factor if name in names else 1)
         for name in batch.kernel.parameters
     }
     extra = None if values else {"the targets": np.zeros(shape)}

@@ -31,7 +31,10 @@ class ProductFormBound:
     """
 
     def __init__(self, rates: Any, loads: Any) -> None:
-        self.rates, self.loads = real_array("rates", rates).copy(), real_array("loads", loads).copy()
+        self.rates, self.loads = (
+            real_array("rates", rates).copy(),
+            real_array("loads", loads).copy(),
+        )
         if self.rates.ndim != 1 or self.rates.shape != self.loads.shape or not self.rates.size:
             raise InputError("rates and loads must be lists of the same length, one entry a class")
         if self.rates.size > MAX_CLASSES:
@@ -50,7 +53,9 @@ class ProductFormBound:
         self._order = np.argsort(-self.rates, kind="stable")
         self._ratios = (self.loads / self.rates)[self._order]
         self._shares, weights = np.zeros(1), np.ones(1)
-        for share, ratio in zip(self.rates[self._order] / self.rates.sum(), self._ratios, strict=True):
+        for share, ratio in zip(
+            self.rates[self._order] / self.rates.sum(), self._ratios, strict=True
+        ):
             grown = np.minimum(self._shares + share, 1)
             weights = np.concatenate([weights, weights * ratio * grown])
             self._shares = np.concatenate([self._shares, grown])
@@ -73,7 +78,11 @@ class ProductFormBound:
         states = self._states(x)
         subsets = (states > 0) @ (1 << np.arange(self.classes))
         decays = self._shares[subsets][..., None] * self._ratios
-        return self.empty * self._singles[subsets] * (decays ** np.maximum(states - 1, 0)).prod(axis=-1)
+        return (
+            self.empty
+            * self._singles[subsets]
+            * (decays ** np.maximum(states - 1, 0)).prod(axis=-1)
+        )
 
     def mean(self) -> Array:
         means = np.empty(self.classes)
@@ -89,7 +98,9 @@ class ProductFormBound:
         for index in np.ndindex(result.shape):
             busy = tuple(1 if level else slice(None) for level in states[index][::-1])
             extra = np.maximum(states[index] - 1, 0)
-            terms = self._weights.reshape(cube)[busy] * self._shares.reshape(cube)[busy] ** extra.sum()
+            terms = (
+                self._weights.reshape(cube)[busy] * self._shares.reshape(cube)[busy] ** extra.sum()
+            )
             result[index] = terms.sum() * (self._ratios**extra).prod()
         return result[()]
 
@@ -97,7 +108,9 @@ class ProductFormBound:
         """P(L_queue > k)."""
         bit = list(self._order).index(whole_number("queue", queue, 1, self.classes) - 1)
         levels, weights, decay = whole_array("k", k), _holding(self._weights, bit), self._decay(bit)
-        return np.reshape([(weights * decay**level).sum() for level in levels.flat], levels.shape)[()]
+        return np.reshape([(weights * decay**level).sum() for level in levels.flat], levels.shape)[
+            ()
+        ]
 
     def total_tail(self, k: Any) -> Array:
         """P(L_1 + ... + L_n > k)."""
@@ -108,7 +121,9 @@ class ProductFormBound:
         if highest > MAX_LEVEL or work > MAX_TOTAL_WORK:
             raise InputError(f"k up to {highest} is past the limit for {self.classes} classes")
         out, scratch = np.zeros(levels.size), np.empty((self.classes, highest + 1))
-        _subsets.total_tail(self._ratios, self._shares, self._weights, levels.astype(np.intp), scratch, out)
+        _subsets.total_tail(
+            self._ratios, self._shares, self._weights, levels.astype(np.intp), scratch, out
+        )
         return out[back].reshape(asked.shape)[()]
 
     def simulate(
@@ -130,7 +145,9 @@ class ProductFormBound:
 
         def advance(count: int) -> tuple[Array, float]:
             sums, counts = np.zeros_like(queues), np.zeros((self.classes + 1, bins), np.int64)
-            _simulate.serve_many(source(count), seeds[1:], self.rates, completion, queues, sums, counts)
+            _simulate.serve_many(
+                source(count), seeds[1:], self.rates, completion, queues, sums, counts
+            )
             return np.column_stack([[*sums, sums.sum()], sampling.counts_above(counts)]), count
 
         idle = 1 - self.loads.sum() / self.rates.sum()

@@ -43,7 +43,9 @@ class Basis:
 def _basis(octaves: int, density: float, degree: int) -> Basis:
     """Poles at 1 + d, with d from 2**-octaves up, and at infinity."""
     nearest = 2.0**-octaves
-    distances = np.geomspace(nearest, FARTHEST_POLE, round(density * math.log(FARTHEST_POLE / nearest)))
+    distances = np.geomspace(
+        nearest, FARTHEST_POLE, round(density * math.log(FARTHEST_POLE / nearest))
+    )
     poles = np.concatenate([1 / (1 + distances), np.zeros(degree)])
     # In golden-ratio order every leading part of the basis covers all the scales.
     poles = poles[np.argsort(np.arange(poles.size) * (math.sqrt(5) - 1) / 2 % 1)]
@@ -88,7 +90,8 @@ class Solution:
         _boundary.assemble(
             *(case.arrivals.kernel.module.ARRIVALS, case.arrivals.params, case.discrete),
             *(*case.mu, beta, case.idle, offset),
-            *(first.poles, second.poles, first.nodes, second.nodes, *columns, matrix, targets),
+            *(first.poles, second.poles, first.nodes, second.nodes),
+            *(columns[0], columns[1], matrix, targets),
         )
         # The condition number is near 100, so the normal equations and one refinement lose nothing.
         across = matrix.T
@@ -96,7 +99,9 @@ class Solution:
         with one_thread():
             self._triangle, failed = lapack.dpotrf(blas.dsyrk(1, across), clean=0, overwrite_a=1)
             for _ in range(2):
-                self._weights += lapack.dpotrs(self._triangle, blas.dgemv(1, across, self._misfit))[0]
+                self._weights += lapack.dpotrs(self._triangle, blas.dgemv(1, across, self._misfit))[
+                    0
+                ]
                 self._misfit = blas.dgemv(-1, across, self._weights, 1, targets, trans=1)
         self._residual = math.nan if failed else blas.dnrm2(self._misfit)
         self._rounding = ROUNDING * (blas.dnrm2(targets) + math.sqrt(targets.size) * abs(offset))
@@ -170,7 +175,7 @@ def solutions(case: Case, beta: float, first_level: int) -> Iterator[Solution]:
 
 
 def moved_work(case: Case, beta: float, rtol: float) -> tuple[float, float]:
-    """The work moved to queue 2, and an error that is within rtol of each class's work if it can."""
+    """The work moved to queue 2, and its error: within rtol of each class's work if it can be."""
     width = case.width
     if beta in (0, 1) or width <= case.rounding * case.least_work:
         return beta * width, 0.0 if beta in (0, 1) else width

@@ -9,7 +9,9 @@ from ..results import Array
 from ..runtime.arrivals import Arrivals
 from ..runtime.batch import Batch
 
-_POWERS = tuple(zip(*((i, total - i) for total in (1, 2, 3) for i in range(total + 1)), strict=True))
+_POWERS = tuple(
+    zip(*((i, total - i) for total in (1, 2, 3) for i in range(total + 1)), strict=True)
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,8 +55,13 @@ def transitions_from(internal: Any, residence: Any) -> Array:
     times = residence if isinstance(residence, list | tuple) else [residence] * 3
     if len(times) != 3:
         raise InputError("residence must be one time, or a tuple of three, for states 0, 1 and 2")
-    arrays = [*(real_array("internal", x) for x in internal), *(real_array("residence", x) for x in times)]
-    shape = common_shape(dict(zip(("rate 1", "rate 2", "L0", "L1", "L2"), (x.shape for x in arrays), strict=True)))
+    arrays = [
+        *(real_array("internal", x) for x in internal),
+        *(real_array("residence", x) for x in times),
+    ]
+    shape = common_shape(
+        dict(zip(("rate 1", "rate 2", "L0", "L1", "L2"), (x.shape for x in arrays), strict=True))
+    )
     p1, p2, *stays = (np.broadcast_to(x, shape) for x in arrays)
     for rate in (p1, p2):
         require("an internal rate", rate, rate >= 0, "at least 0")
@@ -159,7 +164,9 @@ def simulate(
 ) -> Estimate:
     masses = arrivals.masses()
     first, second = np.nonzero(masses)
-    effects = simulation.effects_of(*(np.add.outer(x, np.eye(3)[j]).ravel() for j, x in ((1, first), (2, second))))
+    effects = simulation.effects_of(
+        *(np.add.outer(x, np.eye(3)[j]).ravel() for j, x in ((1, first), (2, second)))
+    )
     external, chain = sampling.Sampler(masses[first, second], seeds[:1].copy()), seeds[1:2].copy()
     cumulative, state = np.cumsum(e, axis=1), 0
 
@@ -172,4 +179,6 @@ def simulate(
     memory = 1 / max(1 - np.sort(np.linalg.eigvals(e).real)[1], 1e-12)
     relaxation = memory + 2 * mean / (1 - rates.sum())
     warm_up = simulation.warm_up_for(slots, relaxation, min(filter(None, rates), default=1))
-    return simulation.run(source, effects, (1, 1), np.array([2.0 - high]), seeds[2:], slots, warm_up, tail)
+    return simulation.run(
+        source, effects, (1, 1), np.array([2.0 - high]), seeds[2:], slots, warm_up, tail
+    )

@@ -66,7 +66,9 @@ class Cost:
         try:
             return np.array([float(self._function(v)) for v in x.ravel().tolist()]).reshape(x.shape)
         except (TypeError, ValueError, ArithmeticError) as error:
-            raise InputError(f"the cost function failed on a mean that can occur: {error}") from error
+            raise InputError(
+                f"the cost function failed on a mean that can occur: {error}"
+            ) from error
 
 
 def _argument(function: Callable[..., Any]) -> str:

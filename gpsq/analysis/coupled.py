@@ -60,7 +60,9 @@ def _service(name: str, given: Any) -> _Service:
             f"{name} must be a frozen scipy.stats pareto or lomax distribution, or "
             f"(mean, index, constant); the theorems do not cover {family or repr(given)}"
         )
-    mean, constant = (real_number(f"the {fields[i]} of {name}", given[i], 0, math.inf) for i in (0, 2))
+    mean, constant = (
+        real_number(f"the {fields[i]} of {name}", given[i], 0, math.inf) for i in (0, 2)
+    )
     index = _index(name, given[1])
     scale = constant ** (1 / index)
     if (shift := mean - scale * index / (index - 1)) >= -scale:
@@ -78,7 +80,9 @@ class CoupledProcessors:
     bounds: at a finite t the true tail can lie on either side.
     """
 
-    def __init__(self, lam1: float, lam2: float, service1: Any, service2: Any, speed: float = 2):
+    def __init__(
+        self, lam1: float, lam2: float, service1: Any, service2: Any, speed: float = 2
+    ) -> None:
         self._lam = real_number("lam1", lam1, 0, math.inf), real_number("lam2", lam2, 0, math.inf)
         self._services = _service("service1", service1), _service("service2", service2)
         self.speed = real_number("speed", speed, -math.inf, math.inf)
@@ -125,7 +129,9 @@ class CoupledProcessors:
         )
         total = own * (self.protected or first.index <= second.index)
         if not self.protected and second.index <= first.index:
-            total = total + (self.speed - 1) * ((rho1 - 1) / (1 - rho2)) ** (second.index - 1) * other
+            total = (
+                total + (self.speed - 1) * ((rho1 - 1) / (1 - rho2)) ** (second.index - 1) * other
+            )
         return np.array([total / (self.effective_speed - rho1), other / (1 - rho2)])
 
     def simulate(self, t: Any, arrivals: int = 10**7, seed: int | None = None) -> Estimate:
@@ -137,15 +143,20 @@ class CoupledProcessors:
         asked = _levels(t)
         levels, back = np.unique(asked, return_inverse=True)
         length, seeds = sampling.run_length("arrivals", arrivals), sampling.streams(seed, 3)
-        source, rng = sampling.Sampler(np.array(self._lam), seeds[:1]), np.random.default_rng(seeds[2])
+        source, rng = (
+            sampling.Sampler(np.array(self._lam), seeds[:1]),
+            np.random.default_rng(seeds[2]),
+        )
         work = np.zeros(2)
 
         def advance(count: int) -> tuple[Array, float]:
             events, sizes, above = source(count), np.empty(count), np.zeros((2, levels.size))
             for j, service in enumerate(self._services):
-                sizes[events == j] = service.sample(rng, np.count_nonzero(events == j))
+                sizes[events == j] = service.sample(rng, int(np.count_nonzero(events == j)))
             rates = sum(self._lam), self.speed
-            return above, _simulate.serve_coupled(events, sizes, seeds[1:2], *rates, work, levels, above)
+            return above, _simulate.serve_coupled(
+                events, sizes, seeds[1:2], *rates, work, levels, above
+            )
 
         found = sampling.batch_means(advance, length, length // sampling.BATCHES)
         return Estimate(*(x[:, back].reshape(2, *asked.shape) for x in (found.value, found.error)))

@@ -1,5 +1,6 @@
 """The mean against beta for one system, from a few dozen exact solves."""
 
+import threading
 import warnings
 from collections.abc import Callable
 
@@ -13,6 +14,8 @@ from .case import Case
 FIRST_NODES = 15
 NODES_A_ROUND = 4
 MAX_NODES = 100
+# Warning filters are global, so threads take turns to change them.
+_FILTERS = threading.Lock()
 
 
 class Curve:
@@ -72,10 +75,12 @@ class Curve:
 
         nodes, values = np.array(list(self._nodes.items())).T
         tolerance = max(self.rtol / 30, self._noise / 10) / np.abs(values).max()
-        with warnings.catch_warnings(), one_thread():
+        with _FILTERS, warnings.catch_warnings(), one_thread():
             # Stopping at max_terms is expected in the early rounds.
             warnings.simplefilter("ignore", RuntimeWarning)
-            return AAA(nodes, values, rtol=tolerance, max_terms=(nodes.size + 1) // 2, clean_up=False)
+            return AAA(
+                nodes, values, rtol=tolerance, max_terms=(nodes.size + 1) // 2, clean_up=False
+            )
 
     def _worst_places(self, gaps: Array) -> Array:
         """The middles of the intervals between nodes where the gap is largest."""

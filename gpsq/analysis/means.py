@@ -16,7 +16,7 @@ from .case import Case
 CURVE_FROM = 48
 
 
-def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float) -> Mean:
+def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float, quiet: bool = False) -> Mean:
     one_of("method", method, ("auto", "pade", "exact"))
     rtol = real_number("rtol", rtol, 0, 1)
     if method == "pade":
@@ -34,13 +34,13 @@ def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float) -> Mean:
     if exact.any():
         solved = MeanSolver(batch, rtol).exact(np.nonzero(exact)[0], points.beta[exact])
         value[:, exact], error[:, exact] = solved
-        if _misses(*solved, rtol).any():
+        if not quiet and _misses(*solved, rtol).any():
             _report(points.finish(value.copy()), points.finish(error.copy()), rtol)
     return points.mean(value, error, of, exact)
 
 
 def _misses(value: Array, error: Array, rtol: float) -> Array:
-    return ~(error <= rtol * value).all(axis=0)
+    return np.asarray(~(error <= rtol * value).all(axis=0))
 
 
 def _report(value: Array, error: Array, rtol: float) -> None:
@@ -80,15 +80,16 @@ class MeanSolver:
         return value, error
 
     def exact(self, sets: Array, beta: Array) -> tuple[Array, Array]:
-        """``sets`` must be sorted."""
-        if sets[0] == sets[-1]:
-            return self._one_set(int(sets[0]), beta)
+        if self.batch.size == 1:
+            return self._one_set(0, beta)
         value, error = np.empty((2, 2, beta.size))
-        edges = [0, *(np.flatnonzero(np.diff(sets)) + 1), sets.size]
+        # Rows of a table often repeat one system, which then needs only one curve.
+        systems = np.unique(self.batch.params[:, sets], axis=1, return_inverse=True)[1].ravel()
+        order = np.argsort(systems, kind="stable")
         with progress("gpsq: exact solves", sets.size, "points") as advance:
-            for part in map(slice, edges, edges[1:]):
-                value[:, part], error[:, part] = self._one_set(int(sets[part.start]), beta[part])
-                advance(part.stop - part.start)
+            for part in np.split(order, np.flatnonzero(np.diff(systems[order])) + 1):
+                value[:, part], error[:, part] = self._one_set(int(sets[part[0]]), beta[part])
+                advance(part.size)
         return value, error
 
     def _on_curves(self, sets: Array) -> bool:

@@ -69,8 +69,14 @@ class Objective:
             queue, position = np.argwhere(bad)[0]
             batch, index = self.tradeoff.batch, int(sets[position])
             absent = batch.rates[queue, index] == 0
-            cause = "the class has no arrivals" if absent else "for some beta it overflows or is undefined"
-            raise InputError(f"the cost of class {queue + 1} is not finite: {cause}{batch.describe(index)}")
+            cause = (
+                "the class has no arrivals"
+                if absent
+                else "for some beta it overflows or is undefined"
+            )
+            raise InputError(
+                f"the cost of class {queue + 1} is not finite: {cause}{batch.describe(index)}"
+            )
 
     def descend(self, sets: Array, gamma: Array, low: Array, high: Array) -> Array:
         """The fraction between the bounds where the total's slope turns positive."""
@@ -90,7 +96,8 @@ class Objective:
         valleys = np.where((totals <= walls[:, :-2]) & (totals <= walls[:, 2:]), totals, np.inf)
         cells = np.argsort(valleys, axis=1)[:, :3]
         low, same, high = (
-            np.take_along_axis(grid, np.clip(cells + k, 0, SEARCH_POINTS - 1), 1) for k in (-1, 0, 1)
+            np.take_along_axis(grid, np.clip(cells + k, 0, SEARCH_POINTS - 1), 1)
+            for k in (-1, 0, 1)
         )
         candidates = np.hstack([self.descend(sets, gamma, low, high), same])
         best = self.total(sets, self.tradeoff.work(sets, candidates), gamma).argmin(axis=1)

@@ -35,14 +35,18 @@ _REASONS = {
     ),
     "concave": ("gamma is at most gamma* (Theorem 3)", "", "gamma is above gamma* (Theorem 3)"),
     "mixed": ("a global search found no lower value; no theorem covers this shape",) * 3,
-    "non-monotone": ("a global search found no lower value; the theorems need increasing costs",) * 3,
+    "non-monotone": ("a global search found no lower value; the theorems need increasing costs",)
+    * 3,
 }
 _VERDICTS = ("strict priority for class 2", "sharing the server", "strict priority for class 1")
 _SHAPES = [*_REASONS, "flat", "invalid"]
 _REGIMES = np.array(
     [
         *(
-            [f"{shape} cost: {verdict} is optimal, because {why}" for verdict, why in zip(_VERDICTS, whys, strict=True)]
+            [
+                f"{shape} cost: {verdict} is optimal, because {why}"
+                for verdict, why in zip(_VERDICTS, whys, strict=True)
+            ]
             for shape, whys in _REASONS.items()
         ),
         ["every beta is optimal, because the two classes never wait for each other"] * 3,
@@ -80,7 +84,7 @@ def optimize(
     max_weight: int,
     simulation: tuple[int, int | None, float] | None,
 ) -> Optimum:
-    """``simulation`` is the slots, seed and tolerance of a golden-section search, if one is wanted."""
+    """``simulation`` asks for a golden-section search, with these slots, seed and tolerance."""
     max_weight = whole_number("max_weight", max_weight, 1, 1000)
     importance = unit_array("gamma", gamma)
     grid = Grid(batch.shape, gamma=importance)
@@ -102,18 +106,20 @@ def optimize(
 
     valid = shapes != INVALID
     lowest, rounded = np.full((2, sets.size), np.nan)
-    lowest[valid] = objective.total(sets[valid], tradeoff.work(sets, fraction)[:, valid], gammas[valid])
+    lowest[valid] = objective.total(
+        sets[valid], tradeoff.work(sets, fraction)[:, valid], gammas[valid]
+    )
     if simulation is None:
         beta, error = tradeoff.beta_for(sets, fraction)
         if error.max(initial=0) > 1e-4:
-            warn(f"the means barely depend on beta, so its error is {error.max():.1e}. See .beta_error")
+            warn(f"the means barely depend on beta, so .beta_error reaches {error.max():.1e}")
         found = lowest
     else:
         slots, seed, tolerance = simulation
         tolerance = real_number("tolerance", tolerance, 0, 1)
         options = sampling.run_length("slots", slots), sampling.streams(seed, 4), tolerance
         beta, error, found = fraction.copy(), np.zeros(sets.size), lowest.copy()
-        for i in np.flatnonzero((fraction > 0) & (fraction < 1)):
+        for i in np.flatnonzero((fraction > 0) & (fraction < 1)).tolist():
             if shapes[i] != CONVEX:
                 raise InputError("golden-section search needs a convex, increasing cost")
             beta[i], error[i], found[i] = _by_simulation(objective, sets[i], gammas[i], *options)

@@ -70,7 +70,7 @@ class Sampler:
 def batch_means(
     advance: Callable[[int], tuple[Array, float]], length: int, warm_up: int, block: int = BLOCK
 ) -> Estimate:
-    """Time averages. ``advance(count)`` returns the sums over that many steps, and their duration."""
+    """Time averages. ``advance(count)`` returns sums over that many steps, and their time."""
     sizes = [warm_up, *((length + i) // BATCHES for i in range(BATCHES))]
     sums, durations = [], []
     with progress("gpsq: simulating", sum(sizes), "steps") as report:

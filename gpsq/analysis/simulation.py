@@ -44,12 +44,16 @@ def run(
         events = source(count)
         counts = np.zeros((betas.size, 2, bins), np.int64)
         for i, share in enumerate(shares):
-            _simulate.serve(events, effects, share, limits, queues[i], streams[i], sums[i], counts[i])
+            _simulate.serve(
+                events, effects, share, limits, queues[i], streams[i], sums[i], counts[i]
+            )
         if not bins:
             return sums[..., None], count
         return np.concatenate([sums[..., None], sampling.counts_above(counts)], axis=-1), count
 
-    result = sampling.batch_means(advance, length, warm_up, BLOCK if betas.size < 200 else BLOCK // 8)
+    result = sampling.batch_means(
+        advance, length, warm_up, BLOCK if betas.size < 200 else BLOCK // 8
+    )
     return Estimate(np.moveaxis(result.value, 0, -1), np.moveaxis(result.error, 0, -1))
 
 
@@ -110,8 +114,8 @@ def packaged(value: Array, error: Array) -> Simulation:
     return Simulation(value[:, 0], error[:, 0], tail)
 
 
-def replay(counts: Array, betas: Array, seed: int | None = 0) -> Estimate:
-    """Mean queue lengths as [queue, beta] when the trace itself arrives, with unit service."""
+def replay(counts: Array, betas: Array, mu: Sequence[float]) -> Array:
+    """Mean queue lengths as [queue, beta] when the trace itself arrives, after one warm-up lap."""
     position = 0
     length = max(len(counts), 100_000)
 
@@ -122,5 +126,5 @@ def replay(counts: Array, betas: Array, seed: int | None = 0) -> Estimate:
 
     # A short trace goes round several times, so that the scheduler's own coins average out.
     length += -length % len(counts)
-    found = run(source, effects_of(*counts.T), (1, 1), betas, sampling.streams(seed, 3), length, len(counts))
-    return Estimate(found.value[:, 0], found.error[:, 0])
+    coins = sampling.streams(0, 3)
+    return run(source, effects_of(*counts.T), mu, betas, coins, length, len(counts)).value[:, 0]

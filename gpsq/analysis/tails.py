@@ -50,7 +50,9 @@ class Tail:
         )
         trusted = overflow > 2 * self.error
         if not trusted.all():
-            warn(f"probabilities below {2 * self.error:.1e} cannot be resolved here: the size is NaN")
+            warn(
+                f"probabilities below {2 * self.error:.1e} cannot be resolved here: the size is NaN"
+            )
         spread = np.maximum(high - size, size - low)
         return np.where(trusted, size, np.nan), np.where(trusted, spread, np.inf)
 

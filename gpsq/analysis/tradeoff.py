@@ -39,7 +39,7 @@ class Tradeoff:
         return self.solver.auto(sets, beta)[0] / self.batch.mu[:, sets]
 
     def beta_for(self, sets: Array, fraction: Array) -> tuple[Array, Array]:
-        """The weight that gives each fraction, and its error. ``sets`` must be sorted."""
+        """The weight that gives each fraction, and its error."""
         beta, error = np.array(fraction, dtype=float), np.zeros(fraction.shape)
         inside = (fraction > 0) & (fraction < 1)
         if not inside.any():
@@ -55,7 +55,9 @@ class Tradeoff:
         arguments = sets, np.log(second / first)
         self.solver.prepare(np.flatnonzero(np.bincount(sets) >= CURVE_FROM // 8))
         bracket = np.zeros(sets.size), np.ones(sets.size)
-        found = find_root(excess, bracket, args=arguments, tolerances={"xatol": 1e-10, "fatol": 1e-11})
+        found = find_root(
+            excess, bracket, args=arguments, tolerances={"xatol": 1e-10, "fatol": 1e-11}
+        )
         # Rounding can put a target that is next to an end just outside the bracket.
         root = np.where(found.status == -1, np.round(fraction[inside]), found.x)
         beside = np.where(root < 0.5, root + _STEP, root - _STEP)

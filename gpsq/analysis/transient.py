@@ -39,7 +39,12 @@ def transient(batch: Batch, beta: Any, start: Any, slots: int) -> Estimate:
 
 
 def _follow(
-    batch: Batch, index: int, beta: float, start: list[int], slots: int, advance: Callable[[int], None]
+    batch: Batch,
+    index: int,
+    beta: float,
+    start: list[int],
+    slots: int,
+    advance: Callable[[int], None],
 ) -> tuple[Array, Array]:
     masses, mu, rates = batch.arrivals(index).masses(), batch.mu[:, index], batch.rates[:, index]
     masses /= masses.sum()
@@ -54,7 +59,9 @@ def _follow(
         table /= total
         lost += abs(1 - total) + NEGLIGIBLE
         if table.size > MAX_STATES:
-            raise InputError(f"by slot {slot} the distribution is past the limit of {MAX_STATES} states")
+            raise InputError(
+                f"by slot {slot} the distribution is past the limit of {MAX_STATES} states"
+            )
         advance(1)
         stationary = slot % 32 == 0 and not corner.any() and before.shape == table.shape
         if stationary and np.abs(table - before).sum() < 10 * NEGLIGIBLE:

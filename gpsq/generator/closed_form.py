@@ -101,7 +101,9 @@ class ClosedForm:
 
     def __repr__(self) -> str:
         lines = [f"{r.symbol} solves {r.equation} = 0 in {r.bracket}" for r in [self.root] if r]
-        return "\n".join(lines + [f"{symbol} = {_Text().doprint(value)}" for symbol, value in self.steps])
+        return "\n".join(
+            lines + [f"{symbol} = {_Text().doprint(value)}" for symbol, value in self.steps]
+        )
 
     def _run(self, known: dict[sympy.Symbol, Any]) -> Any:
         if root := self.root:

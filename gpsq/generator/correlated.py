@@ -15,7 +15,17 @@ from .formula import z1, z2
 from .jets import Expansion, Jet, coefficient
 from .model import Model
 from .notation import Notation
-from .program import Inputs, Program, Stage, arrivals_stage, check_stage, h, indexed, new_steps, stage
+from .program import (
+    Inputs,
+    Program,
+    Stage,
+    arrivals_stage,
+    check_stage,
+    h,
+    indexed,
+    new_steps,
+    stage,
+)
 from .recursion import second_moments
 from .rows import ONE, ZERO, Row, Rows
 from .steps import Steps
@@ -30,7 +40,9 @@ class Equations:
         e = sympy.Matrix(3, 3, list(transitions))
         stay = A / (1 - A * e[1, 1])
         m00, m02, m20, m22 = (
-            A * (e[i, j] + e[i, 1] * e[1, j] * stay) * (z2 if j else 1) for i in (0, 2) for j in (0, 2)
+            A * (e[i, j] + e[i, 1] * e[1, j] * stay) * (z2 if j else 1)
+            for i in (0, 2)
+            for j in (0, 2)
         )
         self.determinant = (z1 - m00) * (z1 - m22) - m02 * m20
         # m20 is positive whenever the queue is stable, so this eigenvector never vanishes.
@@ -70,7 +82,9 @@ def derive_moments(
         # The term of degree 3 is only ever multiplied by zero.
         terms = [*(coefficient([row], 0, k) for k in range(3)), ZERO]
         at_one.bind(symbol, [rows.series("p", 4, terms.__getitem__), None, None, None])
-    pgf = _normalised_quotient(rows, at_one.of(equations.numerator), at_one.of(equations.determinant))
+    pgf = _normalised_quotient(
+        rows, at_one.of(equations.numerator), at_one.of(equations.determinant)
+    )
     means, variances, covariance = second_moments(pgf)
     return [*means, *variances, covariance]
 
@@ -98,7 +112,11 @@ def _normalised_quotient(rows: Rows, top: Jet, bottom: Jet) -> Jet:
     """top/bottom to degree 2, where both vanish at the origin, scaled to 1 there."""
     u: dict[tuple[int, int], Expr] = {}
     for i, j in ((degree - j, j) for degree in range(3) for j in range(degree + 1)):
-        known = (x * coefficient(bottom, i + 1 - a, j - b) for (a, b), x in u.items() if a <= i + 1 and b <= j)
+        known = (
+            x * coefficient(bottom, i + 1 - a, j - b)
+            for (a, b), x in u.items()
+            if a <= i + 1 and b <= j
+        )
         rest = coefficient(top, i + 1, j) - Add(*known)
         u[i, j] = rows.let(f"U{i}_{j}", rest / coefficient(bottom, 1, 0))
     scaled = [[u[i, j] / u[0, 0] for j in range(3 - i)] for i in range(3)]
@@ -139,13 +157,17 @@ class CorrelatedDerivation:
         equation = equations.determinant.xreplace({A: model.pgf}).xreplace({z1: self.Y2, z2: ONE})
         self._root = Root(self.Y2, equation, r"(-1 \le Y_2 < 1)", (-1, 1))
         values = derive_moments(
-            notation.steps, equations, self.Y2, lambda x: notation.jet(x.rows, x.origin, x.sizes, False)
+            notation.steps,
+            equations,
+            self.Y2,
+            lambda x: notation.jet(x.rows, x.origin, x.sizes, False),
         )
         names = {f"mean{j}": rf"\mathrm{{E}}[u_{j}]" for j in (1, 2)}
         names |= {f"var{j}": rf"\mathrm{{Var}}[u_{j}]" for j in (1, 2)}
         names["cov"] = r"\mathrm{Cov}[u_1, u_2]"
         self._results = [
-            notation.landmark(*name, value) for name, value in zip(names.items(), values, strict=True)
+            notation.landmark(*name, value)
+            for name, value in zip(names.items(), values, strict=True)
         ]
 
     def mean(self, queue: int) -> ClosedForm:

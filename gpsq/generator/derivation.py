@@ -21,6 +21,7 @@ from .recursion import (
     series_sizes,
 )
 from .rows import ONE, ZERO, Form, Rows
+from .steps import Step
 
 MAX_ORDER = 16
 MAX_MOMENT = 10
@@ -88,7 +89,11 @@ class Derivation:
         pgf = self._priority(high, i + j)
         low, top = (i, j) if high == 2 else (j, i)
         terms = (
-            stirling(low, a) * stirling(top, b) * factorial(a) * factorial(b) * coefficient(pgf, a, b)
+            stirling(low, a)
+            * stirling(top, b)
+            * factorial(a)
+            * factorial(b)
+            * coefficient(pgf, a, b)
             for a in range(low + 1)
             for b in range(top + 1)
         )
@@ -98,7 +103,7 @@ class Derivation:
     def summary(self, about: int = 0) -> ClosedForm:
         """The steps of all the coefficients of both queues, each step once."""
         forms = [self.closed_form(q, m, about) for m in range(self.order + 1) for q in (2, 1)]
-        steps = {}
+        steps: dict[Symbol, Step] = {}
         for step in (step for form in forms for step in form.steps):
             steps.setdefault(step.symbol, step)
         root = self._root(about) if self.order else None
@@ -150,11 +155,13 @@ class Derivation:
         less = sympy.S(int(self.model.discrete))
         # Lower orders are a part of this one, and their steps are shared.
         arrivals = self._notation.jet(rows, ZERO, series_sizes(m), about == 1, less)
-        slopes = Recursion(rows, queues, arrivals, 2 * m - 1).boundary_slopes(m)
+        slopes, _ = Recursion(rows, queues, arrivals, 2 * m - 1).boundary_slopes(m)
         for k, slope in enumerate(slopes):
             if (top, k + 1, about) not in self._series:
                 previous = self._coefficient(top, k, about)
-                name, typeset = (f"bt{k}", rf"\tilde b_{{{k}}}") if about else (f"b{k}", f"b_{{{k}}}")
+                name, typeset = (
+                    (f"bt{k}", rf"\tilde b_{{{k}}}") if about else (f"b{k}", f"b_{{{k}}}")
+                )
                 boundary = self._notation.landmark(name, typeset, slope)
                 self._name(top, k + 1, about, next_coefficient(queues, previous, boundary))
         return self._series[queue, m, about]

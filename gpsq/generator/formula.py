@@ -82,7 +82,9 @@ def _small_rational(factor: sympy.Expr, z: sympy.Symbol) -> bool:
 def _tree(formula: sympy.Expr, depth: int, budget: list[int]) -> Node:
     budget[0] -= 1
     if depth > 3 * expression.MAX_DEPTH or budget[0] < 0:
-        raise InputError(f"the formula is past the limit on nesting, or on size ({MAX_NODES} nodes)")
+        raise InputError(
+            f"the formula is past the limit on nesting, or on size ({MAX_NODES} nodes)"
+        )
     if formula.is_Symbol:
         return str(formula.name)
     if formula.is_Rational:

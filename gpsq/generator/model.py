@@ -55,7 +55,10 @@ class Model:
         self.fixed = {canonical(str(key)): _exact(key, v) for key, v in (fixed or {}).items()}
         if isinstance(pgf, str) and (match := _UNSPECIFIED.fullmatch(pgf)):
             pgf = sympy.Function(match[1])(z1, z2)
-        self.unspecified = isinstance(pgf, AppliedUndef) and list(map(str, pgf.args)) == ["z1", "z2"]
+        self.unspecified = isinstance(pgf, AppliedUndef) and list(map(str, pgf.args)) == [
+            "z1",
+            "z2",
+        ]
         typed = pgf.func(z1, z2) if self.unspecified else formula.to_sympy(pgf)  # type: ignore[union-attr]
         if not typed.has(z1, z2):
             raise InputError("the pgf must be a function of z1 and z2")
@@ -70,11 +73,27 @@ class Model:
         self._check_constants()
 
     @classmethod
-    def from_counts(cls, counts1: Any, counts2: Any = None, *, name: str = "model") -> "Model":
-        """The empirical pgf of per-slot counts: two sequences, or one table with two columns."""
-        from ..counts import empirical_pgf, slot_counts
+    def from_counts(
+        cls,
+        first: Any,
+        second: Any = None,
+        /,
+        *,
+        slot: float | None = None,
+        fixed: Mapping[str, float] | None = None,
+        name: str = "model",
+    ) -> "Model":
+        """The empirical pgf of a trace, which takes its slots as independent: see check_trace.
 
-        return cls(empirical_pgf(slot_counts(counts1, counts2)), name=name)
+        Give both classes' counts in each slot, as two sequences or one table with two columns.
+        With a ``slot`` length, give each arrival's time and its class, 1 or 2.
+
+        >>> Model.from_counts([0, 1, 0, 0], [0, 2, 1, 0]).pgf
+        z1*z2**2/4 + z2/4 + 1/2
+        """
+        from ..counts import empirical_pgf, trace_counts
+
+        return cls(empirical_pgf(trace_counts(first, second, slot)), fixed=fixed, name=name)
 
     @property
     def discrete(self) -> bool:

@@ -54,7 +54,9 @@ class _Prover:
     def signs(self, f: Expr) -> Signs:
         if (terms := _polynomial(f)) is not None:
             rest = [c for power, c in terms.items() if power != (0, 0)]
-            return Signs(self.every(*rest), self.every(*(-c for c in rest)), terms.get((0, 0), ZERO))
+            return Signs(
+                self.every(*rest), self.every(*(-c for c in rest)), terms.get((0, 0), ZERO)
+            )
         if f.is_Add:
             plain = [term for term in f.args if _polynomial(term) is not None]
             parts = [self.signs(term) for term in f.args if term not in plain]

@@ -15,7 +15,7 @@ from .formula import z1, z2
 from .increments import Increments
 from .jets import Expansion, Jet, coefficient
 from .model import Model
-from .primitives import Least
+from .primitives import Least, Magnitude
 from .recursion import (
     Queues,
     Recursion,
@@ -179,7 +179,7 @@ def _expand_arrivals(inputs: Inputs, order: int) -> tuple[Steps, dict[str, Expr]
     slope = Queues(inputs.discrete, *inputs.mu, ZERO, ZERO).service_slope
     # G(0, Y0) = 0 gives Λ there.
     jet = _rates(expansion, expansion.of(inputs.pgf), -inputs.mu[1] * h / (1 - slope * h))
-    entries = {}
+    entries: dict[str, Expr] = {}
     for i, (row, size) in enumerate(zip(jet, sizes, strict=True)):
         values = [*(row[k] for k in range(size)), *row.tail(size)] if row else [ZERO] * (size + 2)
         entries |= dict(zip(_entry_names(i, size), values, strict=True))
@@ -198,8 +198,12 @@ def _recursion_stage(inputs: Inputs, order: int, used: set[str]) -> Stage:
         row.tails[size] = entries[-2], entries[-1]
         arrivals.append(row if any(entry != 0 for entry in entries) else None)
     series = [Symbol("mean[1]")]
+    noise = ZERO
     if order:
-        slopes = Recursion(rows, queues, arrivals, 2 * order - 1).boundary_slopes(order)
+        slopes, noise = Recursion(rows, queues, arrivals, 2 * order - 1).boundary_slopes(order)
         for m, slope in enumerate(slopes, 1):
             series.append(steps.let(f"v2_{m}", next_coefficient(queues, series[-1], slope)))
-    return stage("recursion", "The series of the queue on top", steps, indexed("v", series))
+    # The first correction is a difference, which is small when the other class is rare.
+    noise = (Magnitude(noise) + series[0] / (1 - RHO2) ** (order - 1)) / (1 - RHO2)
+    outputs = {**indexed("v", series), "noise": noise}
+    return stage("recursion", "The series of the queue on top", steps, outputs)

@@ -94,8 +94,12 @@ class Recursion:
             for i, size in enumerate(sizes)
         ]
 
-    def boundary_slopes(self, order: int) -> list[Expr]:
-        """The derivative of V_m in z2 at (0, 1), for m below the order."""
+    def boundary_slopes(self, order: int) -> tuple[list[Expr], Expr]:
+        """The derivative of V_m in z2 at (0, 1) for m below the order, and the last one's noise.
+
+        Each order takes a difference in z1 and scales it by about mu1/g(1). Rounding errors do not
+        cancel in that difference, so the noise, in ulps, is the last row of V0 scaled up.
+        """
         q, rows = self.queues, self.rows
         h0, h1 = rows.line("H0", q.mu1, q.mu1), rows.line("H1", -q.mu1, q.mu2 - q.mu1)
         slopes = []
@@ -103,6 +107,8 @@ class Recursion:
             sizes = [size - 1 for size in series_sizes(order - m)]
             if m == 0:
                 v = self.priority_pgf(sizes, at_one=False)
+                gain = 2 * q.mu1 / self.deflated_kernel.tail(0)[0]
+                noise = v[-1].tail(0)[0] * gain ** (order - 1) if v[-1] else ZERO
             else:
                 nx, _ = self.divide(m, v[1:], sizes)
                 before: Jet = [None, *nx]
@@ -112,7 +118,7 @@ class Recursion:
                 ]
             first: Row | None = v[0]
             slopes.append(first.tail(0)[1] if first else ZERO)
-        return slopes
+        return slopes, noise
 
 
 def next_coefficient(queues: Queues, previous: Expr, boundary_slope: Expr) -> Expr:

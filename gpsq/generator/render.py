@@ -1,6 +1,7 @@
 """Prepare a program for the templates, and render them."""
 
 import json
+import re
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -37,7 +38,7 @@ class PrintedStage:
 
 @dataclass(frozen=True)
 class KernelSource:
-    """All that a template needs. Users' text appears only as escaped JSON."""
+    """All that a template needs. Users' text must pass through JSON or the inert filter."""
 
     info: dict[str, Any]
     stages: list[PrintedStage]
@@ -107,12 +108,20 @@ def _print_arrivals(stage: Stage) -> list[Assignment]:
         if printer.is_complex(value):
             complex_symbols.add(symbol)
         kind = "double complex" if symbol in complex_symbols else "double"
-        lines.append(Assignment(symbol.name, printer.value(value), "" if "[" in symbol.name else kind))
+        lines.append(
+            Assignment(symbol.name, printer.value(value), "" if "[" in symbol.name else kind)
+        )
     return lines
 
 
 def _bracketed(text: str, indent: int) -> str:
     return "(" + text.replace("\n", "\n" + " " * indent) + ")" if "\n" in text else text
+
+
+def _inert(text: str) -> str:
+    """Users' text, with nothing left that could end a comment, a string or a line."""
+    text = re.sub(r"[^\w +\-*/().,^]", "_", text)
+    return text.replace("*/", "* /").replace("/*", "/ *")
 
 
 @cache
@@ -125,6 +134,7 @@ def _environment() -> jinja2.Environment:
         keep_trailing_newline=True,
     )
     environment.filters["bracketed"] = _bracketed
+    environment.filters["inert"] = _inert
     environment.tests["member"] = lambda target: "." in target
     environment.globals |= {"statuses": list(Status), "meanings": MEANINGS}
     return environment

@@ -55,7 +55,9 @@ class Row:
 class Line(Row):
     """A row that is exactly linear, and so is known at every depth."""
 
-    def __init__(self, algebra: "Rows", name: str, at_node: Expr, slope: Expr, at_one: Expr):
+    def __init__(
+        self, algebra: "Rows", name: str, at_node: Expr, slope: Expr, at_one: Expr
+    ) -> None:
         super().__init__(algebra, name, lambda k: (at_node, slope, ZERO)[min(k, 2)])
         self.at_one = at_one
 

@@ -9,7 +9,7 @@ from itertools import count
 from .program import Stage
 
 # These are members of the C struct, which the hand-written plumbing reads and writes.
-_MEMBERS = {"h", "step", "total", "spread", "lowest", "margin"}
+_MEMBERS = {"h", "step", "total", "spread", "lowest", "margin", "noise"}
 
 
 def is_member(name: str) -> bool:
@@ -47,6 +47,10 @@ class Workspace:
                 continue
             slot = heappop(free) if free else next(fresh)
             # An earlier stage may have used this name for another slot.
-            candidates = (f"{name}_{letter}" if letter else name for letter in ["", *"abcdefghijkl"])
-            identifiers[name] = next(c for c in candidates if self.slots.setdefault(c, slot) == slot)
+            candidates = (
+                f"{name}_{letter}" if letter else name for letter in ["", *"abcdefghijkl"]
+            )
+            identifiers[name] = next(
+                c for c in candidates if self.slots.setdefault(c, slot) == slot
+            )
         return identifiers

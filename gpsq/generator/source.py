@@ -42,5 +42,9 @@ def identity(model: Model, order: int) -> str:
 
 @cache
 def _own_digest() -> str:
-    files = [*_PACKAGE.glob("generator/*.py"), *_PACKAGE.glob("templates/*.j2"), _PACKAGE / "status.py"]
+    files = [
+        *_PACKAGE.glob("generator/*.py"),
+        *_PACKAGE.glob("templates/*.j2"),
+        _PACKAGE / "status.py",
+    ]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()

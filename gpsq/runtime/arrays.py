@@ -50,7 +50,9 @@ def whole_array(name: str, value: Any) -> Array:
 def require(name: str, array: Array, good: Array, rule: str) -> None:
     if not good.all():
         first = int(np.argmin(good))
-        raise InputError(f"{name} must be {rule}, not {array.flat[first]}{place(first, array.shape)}")
+        raise InputError(
+            f"{name} must be {rule}, not {array.flat[first]}{place(first, array.shape)}"
+        )
 
 
 def place(flat_index: int, shape: Shape) -> str:

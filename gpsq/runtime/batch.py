@@ -98,7 +98,7 @@ class Batch:
     @cached_property
     def reasons(self) -> Array:
         reasons = np.full(self.size, "", dtype=object)
-        reasons[self.invalid] = [self._reason(index) for index in self.invalid]
+        reasons[self.invalid] = [self._reason(index) for index in self.invalid.tolist()]
         return reasons
 
     def arrivals(self, index: int) -> Arrivals:

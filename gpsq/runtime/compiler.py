@@ -13,8 +13,8 @@ from pathlib import Path
 
 from ..errors import BuildError
 from ..progress import progress
+from .families import shipped
 from .flags import KERNEL_FLAGS
-from .kernel import shipped
 
 SUFFIX: str = sysconfig.get_config_var("EXT_SUFFIX")
 # The garbage collector would take a third of Cython's time on long programs.
@@ -35,8 +35,9 @@ class Compiler:
             words = shlex.split(candidate)
             if words and (path := shutil.which(words[0])):
                 return cls((path, *words[1:]), (*KERNEL_FLAGS, *_cpu_flags(), *extra_flags))
+        tried = f"CC is {chosen!r}" if chosen else "tried cc, gcc and clang"
         raise BuildError(
-            f"no C compiler found ({f'CC is {chosen!r}' if chosen else 'tried cc, gcc and clang'}): "
+            f"no C compiler found ({tried}): "
             "install gcc or clang, or set CC. The shipped families need none: see gpsq.load"
         )
 
@@ -54,7 +55,9 @@ class Compiler:
     def compile(self, source: Path) -> Path:
         """Build the module beside its source."""
         c_file, module = source.with_suffix(".c"), source.with_suffix(SUFFIX)
-        link = ["-bundle", "-undefined", "dynamic_lookup"] if sys.platform == "darwin" else ["-shared"]
+        link = (
+            ["-bundle", "-undefined", "dynamic_lookup"] if sys.platform == "darwin" else ["-shared"]
+        )
         includes = [f"-I{sysconfig.get_path(name)}" for name in ("include", "platinclude")]
         _run("Cython", [sys.executable, "-P", "-c", _CYTHON, str(source), "-o", str(c_file)])
         options = [*self.flags, "-fPIC", *link, *includes]

@@ -1,3 +1,12 @@
 """Compiler flags for generated kernels, shared with setup.py."""
 
-KERNEL_FLAGS = ("-O2", "-g0", "-ffp-contract=fast", "-fno-tree-vectorize", "-Wno-psabi")
+# Straight-line code gains nothing from -O2 but compile time. GCC needs the second flag to fuse
+# multiplications with additions.
+KERNEL_FLAGS = (
+    "-O1",
+    "-fexpensive-optimizations",
+    "-g0",
+    "-ffp-contract=fast",
+    "-fno-tree-vectorize",
+    "-Wno-psabi",
+)

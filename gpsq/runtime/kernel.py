@@ -7,10 +7,9 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from ..errors import BuildError, InputError, suggestion
+from ..errors import InputError
 
 FORMATS = (1,)
-FAMILIES = ("binomial", "poisson", "geometric", "bernoulli", "continuous", "correlated")
 
 Recipe = tuple[Callable[..., "Kernel"], tuple[Any, ...]]
 
@@ -46,15 +45,3 @@ class Kernel:
 @cache
 def imported(module_name: str) -> Kernel:
     return Kernel(import_module(module_name))
-
-
-def shipped(family: str) -> Kernel:
-    if family not in FAMILIES:
-        raise InputError(
-            f"no shipped family {family!r}{suggestion(family, FAMILIES)}; "
-            f"there are {', '.join(FAMILIES)}"
-        )
-    try:
-        return imported(f"gpsq.generated.{family}")
-    except ImportError as error:
-        raise BuildError(f"gpsq is not built ({error}): run make, or pip install .") from error

@@ -72,7 +72,7 @@ class Approximant:
 
     @cached_property
     def poles(self) -> Array:
-        """Complex poles as [queue, i, *parameters], padded with NaN. Cancelled ones are left out."""
+        """Complex poles as [queue, i, *parameters], padded with NaN, less any that cancel."""
         tops, bottoms = np.moveaxis(self._top, 1, -1), np.moveaxis(self._bottom, 1, -1)
         poles = np.full((*bottoms.shape[:-1], self.degrees[1]), np.nan, dtype=complex)
         for index in np.ndindex(poles.shape[:-1]):

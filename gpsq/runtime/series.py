@@ -13,12 +13,21 @@ from .batch import Batch
 from .parallel import in_slices
 
 MEASURES = ("queue", "delay", "work")
+COEFFICIENT_TOLERANCE = 1e-9
 
 
 def coefficients(batch: Batch, about: int) -> Array:
     one_of("about", about, (0, 1))
-    out = np.empty((2, batch.kernel.order + 1, batch.size))
-    in_slices(batch.size, lambda a, b: batch.kernel.module.series(batch.params, a, b, about, out))
+    out, rounding = np.empty((2, batch.kernel.order + 1, batch.size)), np.empty(batch.size)
+    fill = batch.kernel.module.series
+    in_slices(batch.size, lambda a, b: fill(batch.params, a, b, about, out, rounding))
+    rounding[batch.invalid] = 0
+    if (rounding > COEFFICIENT_TOLERANCE).any():
+        worst = int(np.nanargmax(rounding))
+        warn(
+            f"rounding may have moved the last coefficients by {rounding[worst]:.0e} of the largest"
+            f"{batch.describe(worst)}; the closed forms of gpsq.derive evaluate to any precision"
+        )
     # The other methods do not need the series, so the set itself stays valid.
     if (broken := np.flatnonzero(~np.isfinite(out[0, -1]) & (batch.status == 0))).size:
         message = f"the series in beta is not finite{batch.describe(int(broken[0]))}"
@@ -82,7 +91,9 @@ class Points:
 
     def valid(self, index: int) -> Array:
         """The positions of one set's points that can be computed."""
-        return np.arange(self.beta.shape[1]) if self.bad is None else np.flatnonzero(~self.bad[index])
+        return (
+            np.arange(self.beta.shape[1]) if self.bad is None else np.flatnonzero(~self.bad[index])
+        )
 
     def distinct(self) -> Iterator[tuple[int, float, Array]]:
         """Each set and beta once, with the positions of the points that share them."""

@@ -1,0 +1,1 @@
+"""Run ``python -m benchmarks`` for all, or name some: ``python -m benchmarks exact``."""

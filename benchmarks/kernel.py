@@ -1,0 +1,120 @@
+"""The compiled kernel at order 8, against NumPy and against itself without vector instructions."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from collections.abc import Callable
+from types import SimpleNamespace
+
+import numpy as np
+
+import gpsq
+from gpsq.generator.families import family
+from gpsq.generator.source import cython_source, identity, kernel_source
+from gpsq.results import Array
+from gpsq.runtime import cache
+
+from .timing import compare, once, race, seconds
+
+SETS = 100_000
+_FUNCTIONS = {
+    **{f"v_{name}": getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "abs", "square")},
+    "v_splat": np.float64,
+    "v_pow": np.power,
+    "v_min": np.minimum,
+    "v_if_less": lambda a, b, x, y: np.where(a < b, x, y),
+}
+
+
+def parameters(name: str, count: int) -> dict[str, Array | float]:
+    load, share = np.random.default_rng(0).uniform(0.05, 0.95, (2, count))
+    return {"lam1": load * share, "lam2": load * (1 - share)} | ({"n": 2} if name == "binomial" else {})
+
+
+def numpy_program(name: str, given: dict[str, Array | float]) -> Callable[[], Array]:
+    """The kernel's own statements, with arrays for vectors, for the series about 0."""
+    source = kernel_source(family(name), 8)
+    code = {
+        stage.name: compile(
+            "\n".join(f"{a.target} = ({a.value})" for chunk in stage.chunks.values() for a in chunk),
+            stage.name,
+            "exec",
+        )
+        for stage in source.stages
+    }
+    inputs = [np.broadcast_to(given.get(key, 1.0), SETS).astype(float) for key in source.info["parameters"]]
+
+    def run() -> Array:
+        s = SimpleNamespace(p=inputs, mu={}, rho={}, mean={}, v={})
+        scope = {"s": s, **_FUNCTIONS}
+        with np.errstate(all="ignore"):
+            exec(code["start0"], scope)
+            for _ in range(200):
+                exec(code["newton0"], scope)
+                s.h = s.h - s.step
+                if (np.abs(s.step) <= 1e-9 * s.h).all():
+                    break
+            exec(code["expand0"], scope)
+            exec(code["recursion"], scope)
+        return np.array(list(s.v.values()))
+
+    return run
+
+
+def family_figures(name: str) -> None:
+    given, model = parameters(name, SETS), family(name)
+    flags = "-DGPSQ_SCALAR"
+    scalar = gpsq.Evaluator(cache.obtain(identity(model, 8), lambda: cython_source(model, 8), flags))
+    system, plain, by_numpy = gpsq.load(name)(given), scalar(given), numpy_program(name, given)
+    expected = system.coefficients()[1]
+    scale = np.maximum.accumulate(np.abs(expected))
+    assert (np.abs(by_numpy() - expected) < 1e-9 * scale).all()
+    assert (np.abs(plain.coefficients()[1] - expected) < 1e-9 * scale).all()
+
+    slow, fast, other, unvectorised, pade = race(
+        by_numpy,
+        system.coefficients,
+        lambda: system.coefficients(about=1),
+        plain.coefficients,
+        lambda: system.mean(0.3, method="pade"),
+        rounds=4,
+    )
+    compare(f"{name}: NumPy / kernel", slow, fast, ">= 50")
+    compare(f"{name}: no vector instructions / kernel", unvectorised, fast, ">= 3")
+    compare(f"{name}: Padé mean / coefficients at both ends", pade, fast + other, "<= 3")
+
+
+def scaling() -> None:
+    evaluator, small, large = gpsq.load("binomial"), *(parameters("binomial", n) for n in (SETS, 10 * SETS))
+
+    def means(given: dict[str, Array | float]) -> gpsq.Estimate:
+        return evaluator(given).mean(0.3, method="pade")
+
+    # Ten small runs in a row meet the same noise as one large run.
+    million, tenths = race(lambda: means(large), lambda: [means(small) for _ in range(10)], rounds=3)
+    compare("a million sets / 100,000", million, tenths / 10, "<= 11")
+    tracemalloc.start()
+    found = means(large)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    data = 2 * 8 * 10 * SETS + found.value.nbytes + found.error.nbytes
+    print(f"peak allocation / inputs plus outputs: {peak / data:.2f}x, target <= 3")
+
+
+def building() -> None:
+    pgf = "exp(c*(z1*z2 - 1))/(1 + a*(1 - z1) + b*(1 - z2))"
+    command = [sys.executable, "-c", f"import gpsq; gpsq.build(gpsq.Model({pgf!r}), order=8)"]
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"GPSQ_CACHE_DIR": folder}
+        for label, target in (("a new pgf", 30), ("from the cache", 1)):
+            time = once(lambda: subprocess.run(command, env=environment, check=True))
+            print(f"build, {label}, whole process: {seconds(time)}, target about {target} s")
+
+
+def main() -> None:
+    for name in ("binomial", "poisson", "continuous"):
+        family_figures(name)
+    scaling()
+    building()

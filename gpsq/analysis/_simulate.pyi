@@ -1,0 +1,33 @@
+from ..results import Array
+
+def draw(stream: Array, limits: Array, choices: Array, events: Array) -> None: ...
+def modulate(stream: Array, cumulative: Array, state: int, events: Array) -> int: ...
+def serve(
+    events: Array,
+    effects: Array,
+    share: int,
+    completion: Array,
+    queues: Array,
+    streams: Array,
+    sums: Array,
+    histogram: Array,
+) -> None: ...
+def serve_many(
+    events: Array,
+    stream: Array,
+    weights: Array,
+    completion: Array,
+    queues: Array,
+    sums: Array,
+    histogram: Array,
+) -> None: ...
+def serve_coupled(
+    events: Array,
+    sizes: Array,
+    stream: Array,
+    rate: float,
+    speed: float,
+    work: Array,
+    levels: Array,
+    above: Array,
+) -> float: ...

@@ -1,0 +1,5 @@
+from ..results import Array
+
+def total_tail(
+    ratios: Array, shares: Array, weights: Array, levels: Array, sums: Array, out: Array
+) -> None: ...

@@ -1,0 +1,139 @@
+"""Commands that read users' tables."""
+
+import re
+from contextlib import nullcontext
+from pathlib import Path
+
+import click
+
+from ..errors import InputError
+from . import options
+from .output import print_json, print_table
+from .queues import Words
+
+
+@click.command()
+@click.argument("model")
+@click.argument("points", type=options.PATH)
+@click.argument("constants", nargs=-1, metavar="[NAME=VALUE]...")
+@click.option(
+    "-o", "--output", type=options.PATH, help="The file to write.  [default: standard output]"
+)
+@click.option("--beta", type=float, help="The weight, if it is not a column.")
+@options.of
+@options.method
+@options.rtol
+@click.option("--workers", type=click.IntRange(1, 1024), default=1, help="Processes to use.")
+@options.encoding
+@options.decimal
+def sweep(
+    model: str,
+    points: Path,
+    constants: Words,
+    output: Path | None,
+    beta: float | None,
+    of: str,
+    method: str,
+    rtol: float,
+    workers: int,
+    encoding: str | None,
+    decimal: str | None,
+) -> None:
+    """Means for each row of a CSV file. A bad row gets a reason."""
+    from concurrent.futures import ProcessPoolExecutor
+
+    from ..sweeps import sweep_file
+
+    given = options.assignments([*constants, *([] if beta is None else [f"beta={beta!r}"])])
+    with ProcessPoolExecutor(workers) if workers > 1 else nullcontext() as executor:
+        rows, flagged = sweep_file(
+            *(options.evaluator_of(model), points, output),
+            constants=given,
+            of=of,
+            method=method,
+            rtol=rtol,
+            executor=executor,
+            encoding=encoding,
+            decimal=decimal,
+        )
+    if flagged:
+        click.echo(
+            f"gpsq: warning: {flagged} of {rows} rows have a problem: see their reason", err=True
+        )
+
+
+@click.command()
+@click.argument("trace", type=options.PATH)
+@click.option("-o", "--output", type=options.PATH, help="The model file to write.")
+@click.option("--slot", type=float, help="Slot length, when each row is a time and a class.")
+@click.option("--columns", nargs=2, help="The two counts; or with --slot, the time and the class.")
+@click.option("--classes", nargs=2, help="With --slot: the labels of class 1 and class 2.")
+@click.option(
+    "--mu", type=(float, float), default=(1.0, 1.0), help="Chances that a service ends in a slot."
+)
+@click.option("--beta", default=0.5, show_default=True, help="The weight for the comparison.")
+@click.option("--name", help="The model's name.  [default: from the output's name]")
+@options.encoding
+@options.decimal
+@options.as_json
+def fit(
+    trace: Path,
+    output: Path | None,
+    slot: float | None,
+    columns: Words | None,
+    classes: Words | None,
+    mu: tuple[float, float],
+    beta: float,
+    name: str | None,
+    encoding: str | None,
+    decimal: str | None,
+    as_json: bool,
+) -> None:
+    """An empirical model from a trace, checked against a replay of the trace."""
+    from ..counts import empirical_pgf
+    from ..files.model_file import write_model
+    from ..files.trace import read_trace
+    from ..fit import ORDER, check_trace
+
+    if output is not None and output.resolve() == trace.resolve():
+        raise InputError("the output would replace the trace: choose another name")
+    if classes and slot is None:
+        raise InputError("--classes goes with --slot; for counts, use --columns")
+    stem = re.sub(r"\W+", "_", output.stem if output else "", flags=re.ASCII).strip("_0123456789")
+    name = name or stem or "model"
+    read = read_trace(trace, slot, columns, classes, encoding, decimal)
+    found = check_trace(read.counts, beta=beta, mu=mu, name=name)
+    pgf = empirical_pgf(read.counts)
+    if output is not None:
+        note = "Fitted to {} slots. Class 1 is {}, class 2 is {}.".format(
+            found.slots, *read.classes
+        )
+        write_model(output, name, pgf, ORDER, {"mu1": mu[0], "mu2": mu[1]}, note)
+    if as_json:
+        names = (
+            "slots",
+            "rates",
+            "autocorrelation",
+            "model_mean",
+            "replay_mean",
+            "noise",
+            "differs",
+        )
+        print_json(
+            {"classes": read.classes, "pgf": pgf, "beta": beta}
+            | {n: getattr(found, n) for n in names}
+        )
+        return
+    click.echo(
+        f"{found.slots} slots, load {(found.rates / mu).sum():.4g}. "
+        f"Mean queues at beta = {beta:g}:\n"
+    )
+    print_table(
+        {"class": [1, 2], "label": read.classes, "rate": found.rates.round(5)}
+        | {"lag-1 autocorrelation": found.autocorrelation[:, 0].round(3)}
+        | {"model": found.model_mean.round(4), "replay": found.replay_mean.round(4)}
+    )
+    click.echo(f"\nwrote {output}" if output else f"\npgf = {pgf}")
+
+
+COMMANDS = (sweep, fit)

@@ -1,0 +1,125 @@
+"""Arguments and options that several commands share."""
+
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+import numpy as np
+
+from .. import pipeline
+from ..errors import InputError, suggestion
+from ..names import canonical
+from ..results import Array
+from ..runtime.families import FAMILIES
+from ..runtime.series import MEASURES
+from ..system import Evaluator
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+MAX_RANGE = 10**6
+
+
+def number(name: str, text: str) -> float:
+    top, slash, bottom = text.strip().replace("−", "-").partition("/")
+    try:
+        return float(Fraction(int(top), int(bottom))) if slash else float(top)
+    except (ValueError, ArithmeticError):
+        hint = "; write decimals with a point" if "," in text else ""
+        raise InputError(f"{name} must be a number, not {text!r}{hint}") from None
+
+
+def numbers(name: str, texts: Sequence[str]) -> Array:
+    """Each text is a number, or START:STOP:COUNT. One plain number gives a scalar."""
+    found: list[float] = []
+    for text in texts:
+        parts = [number(name, part) for part in text.split(":")]
+        if len(parts) == 3 and parts[2].is_integer() and 1 <= parts[2] <= MAX_RANGE:
+            found += np.linspace(parts[0], parts[1], int(parts[2])).tolist()
+        elif len(parts) == 1:
+            found += parts
+        else:
+            raise InputError(f"{name} must be a number or START:STOP:COUNT, not {text!r}")
+    return np.array(found if len(texts) > 1 or ":" in texts[0] else found[0])
+
+
+def listed(name: str, text: str) -> list[float]:
+    return [number(name, part) for part in text.replace(",", " ").split()]
+
+
+def assignments(words: Sequence[str]) -> dict[str, float]:
+    given = {}
+    for word in words:
+        name, equals, value = word.partition("=")
+        if not equals or not name:
+            raise InputError(f"parameters are written NAME=VALUE, without spaces, not {word!r}")
+        if (name := canonical(name.strip())) in given:
+            raise InputError(f"parameter {name!r} is given twice")
+        given[name] = number(name, value)
+    return given
+
+
+def model_of(name: str) -> tuple[Any, int]:
+    """A family's name or a Model, and its order."""
+    if name in FAMILIES:
+        return name, 8
+    if not Path(name).exists():
+        raise InputError(
+            f"{name!r} is neither a file nor a family{suggestion(name, FAMILIES)}; "
+            f"the families are {', '.join(FAMILIES)}"
+        )
+    from ..files.model_file import read_model
+
+    return read_model(name)
+
+
+def evaluator_of(name: str, kind: str = "gps") -> Any:
+    model, order = model_of(name)
+    found = getattr(model, "kind", "correlated" if name == "correlated" else "gps")
+    if found != kind:
+        hint = "use gpsq correlated" if kind == "gps" else 'its file needs kind = "correlated"'
+        raise InputError(f"{name} is not a {kind} model: {hint}")
+    return pipeline.load(model) if isinstance(model, str) else pipeline.build(model, order)
+
+
+def system_of(name: str, words: Sequence[str]) -> Any:
+    given = assignments(words)
+    evaluator: Evaluator = evaluator_of(name)
+    return evaluator(given)
+
+
+def with_system(command: Command) -> Command:
+    return click.argument("model")(
+        click.argument("parameters", nargs=-1, metavar="NAME=VALUE...")(command)
+    )
+
+
+def count(text: str | int) -> int:
+    """A whole number, which may be written as 1e7. Click shows a ValueError as a usage error."""
+    if not (amount := number("a count", str(text))).is_integer():
+        raise InputError(f"{text!r} is not a whole number")
+    return int(amount)
+
+
+PATH = click.Path(path_type=Path)
+betas = click.option(
+    "--beta",
+    multiple=True,
+    required=True,
+    metavar="NUMBER",
+    help="Weight of queue 1. Repeat it, or give START:STOP:COUNT.",
+)
+of = click.option("--of", type=click.Choice(MEASURES), default="queue", show_default=True)
+method = click.option(
+    "--method", type=click.Choice(["auto", "pade", "exact"]), default="auto", show_default=True
+)
+rtol = click.option("--rtol", default=1e-6, show_default=True, help="Relative tolerance.")
+seed = click.option(
+    "--seed", type=int, default=1, show_default=True, help="Seed of the simulation."
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+encoding = click.option(
+    "--encoding", help="Code page of a file that is not Unicode, such as cp1251."
+)
+decimal = click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark of the file.")
+picture = click.option("--plot", "picture", type=PATH, help="Also draw this PNG, SVG or PDF file.")

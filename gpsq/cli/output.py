@@ -1,0 +1,66 @@
+"""Print results as a table or as JSON, and save pictures."""
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from ..errors import InputError
+from ..files.atomic import atomic_bytes
+from ..results import Estimate
+
+PICTURES = ("png", "svg", "pdf")
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(fields: Mapping[str, Any]) -> None:
+    click.echo(json.dumps(_plain(fields)))
+
+
+def print_table(columns: Mapping[str, Any]) -> None:
+    from tabulate import tabulate
+
+    arrays = [x.ravel().tolist() for x in np.broadcast_arrays(*columns.values())]
+    formats = [".1e" if name.startswith(("error", "±")) else ".8g" for name in columns]
+    click.echo(tabulate(zip(*arrays, strict=True), list(columns), floatfmt=formats))
+
+
+def by_queue(name: str, found: Estimate, spread: str = "error") -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    for j in (0, 1):
+        columns |= {f"{name} {j + 1}": found.value[j], f"{spread} {j + 1}": found.error[j]}
+    return columns
+
+
+def report(as_json: bool, inputs: dict[str, Any], name: str, found: Estimate, **more: Any) -> None:
+    if as_json:
+        print_json({**inputs, "quantity": name, "value": found.value, "error": found.error, **more})
+    else:
+        print_table({**inputs, **by_queue(name, found), **more})
+
+
+def save_picture(path: Path, draw: Callable[[], Any]) -> None:
+    if (kind := path.suffix[1:].lower()) not in PICTURES:
+        raise InputError(f"a picture's name must end in .png, .svg or .pdf, unlike {path.name!r}")
+    try:
+        import matplotlib
+    except ImportError:
+        raise InputError("plots need matplotlib: pip install matplotlib") from None
+    matplotlib.use("agg")
+    figure = draw().figure
+    with atomic_bytes(path) as stream:
+        figure.savefig(stream, format=kind, dpi=150)

@@ -1,0 +1,90 @@
+"""Commands that describe the queues at given weights."""
+
+import click
+import numpy as np
+
+from . import options
+from .options import numbers, system_of
+from .output import by_queue, print_json, print_table, report
+
+Words = tuple[str, ...]
+
+
+@click.command()
+@options.with_system
+@options.betas
+@options.of
+@options.method
+@options.rtol
+@options.as_json
+def mean(
+    model: str, parameters: Words, beta: Words, of: str, method: str, rtol: float, as_json: bool
+) -> None:
+    """Mean queue lengths, delays or work."""
+    weights = numbers("beta", beta)
+    found = system_of(model, parameters).mean(weights, of=of, method=method, rtol=rtol)
+    report(as_json, {"beta": weights}, of, found, method=found.method)
+
+
+@click.command()
+@options.with_system
+@options.betas
+@click.option(
+    "-k", "levels", multiple=True, metavar="NUMBER", help="Print P(queue > k), for each -k."
+)
+@click.option("--overflow", type=float, help="Print the buffer sizes for this probability.")
+@options.as_json
+def distribution(
+    model: str, parameters: Words, beta: Words, levels: Words, overflow: float | None, as_json: bool
+) -> None:
+    """Variances; or tail probabilities; or buffer sizes."""
+    if levels and overflow is not None:
+        raise click.UsageError("give -k or --overflow, not both")
+    weights, system = numbers("beta", beta), system_of(model, parameters)
+    if levels:
+        k = numbers("k", levels)
+        weights = weights[..., None] if k.ndim and weights.ndim else weights
+        report(as_json, {"beta": weights, "k": k}, "tail", system.tail(weights, k))
+    elif overflow is not None:
+        report(as_json, {"beta": weights}, "buffer", system.buffer_size(weights, overflow))
+    else:
+        covariance = system.covariance(weights).value
+        report(
+            as_json, {"beta": weights}, "variance", system.variance(weights), covariance=covariance
+        )
+
+
+@click.command()
+@options.with_system
+@click.option("--beta", type=float, required=True, help="Weight of queue 1.")
+@click.option("--start", type=(int, int), default=(0, 0), show_default=True, help="Queue lengths.")
+@click.option("--slots", type=options.count, default=20, show_default=True)
+@options.as_json
+def transient(
+    model: str, parameters: Words, beta: float, start: tuple[int, int], slots: int, as_json: bool
+) -> None:
+    """Mean queue lengths slot by slot."""
+    found = system_of(model, parameters).transient(beta, start, slots)
+    report(as_json, {"slot": np.arange(slots + 1)}, "queue", found)
+
+
+@click.command()
+@options.with_system
+@options.betas
+@options.of
+@click.option("--slots", type=options.count, default=10**7, show_default=True)
+@options.seed
+@options.as_json
+def simulate(
+    model: str, parameters: Words, beta: Words, of: str, slots: int, seed: int, as_json: bool
+) -> None:
+    """Simulated means, with 95% half-widths."""
+    weights = numbers("beta", beta)
+    found = system_of(model, parameters).simulate(weights, slots, seed, of=of)
+    if as_json:
+        print_json({"beta": weights, "quantity": of, "value": found.value, "error": found.error})
+    else:
+        print_table({"beta": weights, **by_queue(of, found, "±")})
+
+
+COMMANDS = (mean, distribution, transient, simulate)

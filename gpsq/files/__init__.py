@@ -1,0 +1,1 @@
+"""Users' files: reading them as they are really saved, and writing them without loss."""

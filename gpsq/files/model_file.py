@@ -1,0 +1,98 @@
+"""Model files, format 1: TOML with the keys in KEYS."""
+
+import json
+import os
+import re
+import textwrap
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import InputError, one_of, suggestion, whole_number
+from ..generator.derivation import MAX_ORDER
+from ..generator.model import CorrelatedModel, Model
+from .atomic import atomic_text
+from .text import open_text
+
+FORMAT = 1
+KEYS = ("format", "name", "kind", "pgf", "time", "order", "service", "fixed")
+MAX_CHARACTERS = 10**6
+
+
+class ModelFile(NamedTuple):
+    model: Model
+    order: int
+
+
+def read_model(path: str | os.PathLike[str], encoding: str | None = None) -> ModelFile:
+    """The model in a TOML file, and the order that the file asks for."""
+    path = Path(path)
+    with open_text(path, encoding) as stream:
+        text = stream.read(MAX_CHARACTERS + 1)
+    try:
+        if len(text) > MAX_CHARACTERS:
+            raise InputError(f"the file is past the limit of {MAX_CHARACTERS} characters")
+        return _interpret(_parse(text), path.stem)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def write_model(
+    path: Path, name: str, pgf: str, order: int, fixed: Mapping[str, float], note: str
+) -> None:
+    """``pgf`` must hold nothing that TOML would need escaped."""
+    lines = [f"# {' '.join(filter(str.isprintable, note.split()))}", f"format = {FORMAT}"]
+    lines += [f"name = {json.dumps(name, ensure_ascii=False)}", f"order = {order}"]
+    lines += ['pgf = """', *textwrap.wrap(pgf, 96, break_long_words=False), '"""']
+    lines += ["", "[fixed]", *(f"{key} = {value!r}" for key, value in fixed.items())]
+    with atomic_text(path) as stream:
+        stream.write("\n".join(lines) + "\n")
+
+
+def _parse(text: str) -> dict[str, Any]:
+    text = re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").strip("\ufeff\x1a")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("the TOML is nested too deeply") from None
+    except ValueError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
+        hint = ""
+        if re.search(r"=\s*-?\d+,\d", line):
+            hint = "; write decimals with a point"
+        elif re.search("[“”„‘’]", line):
+            hint = '; use straight quotation marks (")'
+        elif re.search(r"=\s*[^\s\"'\[{]", line):
+            hint = '; put text in quotation marks (")'
+        raise InputError(
+            f"not valid TOML: {error}{f' in {line[:80]!r}' if line else ''}{hint}"
+        ) from None
+
+
+def _interpret(table: dict[str, Any], default_name: str) -> ModelFile:
+    values = {key.strip().lower(): value for key, value in table.items()}
+    if len(values) < len(table):
+        raise InputError("a key is given twice, in different letter case")
+    if values.get("format", FORMAT) != FORMAT:
+        raise InputError(f"the file has format {values['format']!r}: upgrade gpsq")
+    for key in sorted(values.keys() - set(KEYS)):
+        raise InputError(
+            f"unknown key {key!r}{suggestion(key, KEYS)}; the keys are {', '.join(KEYS)}"
+        )
+    if not isinstance(values.get("pgf"), str):
+        raise InputError('the key pgf must hold the formula as text, above [fixed]: pgf = "..."')
+    kind, time = (
+        str(values.get(*pair)).strip().lower() for pair in (("kind", "gps"), ("time", "discrete"))
+    )
+    one_of("kind", kind, ("gps", "correlated"))
+    order = whole_number("order", values.get("order", 8), 0, MAX_ORDER)
+    options = {"name": values.get("name", default_name), "fixed": values.get("fixed")}
+    if kind == "gps":
+        return ModelFile(
+            Model(values["pgf"], time=time, service=values.get("service"), **options), order
+        )
+    if time != "discrete" or "service" in values:
+        raise InputError("a correlated model is in discrete time, with service in one slot")
+    return ModelFile(CorrelatedModel(values["pgf"], **options), order)

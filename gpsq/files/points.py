@@ -1,0 +1,170 @@
+"""The CSV file of a sweep: which columns are parameters, and how answers join the rows."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..names import SERVICE_RATES, canonical
+from ..results import Array, Mean
+from ..runtime.arrays import real_number, unit_array
+from ..runtime.batch import check_names
+from ..runtime.kernel import Kernel
+from .numbers import NumberFormat, is_plain
+from .table import Table, heading_key
+
+_ONLY_DIGITS = re.compile(r"[0-9.eE+\- ]*")
+
+
+def as_text(cell: str) -> str:
+    """Keep a spreadsheet from running the cell as a formula."""
+    risky = cell[:1] in ("\t", "\r") or cell.lstrip()[:1] in ("=", "+", "-", "@")
+    return f"'{cell}" if risky and not is_plain(cell) else cell
+
+
+def _lines(rows: Any) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+@dataclass
+class Chunk:
+    rows: list[list[str]]
+    width: int
+    columns: dict[str, int]
+    constants: dict[str, float]
+    format: NumberFormat
+    _cells: list[list[str]] = field(default_factory=list)
+    _problems: dict[int, str] = field(default_factory=dict)
+
+    def numbers(self) -> dict[str, Array]:
+        """Each parameter and beta, with NaN in the rows that cannot be read."""
+        for i, row in enumerate(self.rows):
+            if len(row) != self.width:
+                if extra := [cell for cell in row[self.width :] if cell.strip()]:
+                    self._problems[i] = (
+                        f"the row has more cells than the header: {' | '.join(extra)}"
+                    )
+                row[:] = (row + [""] * self.width)[: self.width]
+        self._cells = [list(cells) for cells in zip(*self.rows, strict=True)]
+        values = {name: self._read(name, self._cells[i]) for name, i in self.columns.items()}
+        values |= {name: np.full(len(self.rows), x) for name, x in self.constants.items()}
+        values["beta"][list(self._problems)] = np.nan
+        return values
+
+    def answered(self, mean: Mean) -> tuple[str, int, int]:
+        reasons = mean.reason.tolist()
+        for i, problem in self._problems.items():
+            reasons[i] = problem
+        kept = [
+            [as_text(cell.strip(" ").replace("\r\n", "\n").replace("\r", "\n")) for cell in cells]
+            for cells in self._cells
+        ]
+        values = [["" if x != x else repr(x) for x in row] for row in mean.value.tolist()]
+        errors = [["" if x != x else f"{x:.2e}" for x in row] for row in mean.error.tolist()]
+        rows = zip(
+            *kept, *values, *errors, mean.method.tolist(), map(as_text, reasons), strict=True
+        )
+        return _lines(rows), len(reasons), len(reasons) - reasons.count("")
+
+    def _read(self, name: str, cells: list[str]) -> Array:
+        if self.format.mark == "." and _ONLY_DIGITS.fullmatch("".join(cells)):
+            try:
+                return np.array(cells, dtype=float)
+            except ValueError:
+                pass  # the loop below finds the cell
+        values = np.full(len(cells), np.nan)
+        for i, cell in enumerate(cells):
+            try:
+                cells[i] = self.format.plain(cell)
+                values[i] = float(cells[i])
+            except ValueError as problem:
+                self._problems.setdefault(i, f"{name} {problem}")
+        return values
+
+
+class Points(Table):
+    def __init__(
+        self,
+        path: Path,
+        kernel: Kernel,
+        constants: Mapping[str, Any],
+        encoding: str | None,
+        decimal: str | None,
+    ) -> None:
+        if "beta" in kernel.parameters:
+            raise InputError("the model has a parameter named beta, which is the weight's column")
+        self._names = (*kernel.parameters, "beta", *kernel.fixed)
+        self._constants = {n: real_number(n, x, -np.inf, np.inf) for n, x in constants.items()}
+        unit_array("beta", self._constants.get("beta", 0))
+        super().__init__(path, encoding, self._find_header)
+        try:
+            self._columns = self._match(kernel)
+            self._format = self.number_format(list(self._columns.values()), decimal)
+        except BaseException:
+            self.__exit__()
+            raise
+
+    def heading(self, of: str) -> str:
+        added = [f"{of}1", f"{of}2", f"{of}1_error", f"{of}2_error", "method", "reason"]
+        while set(added) & set(map(str.casefold, self.header)):
+            added = [f"gpsq_{name}" for name in added]
+        return _lines([[*map(as_text, self.header), *added]])
+
+    def chunks(self, size: int) -> Iterator[Chunk]:
+        rows = (row for _, row in self.rows())
+        while part := list(islice(rows, size)):
+            yield Chunk(part, len(self.header), self._columns, self._constants, self._format)
+
+    def _meanings(self, cell: str) -> list[str]:
+        if (exact := canonical(cell.strip())) in self._names:
+            return [exact]
+        return [name for name in self._names if heading_key(name) == heading_key(cell)]
+
+    def _find_header(self, rows: list[list[str]]) -> tuple[float, int]:
+        """The row that names the most parameters."""
+        scores = [len({n for cell in row for n in self._meanings(cell)}) for row in rows[:50]]
+        best = max(range(len(scores)), key=lambda i: (scores[i], len(rows[i]) if scores[i] else 0))
+        return scores[best] + (len(rows[best]) > 1) / 2, best
+
+    def _match(self, kernel: Kernel) -> dict[str, int]:
+        used = max(
+            (i + 1 for row in self.sample for i, cell in enumerate(row) if cell.strip()), default=0
+        )
+        while len(self.header) > used and not self.header[-1]:
+            self.header.pop()
+        columns: dict[str, int] = {}
+        for i, cell in enumerate(self.header):
+            if len(meanings := self._meanings(cell)) > 1:
+                raise InputError(f"{self.path}: column {cell!r} could be {' or '.join(meanings)}")
+            for name in meanings:
+                if name in columns or name in self._constants:
+                    where = (
+                        "in two columns" if name in columns else "both as a column and as an option"
+                    )
+                    raise InputError(f"{self.path}: {name} is given {where}")
+                columns[name], self.header[i] = i, name
+        given = {*columns, *self._constants}
+        try:
+            check_names(kernel, given - {"beta"})
+            if "beta" not in given:
+                raise InputError("beta is missing: add a column, or give --beta")
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}. Its columns are {self.header[:20]}") from None
+        others = {heading_key(cell): cell for cell in self.header if cell not in columns}
+        for name in sorted({*SERVICE_RATES} - given - kernel.fixed.keys()):
+            for key in get_close_matches(name, others, n=1, cutoff=0.75):
+                warn(
+                    f"{name} is taken as 1; rename column {others[key]!r} if it holds {name}",
+                    UserWarning,
+                )
+        return columns

@@ -1,0 +1,257 @@
+"""Read a trace: counts for each slot, or a time and a class for each arrival."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from decimal import Decimal
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..counts import MAX_COUNT, counts_from_slots
+from ..errors import InputError
+from ..results import Array
+from .numbers import NumberFormat, looks_numeric
+from .table import Table, heading_key
+
+TIME_KEYS = {
+    "t",
+    "ts",
+    "time",
+    "times",
+    "timestamp",
+    "datetime",
+    "date",
+    "seconds",
+    "arrival",
+    "arrivaltime",
+}
+SLOT_KEYS = {"slot", "slots", "k", "index", "step", "tick"}
+CLASS_KEYS = {"class", "classes", "label", "type", "queue", "flow", "priority", "cls"}
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    counts: Array
+    classes: tuple[str, ...]
+
+
+def read_trace(
+    path: Path,
+    slot: float | None = None,
+    columns: Sequence[str] | None = None,
+    classes: Sequence[str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Trace:
+    """With a ``slot`` length the two columns are the time and the class; without, two counts."""
+    with Table(path, encoding, _find_header) as table:
+        if not table.score:
+            raise InputError(f"{path} has no rows of two or more columns with a number or a time")
+        if table.header and len([c for c in table.header if c]) < 2:
+            table.header = []
+        keys = [heading_key(cell) for cell in table.header]
+        named = [_column(table, keys, name) for name in columns] if columns else None
+        if slot is None:
+            return _counts(table, keys, named, decimal)
+        if not 0 < slot < math.inf:
+            raise InputError(f"the slot length must be positive, not {slot}")
+        return _arrivals(table, named or _arrival_columns(table, keys), slot, classes, decimal)
+
+
+def _is_data(row: list[str]) -> bool:
+    cells = [cell for cell in row if cell.strip()]
+    return len(cells) >= 2 and any(
+        looks_numeric(cell) or _moment(cell) is not None for cell in cells
+    )
+
+
+def _find_header(rows: list[list[str]]) -> tuple[float, int]:
+    """The header is the last row that names a known column, else the row above the first data."""
+    data = [_is_data(row) for row in rows[:60]]
+    known = TIME_KEYS | SLOT_KEYS | CLASS_KEYS
+    first = next((i for i in range(len(data)) if all(data[i : i + 3])), None)
+    if first is None:
+        return 0, -1
+    # A bad row near the top must be reported, and not taken for a title.
+    titled = [
+        i for i in range(first + 1) if known & set(map(heading_key, rows[i])) and len(rows[i]) > 1
+    ]
+    full = [
+        i for i in range(first) if len(rows[i]) == len(rows[first]) and all(map(str.strip, rows[i]))
+    ]
+    position = titled[-1] if titled else next((i for i in reversed(full) if not data[i]), first - 1)
+    if not titled and any(data[i] for i in full) and data[full[0]]:
+        position = full[0] - 1
+    matches = position >= 0 and len(rows[position]) == len(rows[first])
+    return 1 + matches + sum(data) / len(data), position
+
+
+def _column(table: Table, keys: list[str], name: str) -> int:
+    if name.strip() in table.header or heading_key(name) in keys:
+        exact = name.strip() in table.header
+        return table.header.index(name.strip()) if exact else keys.index(heading_key(name))
+    if name.isdecimal() and int(name) > 0:
+        return int(name) - 1
+    raise InputError(f"{table.path} has no column {name!r}; its columns are {table.header}")
+
+
+def _width(table: Table) -> int:
+    rows = [table.header] if table.header else table.sample[:1]
+    return max((i + 1 for row in rows for i, cell in enumerate(row) if cell.strip()), default=0)
+
+
+def _cells(
+    table: Table, readers: Sequence[tuple[int, Callable[[str], Any]]]
+) -> Iterator[list[Any]]:
+    width = _width(table)
+    for line, row in table.rows():
+        if any(map(str.strip, row[width:])):
+            raise InputError(f"{table.path}, line {line}: the row has more than {width} cells")
+        values = []
+        for column, read in readers:
+            try:
+                values.append(read(row[column] if column < len(row) else ""))
+            except ValueError as problem:
+                raise InputError(
+                    f"{table.path}, line {line}: {_name(table, column)} {problem}"
+                ) from None
+        yield values
+
+
+def _name(table: Table, column: int) -> str:
+    return (table.header[column] if column < len(table.header) else "") or f"column {column + 1}"
+
+
+def _counts(table: Table, keys: list[str], named: list[int] | None, decimal: str | None) -> Trace:
+    if not named and CLASS_KEYS & set(keys):
+        raise InputError(f"{table.path} lists arrivals by class: give the slot length with --slot")
+    clocks = [i for i, key in enumerate(keys) if key in SLOT_KEYS | TIME_KEYS]
+    chosen = named or [
+        i
+        for i in range(_width(table))
+        if i not in clocks
+        and (not keys or keys[i])
+        and any(i < len(row) and looks_numeric(row[i]) for row in table.sample)
+    ]
+    numbered = [
+        [i for i in chosen if keys and keys[i].rstrip("0123456789") + d == keys[i]] for d in "12"
+    ]
+    if not named and all(len(found) == 1 for found in numbered):
+        chosen = [found[0] for found in numbered]
+    if len(chosen) != 2:
+        raise InputError(
+            f"{table.path}: cannot tell which two columns hold the counts; name them with "
+            "--columns. For a time and a class in each row, give --slot"
+        )
+    numbers = table.number_format(chosen + clocks, decimal)
+
+    @lru_cache(maxsize=4096)
+    def count(cell: str) -> int:
+        value = float(numbers.plain(cell))
+        if not (value.is_integer() and 0 <= value <= MAX_COUNT):
+            raise ValueError(
+                f"is {cell.strip()}, not a count from 0 to {MAX_COUNT} (times need --slot)"
+            )
+        return int(value)
+
+    readers: list[tuple[int, Callable[[str], Any]]] = [(i, count) for i in chosen]
+    readers += [
+        (i, _evenly_spaced(numbers)) for i in clocks[:1] if i not in chosen and keys[i] != "date"
+    ]
+    counts = np.fromiter((row[:2] for row in _cells(table, readers)), dtype=(np.int64, 2))
+    return Trace(counts, tuple(_name(table, i) for i in chosen))
+
+
+def _evenly_spaced(numbers: NumberFormat) -> Callable[[str], None]:
+    """A skipped slot could be an idle one or a lost one, and the load depends on which."""
+    last: Decimal | None = None
+    step: Decimal | None = None
+
+    def check(cell: str) -> None:
+        nonlocal last, step
+        now = _time(numbers, cell)
+        if last is not None:
+            step = step or now - last
+            if step <= 0 or abs(now - last - step) > step / 4:
+                raise ValueError(
+                    f"jumps to {cell.strip()}: list every slot in order, the idle ones too"
+                )
+        last = now
+
+    return check
+
+
+def _arrival_columns(table: Table, keys: list[str]) -> list[int]:
+    times, labels = (
+        [i for i, key in enumerate(keys) if key in known] for known in (TIME_KEYS, CLASS_KEYS)
+    )
+    if len(times) == len(labels) == 1:
+        return times + labels
+    if _width(table) == 2:
+        return [1, 0] if times == [1] or labels == [0] else [0, 1]
+    raise InputError(f"{table.path}: name the time column and the class column with --columns")
+
+
+def _arrivals(
+    table: Table, chosen: list[int], slot: float, classes: Sequence[str] | None, decimal: str | None
+) -> Trace:
+    numbers, length = table.number_format(chosen[:1], decimal), Decimal(repr(slot))
+    labels = [_label(name) for name in classes or ()]
+
+    def slot_of(cell: str) -> int:
+        if abs(position := _time(numbers, cell) / length) > 2**62:
+            raise ValueError(f"is {cell.strip()}, too large for slots of {slot:g}")
+        return math.floor(position)
+
+    @lru_cache(maxsize=64)
+    def class_of(cell: str) -> int:
+        if (label := _label(cell)) not in labels:
+            if not label or len(labels) == 2:
+                raise ValueError(f"is {cell.strip()!r}, but the two classes are {labels}")
+            labels.append(label)
+        return labels.index(label)
+
+    readers: list[tuple[int, Callable[[str], Any]]] = [(chosen[0], slot_of), (chosen[1], class_of)]
+    slots, index = np.fromiter(_cells(table, readers), dtype=(np.int64, 2)).T
+    if len(set(labels)) != 2:
+        raise InputError(f"{table.path} has only the class {labels[0]!r}: name both with --classes")
+    order = (
+        labels if classes else sorted(labels, key=lambda x: (len(x) if x.isdecimal() else 99, x))
+    )
+    return Trace(counts_from_slots(slots, index == labels.index(order[1])), tuple(order))
+
+
+def _label(cell: str) -> str:
+    text = cell.strip().casefold()
+    whole, _, rest = text.replace(",", ".").partition(".")
+    return str(int(whole)) if whole.isdecimal() and not rest.strip("0") else text
+
+
+def _time(numbers: NumberFormat, cell: str) -> Decimal:
+    try:
+        return Decimal(numbers.plain(cell))
+    except ValueError as problem:
+        if (seconds := _moment(cell)) is None:
+            hint = (
+                ", nor a time like 2026-01-31 12:00:00.25" if "not a number" in str(problem) else ""
+            )
+            raise ValueError(f"{problem}{hint}") from None
+        return seconds
+
+
+def _moment(cell: str) -> Decimal | None:
+    """Seconds since 1970, keeping the digits past microseconds that datetime drops."""
+    text = cell.strip().replace(",", ".")
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        return None
+    rest = text.partition(".")[2]
+    digits = rest[: len(rest) - len(rest.lstrip("0123456789"))]
+    whole = moment.replace(microsecond=0, tzinfo=moment.tzinfo or UTC) - _EPOCH
+    return int(whole.total_seconds()) + Decimal(f"0.{digits}0")

@@ -1,0 +1,200 @@
+"""Plots. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .errors import Error, InputError, one_of, whole_number
+from .results import Array, Estimate
+from .runtime import series
+from .system import Parametrised, System
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .analysis.bound import ProductFormBound
+    from .analysis.coupled import CoupledProcessors
+    from .correlated import CorrelatedSystem
+
+__all__ = ["best_beta", "bound", "correlated", "cost", "coupled", "mean", "tail"]
+
+_BETA = np.linspace(0, 1, 201)
+_WEIGHT = "β, the weight of queue 1"
+_MEASURES = {"queue": "length", "delay": "delay", "work": "work"}
+
+
+def mean(
+    system: System,
+    ax: Axes | None = None,
+    *,
+    queue: int = 2,
+    of: str = "queue",
+    truncations: Sequence[int] = (),
+    approximants: Sequence[tuple[int, int]] = (),
+    slots: int | None = None,
+    seed: int = 1,
+) -> Axes:
+    """The exact mean against beta, with truncations at both ends, [L/N], and a simulation."""
+    one_of("queue", queue, (1, 2))
+    exact = _single(system).mean(_BETA, of=of).value[queue - 1]
+    factor = series.per_customer(system._batch, of)[queue - 1, 0]
+    if np.isnan(factor):
+        raise InputError(f"class {queue} has no arrivals, and so no delay")
+    ax = _axes(ax, _WEIGHT, f"mean {_MEASURES[of]} of queue {queue}")
+    ax.plot(_BETA, exact, color="black", linewidth=2.2, label="exact")
+    margin = 0.15 * np.ptp(exact) or 0.1 * exact[0] or 1
+    low, high = exact.min() - margin, exact.max() + margin
+    for i, order in enumerate(truncations):
+        for about, label in enumerate((f"series to order {order}", None)):
+            curve = factor * system.truncation(order, about)(_BETA)[queue - 1]
+            ax.plot(_BETA, curve, "--", color=f"C{i}", linewidth=1.1, label=label)
+    for i, (top, bottom) in enumerate(approximants, len(truncations)):
+        approximant = system.pade(top, bottom)
+        curve = factor * approximant(_BETA)[queue - 1]
+        # The line breaks at a pole.
+        poles = approximant.poles[queue - 1]
+        inside = poles.real[(np.abs(poles.imag) < 1e-9) & (np.abs(poles.real - 0.5) < 0.5)]
+        curve[np.searchsorted(_BETA, inside)] = np.nan
+        ax.plot(_BETA, curve, color=f"C{i}", linewidth=1.2, label=f"Padé [{top}/{bottom}]")
+    if slots:
+        found = system.simulate(_BETA[::20], slots, seed, of=of)
+        ax.errorbar(
+            _BETA[::20],
+            found.value[queue - 1],
+            found.error[queue - 1],
+            label="simulated",
+            **_dots("black"),
+        )
+    ax.set(xlim=(0, 1), ylim=(low, high))
+    return _with_legend(ax)
+
+
+def cost(system: System, cost: Any, gamma: Any = 0.5, ax: Axes | None = None) -> Axes:
+    """The cost against beta, one curve for each gamma, with its minimum marked."""
+    gammas = np.ravel(gamma)
+    best = _single(system).optimize(cost, gammas)
+    ax = _axes(ax, _WEIGHT, "cost")
+    for i, curve in enumerate(system.cost(_BETA, cost, gammas[:, None])):
+        (line,) = ax.plot(_BETA, curve, label=f"γ = {gammas[i]:.3g}")
+        ax.plot(best.beta[i], best.cost[i], "o", color=line.get_color(), clip_on=False)
+    ax.set_xlim(0, 1)
+    return _with_legend(ax)
+
+
+def best_beta(
+    system: System, cost: Any, ax: Axes | None = None, *, label: str | None = None
+) -> Axes:
+    """The optimal beta against gamma."""
+    gammas = np.linspace(0, 1, 1001)
+    best = _single(system).optimize(cost, gammas)
+    ax = _axes(ax, "γ, the importance of class 1", "best β")
+    ax.plot(gammas, best.beta, label=label)
+    ax.set_xlim(0, 1)
+    return _with_legend(ax) if label else ax
+
+
+def tail(system: System, beta: float, ax: Axes | None = None, *, upto: int = 30) -> Axes:
+    """P(u_j > k) for both queues, as far down as it can be trusted."""
+    k = _lengths(upto)
+    if np.ndim(beta):
+        raise InputError("a tail plot takes one beta")
+    found = _single(system).tail(beta, k)
+    ax = _axes(ax, "k", "P(queue length > k)")
+    for j, values in enumerate(_trusted(found), 1):
+        ax.semilogy(k, values, ".-", label=f"queue {j}, β = {beta:g}")
+    return _with_legend(ax)
+
+
+def correlated(
+    system: CorrelatedSystem, ax: Axes | None = None, *, high: int = 1, upto: int = 30
+) -> Axes:
+    """The tails of both classes and of the total, for a priority queue fed by another node."""
+    k = _lengths(upto)
+    found = _single(system).tail(k, high=high), system.tail(k, high=high, total=True)
+    ax = _axes(ax, "k", "P(queue length > k)")
+    curves = [*_trusted(found[0]), _trusted(found[1])]
+    for values, label in zip(curves, ("class 1", "class 2", "total"), strict=True):
+        ax.semilogy(k, values, ".-", label=label)
+    return _with_legend(ax)
+
+
+def bound(
+    bound: ProductFormBound,
+    ax: Axes | None = None,
+    *,
+    queue: int | None = None,
+    upto: int = 16,
+    events: int | None = None,
+    seed: int = 1,
+    label: str = "bound",
+) -> Axes:
+    """The bound on one queue's tail, or on the total's, and a simulation of GPS itself."""
+    k = _lengths(upto)
+    values = bound.total_tail(k) if queue is None else bound.tail(queue, k)
+    ax = _axes(ax, "k", "P(total > k)" if queue is None else f"P(queue {queue} > k)")
+    (line,) = ax.semilogy(k, values, label=label)
+    if events:
+        found = bound.simulate(events, seed, tail=upto).tail
+        assert found is not None
+        row = _trusted(found, 1)[-1 if queue is None else queue - 1]
+        ax.plot(k, row, "x", color=line.get_color(), label="GPS, simulated")
+    return _with_legend(ax)
+
+
+def coupled(
+    processors: CoupledProcessors,
+    ax: Axes | None = None,
+    *,
+    t: Any = None,
+    arrivals: int | None = None,
+    seed: int = 1,
+) -> Axes:
+    """The workload asymptotes, and a simulation that approaches them."""
+    levels = np.geomspace(1, 1e4, 17) if t is None else np.sort(np.ravel(t))
+    asymptotes = processors.tail(levels)
+    found = processors.simulate(levels, arrivals, seed) if arrivals else None
+    ax = _axes(ax, "t", "P(workload > t)")
+    for j in (0, 1):
+        (line,) = ax.loglog(levels, asymptotes[j], label=f"queue {j + 1}, asymptote (not a bound)")
+        if found:
+            label = f"queue {j + 1}, simulated"
+            ax.plot(levels, _trusted(found, 0)[j], "x", color=line.get_color(), label=label)
+    return _with_legend(ax)
+
+
+def _axes(ax: Axes | None, x: str, y: str) -> Axes:
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError:
+            raise Error("plots need matplotlib: pip install matplotlib") from None
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.set(xlabel=x, ylabel=y)
+    ax.grid(visible=True, alpha=0.25)
+    return ax
+
+
+def _with_legend(ax: Axes) -> Axes:
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _dots(colour: str) -> dict[str, Any]:
+    return {"fmt": "o", "color": colour, "markerfacecolor": "white", "markersize": 5, "zorder": 5}
+
+
+def _single(system: Any) -> Any:
+    if not isinstance(system, Parametrised) or system.shape:
+        raise InputError("a plot takes one system, whose parameters are single numbers")
+    return system
+
+
+def _lengths(upto: int) -> Array:
+    return np.arange(whole_number("upto", upto, 1, 10**5) + 1)
+
+
+def _trusted(found: Estimate, margin: float = 10) -> Array:
+    return np.where(found.value > margin * found.error, found.value, np.nan)

@@ -1,0 +1,135 @@
+import numpy as np
+import pytest
+
+import gpsq
+from benchmarks import accuracy
+
+from . import chain
+from .support import DATA, reference, system_for
+
+ROWS = [(case, row) for case in reference("stationary") for row in case["rows"]]
+
+
+@pytest.mark.parametrize(("case", "row"), ROWS)
+def test_stationary_reference(case, row):
+    system, beta = system_for(case), row["beta"]
+    rtol = 1e-8 if case["source"] == "chain" else 1e-6
+    for method in ("exact", "auto"):
+        np.testing.assert_allclose(
+            system.mean(beta, method=method, rtol=rtol).value, row["mean"], rtol
+        )
+    if "variance" in row:
+        np.testing.assert_allclose(system.variance(beta).value, row["variance"], rtol=1e-6)
+        found = system.tail(beta, list(map(int, row["tail"]))).value
+        np.testing.assert_allclose(found.T, list(row["tail"].values()), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("beta", [0, 1e-9, 0.2 / 0.7, 0.5, 1 - 0.3 / 0.9, 1])
+def test_everything_against_a_chain(beta):
+    """Includes the weights at which a class's share equals its load."""
+    system = gpsq.load("binomial")(lam1=0.2, lam2=0.3, n=3, mu1=0.7, mu2=0.9)
+    joint = chain.gps(chain.binomial(0.2, 0.3, 3), beta, (0.7, 0.9), size=(60, 60))
+    found = system.mean(beta, method="exact"), system.variance(beta), system.covariance(beta)
+    for result, expected in zip(found, chain.moments(joint), strict=True):
+        assert (np.abs(result.value - expected) <= result.error + 1e-11).all()
+        assert (result.error < 2e-6).all()
+    k, tails = np.arange(25), chain.tails(joint, 25)
+    np.testing.assert_allclose(system.tail(beta, k).value, tails, atol=1e-11)
+    np.testing.assert_allclose(system.pmf(beta, k).value[0], joint.sum(axis=1)[:25], atol=1e-11)
+    np.testing.assert_array_equal(system.buffer_size(beta, 1e-6).value, (tails > 1e-6).sum(axis=1))
+    np.testing.assert_array_equal(system.quantile(beta, 0.99).value, (tails > 0.01).sum(axis=1))
+
+
+@pytest.mark.parametrize("beta", [0.01, 0.3, 0.9])
+def test_a_rare_class_keeps_its_relative_accuracy(beta):
+    joint = chain.gps({(1, 0): 1e-5, (0, 1): 0.8}, beta, discrete=False, size=(8, 170))
+    for method in ("auto", "exact"):
+        found = gpsq.load("continuous")(lam1=1e-5, lam2=0.8).mean(beta, method=method)
+        np.testing.assert_allclose(found.value, chain.moments(joint)[0], rtol=1e-6)
+
+
+def test_auto_picks_the_method_for_each_point():
+    found = gpsq.load("binomial")(lam1=[0.1, 0.6], lam2=[0.1, 0.39], n=2).mean(0.6)
+    assert found.method.tolist() == ["pade", "exact"]
+    assert (found.error <= 1e-6 * found.value).all()
+
+
+@pytest.mark.parametrize("beta", [0.6, np.linspace(0, 1, 200)])
+def test_an_impossible_tolerance_warns_and_reports(beta):
+    with pytest.warns(gpsq.AccuracyWarning, match="error reached"):
+        found = gpsq.load("poisson")(lam1=0.6, lam2=0.39).mean(beta, rtol=1e-16)
+    assert 1e-16 < (found.error / found.value).max() < 1e-8
+
+
+@pytest.mark.parametrize("rates", [(0.6, 0.35), (0.6, 0.399), (0.02, 0.9), (1e-5, 0.9)])
+def test_a_curve_is_checked_and_cheap(rates, monkeypatch):
+    from gpsq.analysis import boundary
+
+    solved, solve = set(), boundary.solutions
+    monkeypatch.setattr(boundary, "solutions", lambda c, b, n: solved.add(b) or solve(c, b, n))
+    system, beta = gpsq.load("poisson")(lam1=rates[0], lam2=rates[1]), np.linspace(0, 1, 1000)
+    curve = system.mean(beta, method="exact")
+    assert len(solved) <= 60
+    assert (curve.error <= 1e-6 * curve.value).all()
+    direct = system.mean(beta[1::23], method="exact", rtol=2e-7)
+    assert (
+        np.abs(curve.value[:, 1::23] - direct.value) <= curve.error[:, 1::23] + direct.error
+    ).all()
+
+
+def test_a_slice_of_the_accuracy_study():
+    outcome = accuracy.study(150, seed=7, models=accuracy.SHIPPED)
+    assert outcome.silent_misses == 0
+    assert outcome.covered >= 0.99 * outcome.points
+
+
+def test_small_probabilities_say_how_far_to_trust_them():
+    system = gpsq.load("continuous")(lam1=0.3, lam2=0.5)
+    k = np.array([0, 10, 30, 60, 10**9])
+    found = system.tail(0.0, k)
+    assert (np.abs(found.value[1] - 0.5 ** (k + 1.0)) <= found.error[1]).all()
+    assert (found.error < 1e-12).all()
+    with pytest.warns(gpsq.AccuracyWarning, match="cannot be resolved"):
+        assert np.isnan(system.buffer_size(0.5, 1e-20).value).all()
+    with pytest.raises(gpsq.InputError, match="whole number"):
+        system.tail(0.5, -1)
+
+
+def test_mean_work_for_other_service_times():
+    model, order = gpsq.read_model(DATA / "format1.toml")
+    system = gpsq.build(model, order)(a=0.15, b=0.1)
+    first = {0: 0.85, 2: 0.15}
+    second = {0: 0.9} | {k: 0.1 * 0.5**k for k in range(1, 45)}
+    batches = {(i, j): p * q for i, p in first.items() for j, q in second.items()}
+    expected = chain.moments(chain.gps(batches, 0.4, size=(40, 75)))[0]
+    np.testing.assert_allclose(system.mean(0.4, of="work").value, expected, rtol=1e-6)
+    for call in (lambda: system.mean(0.4), lambda: system.optimize("d**2")):
+        with pytest.raises(gpsq.InputError, match="work only"):
+            call()
+
+
+@pytest.mark.parametrize("case", reference("transient"))
+def test_transient_reference(case):
+    found = system_for(case).transient(case["beta"], start=case["start"], slots=200)
+    assert found.value.shape == (2, 201)
+    for slot, expected in case["mean"].items():
+        np.testing.assert_allclose(found.value[:, int(slot)], expected, atol=1e-10)
+    assert found.error.max() < 1e-8
+
+
+def test_transients_drain_and_settle():
+    system = gpsq.load("poisson")(lam1=0.2, lam2=0.3)
+    far = system.transient(0.25, start=(10**6, 500), slots=50).value
+    np.testing.assert_allclose(far[:, 50], [10**6 - 50 * 0.05, 500 - 50 * 0.45], rtol=1e-12)
+    long = system.transient([0.25, 0.7], start=(4, 0), slots=100_000)
+    np.testing.assert_allclose(long.value[:, -1], system.mean([0.25, 0.7], rtol=1e-10).value, 1e-8)
+    with pytest.raises(gpsq.InputError, match="discrete time"):
+        gpsq.load("continuous")(lam1=0.2, lam2=0.3).transient(0.5)
+
+
+def test_discrete_time_tends_to_continuous():
+    slot = np.array([1e-2, 1e-4, 1e-6])
+    discrete = gpsq.load("bernoulli")(lam1=0.3 * slot, lam2=0.8 * slot, mu1=slot, mu2=2 * slot)
+    continuous = gpsq.load("continuous")(lam1=0.3, lam2=0.8, mu2=2).mean(0.4, rtol=1e-10).value
+    gaps = np.abs(discrete.mean(0.4, rtol=1e-10).value.T - continuous).max(axis=1)
+    np.testing.assert_allclose(gaps / slot, gaps[0] / slot[0], rtol=0.05)

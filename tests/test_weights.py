@@ -1,0 +1,168 @@
+import math
+
+import numpy as np
+import pytest
+
+import gpsq
+from gpsq.analysis import boundary
+
+from .support import reference, system_for
+
+BETA = np.linspace(0, 1, 2001)
+
+
+@pytest.fixture(scope="module")
+def system():
+    return gpsq.load("binomial")(lam1=0.72, lam2=0.18, n=16)
+
+
+@pytest.fixture(scope="module")
+def delays(system):
+    return system.mean(BETA, of="delay", rtol=1e-8).value
+
+
+@pytest.mark.parametrize("case", reference("optimum"))
+def test_reference(case):
+    found = system_for(case).optimize(f"d^{case['power']}", list(map(float, case["beta"])))
+    np.testing.assert_allclose(found.beta, list(case["beta"].values()), atol=1e-7)
+    np.testing.assert_allclose([found.phi0[0], found.phi1[0]], [case["phi0"], case["phi1"]], 1e-9)
+    assert (found.beta_error < 1e-7).all()
+
+
+def test_the_papers_thresholds(system):
+    square, logarithm = system.optimize("d**2"), system.optimize("log(d)")
+    found = square.phi0, square.phi1, logarithm.phi0, logarithm.phi1, logarithm.gamma_star
+    assert np.round(found, 4).tolist() == [0.4139, 0.9691, 0.9577, 0.3381, 0.7254]
+
+
+@pytest.mark.parametrize(
+    ("cost", "gamma", "shape", "beta", "theorem"),
+    [
+        ("d", 0.79, "linear", 0, "Theorem 1"),
+        ("3*d + 1", 0.81, "linear", 1, "Theorem 1"),
+        ("u", 0.51, "linear", 1, "Theorem 1"),
+        (lambda w: 2 * w, 0.51, "linear", 1, "Theorem 1"),
+        ("d**2", 0.4, "convex", 0, "Theorem 2"),
+        ("exp(d/4)", 1, "convex", 1, "Theorem 2"),
+        ("log(d)", 0.72, "concave", 0, "Theorem 3"),
+        (math.log, 0.73, "concave", 1, "Theorem 3"),
+    ],
+)
+def test_priority_needs_no_search(system, monkeypatch, cost, gamma, shape, beta, theorem):
+    monkeypatch.setattr(boundary, "Solution", None)
+    found = system.optimize(cost, gamma)
+    assert (found.beta, found.cost_shape) == (beta, shape)
+    assert shape in found.regime
+    assert theorem in found.regime
+    assert found.weights.tolist() == [beta, 1 - beta]
+
+
+@pytest.mark.parametrize(
+    ("cost", "first", "second", "shape"),
+    [
+        (("d**3", "5*d"), lambda d: d**3, lambda d: 5 * d, "convex"),
+        (("d**2", "40*log(d)"), lambda d: d**2, lambda d: 40 * np.log(d), "mixed"),
+        ("1/(1 + exp(2*(6 - d)))", *[lambda d: 1 / (1 + np.exp(2 * (6 - d)))] * 2, "mixed"),
+        ("(d - 5)^2", *[lambda d: (d - 5) ** 2] * 2, "non-monotone"),
+        (*[lambda d: d + 3 * np.sin(2 * d)] * 3, "non-monotone"),
+        (*[lambda d: max(d - 3, 0) ** 2] * 3, "convex"),
+    ],
+)
+def test_against_a_grid(system, delays, cost, first, second, shape):
+    gamma = np.array([0.1, 0.5, 0.8, 0.95])
+    parts = np.array([list(map(first, delays[0])), list(map(second, delays[1]))])
+    grid = np.outer(gamma, parts[0]) + np.outer(1 - gamma, parts[1])
+    found = system.optimize(cost, gamma)
+    assert set(found.cost_shape) == {shape}
+    assert (found.cost <= grid.min(axis=1) + 1e-6).all()
+    np.testing.assert_allclose(
+        system.cost(found.beta, cost, gamma), found.cost, rtol=1e-6, atol=1e-7
+    )
+
+
+def test_parameters_and_gamma_broadcast():
+    evaluator, gamma = gpsq.load("poisson"), np.linspace(0, 1, 11)
+    found = evaluator(lam1=[[0.3], [0.5]], lam2=0.4).optimize("d**2", gamma)
+    assert found.beta.shape == found.regime.shape == (2, 11)
+    assert found.beta[1, 6] == pytest.approx(
+        evaluator(lam1=0.5, lam2=0.4).optimize("d**2", 0.6).beta
+    )
+    assert (np.diff(found.beta) >= 0).all()
+
+
+def test_scheduler_weights(system):
+    found = system.optimize("d**2", 0.7, max_weight=4)
+    assert found.weights.tolist() == [3, 2]
+    expected = system.cost(0.6, "d**2", 0.7) - found.cost
+    assert found.rounding_cost == pytest.approx(expected, rel=1e-4)
+
+
+def test_search_by_simulation_agrees(system):
+    found = system.optimize("d**2", [0.3, 0.7], method="simulation", slots=3 * 10**6, seed=1)
+    np.testing.assert_allclose(found.beta, [0, 0.60836], atol=0.02)
+    assert 0 < found.beta_error[1] <= 1e-3
+
+
+def test_when_beta_does_not_matter():
+    found = gpsq.load("binomial")(lam1=0.3, lam2=0.4, n=1).optimize("d**2", 0.3)
+    assert (found.cost_shape, found.cost) == ("flat", pytest.approx(1))
+    with pytest.raises(gpsq.InputError, match="no arrivals"):
+        gpsq.load("poisson")(lam1=0, lam2=0.4).optimize("d**2")
+
+
+@pytest.mark.parametrize(
+    ("cost", "gamma", "cause"),
+    [
+        ("x**2", 0.5, "uses 'x'"),
+        ("d**", 0.5, "expected"),
+        ("log(d - 3)", 0.5, "not finite"),
+        ("9**9**9*d", 0.5, "not finite"),
+        (3, 0.5, "a cost is"),
+        ("d", 1.5, "gamma must be"),
+    ],
+)
+def test_bad_costs(system, cost, gamma, cause):
+    with pytest.raises(gpsq.InputError, match=cause):
+        system.optimize(cost, gamma)
+
+
+def test_delay_targets(system):
+    found = system.admissible(delay=(6, 8))
+    assert system.mean(found.low, of="delay").value[0] == pytest.approx(6)
+    assert system.mean(found.high, of="delay").value[1] == pytest.approx(8)
+    first, second = system.mean(found.equal_delay, of="delay").value
+    assert first == pytest.approx(second)
+    free = system.admissible(delay=(None, [8, 1000]))
+    np.testing.assert_allclose([free.low, free.high], [[0, 0], [found.high, 1]])
+
+
+def test_targets_that_cannot_be_met(system):
+    clash, hopeless = system.admissible(delay=(4, 1.5)), system.admissible(delay=(2, 100))
+    assert not clash.feasible
+    assert np.isnan([clash.low, clash.high]).all()
+    assert "no beta" in clash.message
+    assert "class 1 would miss even with strict priority" in hopeless.message
+    best = system.priority(1).mean[0] / 0.72, system.priority(2).mean[1] / 0.18
+    np.testing.assert_allclose(clash.best_delay, best)
+    assert np.isnan(system.admissible(delay=(0.5, 2)).max_load)
+
+
+@pytest.mark.parametrize(
+    "targets", [{"delay": (4, 1.5)}, {"overflow": (1e-3, 1e-3), "buffer": (12, 4)}]
+)
+def test_the_largest_load(system, targets):
+    load = system.admissible(**targets).max_load + np.array([-1e-3, 1e-3])
+    scaled = gpsq.load("binomial")(lam1=0.8 * load, lam2=0.2 * load, n=16)
+    assert scaled.admissible(**targets).feasible.tolist() == [True, False]
+
+
+def test_overflow_targets(system):
+    found = system.admissible(overflow=(1e-3, 1e-3), buffer=(30, 10))
+    assert system.tail(found.low, 30).value[0] == pytest.approx(1e-3)
+    assert system.tail(found.high, 10).value[1] == pytest.approx(1e-3)
+    both = system.admissible((5, None), overflow=(None, 1e-3), buffer=(None, 10))
+    assert (both.low, both.high) == pytest.approx((system.admissible((5, None)).low, found.high))
+    with pytest.warns(gpsq.AccuracyWarning, match="unreliable"):
+        system.admissible(overflow=(None, 1e-18), buffer=(None, 40))
+    with pytest.raises(gpsq.InputError, match="go together"):
+        system.admissible(overflow=(0.1, 0.1))
