@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-EXTENSIONS := $(wildcard gpsq/*/*.pyx) gpsq/runtime/flags.py setup.py
+EXTENSIONS := $(wildcard gpsq/*/*.pyx gpsq/*/*.h) gpsq/runtime/flags.py setup.py
 
 .PHONY: setup demo test test-install lint generated benchmarks figures clean
 

@@ -12,7 +12,9 @@ KERNEL_FLAGS = runpy.run_path("gpsq/runtime/flags.py")["KERNEL_FLAGS"]
 
 
 def extension(source: Path) -> Extension:
-    flags = list(KERNEL_FLAGS) if source.parent.name == "generated" else ["-O2", "-g0"]
+    flags = (
+        list(KERNEL_FLAGS) if source.parent.name == "generated" else ["-O2", "-g0", "-Wno-psabi"]
+    )
     return Extension(
         ".".join(source.with_suffix("").parts), [str(source)], extra_compile_args=flags
     )

@@ -18,7 +18,9 @@ from .timing import compare, race, seconds
 RTOL = 1e-8
 
 
-def solver(lam1: float, lam2: float, beta: float | Array, rtol: float = RTOL) -> Callable[[], Array]:
+def solver(
+    lam1: float, lam2: float, beta: float | Array, rtol: float = RTOL
+) -> Callable[[], Array]:
     evaluator = gpsq.load("continuous")
     return lambda: evaluator(lam1=lam1, lam2=lam2).mean(beta, method="exact", rtol=rtol).value
 
@@ -60,8 +62,14 @@ def against_line_solver(cutoff: int = 60) -> None:
     rivals.line_solver(*point, cutoff=3)
     start = perf_counter()
     theirs = rivals.line_solver(*point, cutoff=cutoff)
-    compare(f"line-solver with cutoff {cutoff} / exact", perf_counter() - start, race(ours)[0], "none")
-    print("  errors: {:.1e} and {:.1e}".format(*(np.abs(x / truth - 1).max() for x in (theirs, ours()))))
+    compare(
+        f"line-solver with cutoff {cutoff} / exact", perf_counter() - start, race(ours)[0], "none"
+    )
+    print(
+        "  errors: {:.1e} and {:.1e}".format(
+            *(np.abs(x / truth - 1).max() for x in (theirs, ours()))
+        )
+    )
 
 
 def curves() -> None:
@@ -75,17 +83,16 @@ def python_loop(masses: Array, beta: float, slots: int) -> tuple[float, float]:
     """The compiled loop for unit service, with the same alias table."""
     batches = np.argwhere(masses).tolist()
     table = Sampler(masses[masses > 0], np.zeros(1, np.uint64))
-    limits, choices, mask = table.limits.tolist(), table.choices.tolist(), len(table.limits) - 1
-    rng = random.Random(1)
-    bits, uniform = rng.getrandbits, rng.random
+    limits, choices, shift = table.limits.tolist(), table.choices.tolist(), table.shift
+    bits, share = random.Random(1).getrandbits, int(beta * 2**32)
     u1 = u2 = sum1 = sum2 = 0
     for _ in range(slots):
         draw = bits(64)
-        cell = draw & mask
+        cell = draw >> shift
         a1, a2 = batches[choices[cell][draw >= limits[cell]]]
         sum1 += u1
         sum2 += u2
-        pick = uniform() < beta
+        pick = draw & 0xFFFFFFFF < share
         if u1 > 0 and (u2 == 0 or pick):
             u1 -= 1
         elif u2 > 0:
@@ -99,7 +106,9 @@ def simulator() -> None:
     system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
     masses = system._batch.arrivals(0).masses()
     np.testing.assert_allclose(python_loop(masses, 0.3, 10**6), system.mean(0.3).value, rtol=0.02)
-    slow, fast = race(lambda: python_loop(masses, 0.3, 10**6), lambda: system.simulate(0.3, 10**8, 1))
+    slow, fast = race(
+        lambda: python_loop(masses, 0.3, 10**6), lambda: system.simulate(0.3, 10**8, 1)
+    )
     compare("10^8 slots: Python loop / simulator", 100 * slow, fast, ">= 100")
     print(f"  {seconds(fast)} is {1e2 / fast:.0f} million slots a second")
 

@@ -20,7 +20,9 @@ from .timing import compare, once, race, seconds
 
 SETS = 100_000
 _FUNCTIONS = {
-    **{f"v_{name}": getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "abs", "square")},
+    **{
+        f"v_{name}": getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "abs", "square")
+    },
     "v_splat": np.float64,
     "v_pow": np.power,
     "v_min": np.minimum,
@@ -30,7 +32,9 @@ _FUNCTIONS = {
 
 def parameters(name: str, count: int) -> dict[str, Array | float]:
     load, share = np.random.default_rng(0).uniform(0.05, 0.95, (2, count))
-    return {"lam1": load * share, "lam2": load * (1 - share)} | ({"n": 2} if name == "binomial" else {})
+    return {"lam1": load * share, "lam2": load * (1 - share)} | (
+        {"n": 2} if name == "binomial" else {}
+    )
 
 
 def numpy_program(name: str, given: dict[str, Array | float]) -> Callable[[], Array]:
@@ -38,13 +42,18 @@ def numpy_program(name: str, given: dict[str, Array | float]) -> Callable[[], Ar
     source = kernel_source(family(name), 8)
     code = {
         stage.name: compile(
-            "\n".join(f"{a.target} = ({a.value})" for chunk in stage.chunks.values() for a in chunk),
+            "\n".join(
+                f"{a.target} = ({a.value})" for chunk in stage.chunks.values() for a in chunk
+            ),
             stage.name,
             "exec",
         )
         for stage in source.stages
     }
-    inputs = [np.broadcast_to(given.get(key, 1.0), SETS).astype(float) for key in source.info["parameters"]]
+    inputs = [
+        np.broadcast_to(given.get(key, 1.0), SETS).astype(float)
+        for key in source.info["parameters"]
+    ]
 
     def run() -> Array:
         s = SimpleNamespace(p=inputs, mu={}, rho={}, mean={}, v={})
@@ -66,7 +75,9 @@ def numpy_program(name: str, given: dict[str, Array | float]) -> Callable[[], Ar
 def family_figures(name: str) -> None:
     given, model = parameters(name, SETS), family(name)
     flags = "-DGPSQ_SCALAR"
-    scalar = gpsq.Evaluator(cache.obtain(identity(model, 8), lambda: cython_source(model, 8), flags))
+    scalar = gpsq.Evaluator(
+        cache.obtain(identity(model, 8), lambda: cython_source(model, 8), flags)
+    )
     system, plain, by_numpy = gpsq.load(name)(given), scalar(given), numpy_program(name, given)
     expected = system.coefficients()[1]
     scale = np.maximum.accumulate(np.abs(expected))
@@ -87,13 +98,18 @@ def family_figures(name: str) -> None:
 
 
 def scaling() -> None:
-    evaluator, small, large = gpsq.load("binomial"), *(parameters("binomial", n) for n in (SETS, 10 * SETS))
+    evaluator, small, large = (
+        gpsq.load("binomial"),
+        *(parameters("binomial", n) for n in (SETS, 10 * SETS)),
+    )
 
     def means(given: dict[str, Array | float]) -> gpsq.Estimate:
         return evaluator(given).mean(0.3, method="pade")
 
     # Ten small runs in a row meet the same noise as one large run.
-    million, tenths = race(lambda: means(large), lambda: [means(small) for _ in range(10)], rounds=3)
+    million, tenths = race(
+        lambda: means(large), lambda: [means(small) for _ in range(10)], rounds=3
+    )
     compare("a million sets / 100,000", million, tenths / 10, "<= 11")
     tracemalloc.start()
     found = means(large)

@@ -45,7 +45,9 @@ def matrix_geometric(lam1: float, lam2: float, beta: float, phases: int) -> Arra
     up, middle = lam1 * eye, local + lam1 * shift
     top = middle.copy()
     while True:
-        solved = lu_solve(lu_factor(middle, check_finite=False), np.hstack([down, up]), check_finite=False)
+        solved = lu_solve(
+            lu_factor(middle, check_finite=False), np.hstack([down, up]), check_finite=False
+        )
         after_up, after_down = up @ solved, down @ solved
         top -= after_up[:, :phases]
         if np.abs(after_up[:, :phases]).max() < 1e-7:

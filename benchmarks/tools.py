@@ -37,7 +37,9 @@ def sweep(folder: Path, rows: int, highest_load: float, method: str) -> None:
     load, share, beta = np.random.default_rng(0).random((3, rows))
     load = 0.05 + (highest_load - 0.05) * load
     table = np.column_stack([np.arange(rows), load * share, load * (1 - share), beta])
-    np.savetxt(folder / "in.csv", table, "%d,%.6f,%.6f,%.4f", header="id,lam1,lam2,beta", comments="")
+    np.savetxt(
+        folder / "in.csv", table, "%d,%.6f,%.6f,%.4f", header="id,lam1,lam2,beta", comments=""
+    )
     words = ["sweep", "poisson", str(folder / "in.csv"), "-o", os.fspath(folder / "out.csv")]
     start = perf_counter()
     peak = int(quietly(sys.executable, "-c", _PEAK, *GPSQ, *words, "--method", method))

@@ -18,7 +18,9 @@ from gpsq.results import Array
 
 def means(x: Array, label: str, system: gpsq.CorrelatedSystem) -> Axes:
     found, ax = system.priority(high=1), axes(label, "mean queue length")
-    for values, name in zip((*found.mean, found.total_mean), ("class 1", "class 2", "total"), strict=True):
+    for values, name in zip(
+        (*found.mean, found.total_mean), ("class 1", "class 2", "total"), strict=True
+    ):
         ax.plot(x, values, label=name)
     ax.legend()
     return ax
@@ -28,7 +30,11 @@ def figures() -> Iterator[tuple[str, str, Axes]]:
     node = gpsq.load("correlated")
     stay = np.linspace(1, 10, 46)
     system = node(lam1=0.15, lam2=0.15, internal=(0.3, 0.3), residence=stay)
-    yield "correlated-2", "Internal rates 0.3, external 0.15", means(stay, "mean residence time L", system)
+    yield (
+        "correlated-2",
+        "Internal rates 0.3, external 0.15",
+        means(stay, "mean residence time L", system),
+    )
 
     # Below a total of 0.5 no chain has these rates with equal residence times.
     inner = np.linspace(0.5, 0.9, 41)

@@ -12,7 +12,9 @@ print("Generating and compiling an evaluator. Next time it comes from the cache.
 system = gpsq.build(model, order=8)(a=0.4, b=0.2, c=0.1)
 beta = np.linspace(0, 1, 6)
 mean = system.mean(beta)
-print(f"\nMean queue lengths at load {system.load:.2f}:\n beta   queue 1   queue 2    error  method")
+print(
+    f"\nMean queue lengths at load {system.load:.2f}:\n beta   queue 1   queue 2    error  method"
+)
 for row in zip(beta, *mean.value, mean.error.max(axis=0), mean.method, strict=True):
     print("{:5.1f} {:9.6f} {:9.6f}  {:.1e}  {}".format(*row))
 

@@ -45,15 +45,31 @@ def figures() -> Iterator[tuple[str, str, Axes]]:
     binomial = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
     geometric = gpsq.load("geometric")(lam1=0.7, lam2=0.1)
     pade = [(7, 0), (5, 2), (2, 5), (0, 7)]
-    yield "series-1", "Binomial arrivals, λ = (0.7, 0.1)", plot.mean(binomial, truncations=range(4), slots=10**7)
-    yield "series-2", "Binomial arrivals, λ = (0.7, 0.1)", plot.mean(binomial, approximants=pade, slots=10**7)
-    yield "series-3", "Geometric arrivals, λ = (0.7, 0.1)", plot.mean(geometric, truncations=range(4), slots=10**7)
+    yield (
+        "series-1",
+        "Binomial arrivals, λ = (0.7, 0.1)",
+        plot.mean(binomial, truncations=range(4), slots=10**7),
+    )
+    yield (
+        "series-2",
+        "Binomial arrivals, λ = (0.7, 0.1)",
+        plot.mean(binomial, approximants=pade, slots=10**7),
+    )
+    yield (
+        "series-3",
+        "Geometric arrivals, λ = (0.7, 0.1)",
+        plot.mean(geometric, truncations=range(4), slots=10**7),
+    )
 
     system = switch(0.8)
     yield "weight-2", "Cost d, α = 0.8", plot.cost(system, "d", [0.1, 0.5, 0.7, 0.8, 0.9])
     yield "weight-3", "Cost d²", thresholds("d**2", with_star=False)
     square = system.optimize("d**2")
-    yield "weight-4", "Cost d², α = 0.8", plot.cost(system, "d**2", [0.2, square.phi0, 0.7, 0.9, square.phi1])
+    yield (
+        "weight-4",
+        "Cost d², α = 0.8",
+        plot.cost(system, "d**2", [0.2, square.phi0, 0.7, 0.9, square.phi1]),
+    )
     ax = None
     for share in (0.2, 0.5, 0.8):
         ax = plot.best_beta(switch(share), "d**2", ax, label=f"α = {share}")

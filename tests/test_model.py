@@ -38,8 +38,8 @@ def test_names_are_only_names():
 
 def test_sympy_input_loses_assumptions_and_floats():
     x, y, rate = sympy.symbols("z1 z2 a", positive=True)
-    model = gpsq.Model(sympy.exp(rate * (x - 1) + 0.25 * (y - 1)))
-    assert model.pgf == gpsq.Model("exp(a*(z1 - 1) + (z2 - 1)/4)").pgf
+    model = gpsq.Model(sympy.exp(rate * (x - 1)) * (0.9 + 0.1 * y))
+    assert model.pgf == gpsq.Model("exp(a*(z1 - 1))*(9/10 + z2/10)").pgf
 
 
 def test_fixed_values_and_pickling():

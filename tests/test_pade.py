@@ -79,7 +79,14 @@ def test_singular_systems():
     symmetric, constant = binomial(0.3, 0.3), binomial(0.3, 0.4, n=1)
     exact = symmetric.mean(BETA, method="exact").value
     for order in range(3, 9):
-        np.testing.assert_allclose(symmetric.pade(order + 1, order)(BETA), exact, rtol=1e-3)
+        approximant = symmetric.pade(order + 1, order)
+        if order % 2:
+            # Symmetry forces a pole at one half.
+            assert np.nanmin(np.abs(approximant.poles - 0.5), axis=1).max() < 1e-4
+        else:
+            np.testing.assert_allclose(approximant(BETA), exact, rtol=1e-3)
+    found = symmetric.mean(BETA, method="pade")
+    assert (np.abs(found.value - exact) <= found.error + 1e-6).all()
     for degrees in [(0, 7), (4, 3), (9, 8), (7, 0)]:
         np.testing.assert_allclose(constant.pade(*degrees)(BETA).T, [[0.3, 0.4]] * 41, rtol=1e-12)
         assert np.isnan(constant.pade(*degrees).poles).all()

@@ -37,6 +37,13 @@ def test_seeds_and_common_random_numbers():
     assert (system.simulate(beta[3], 10**5, seed=6).value != found[:, 3]).all()
 
 
+@pytest.mark.parametrize("family", ["poisson", "continuous"])
+def test_the_fast_loop_follows_the_same_path(family):
+    system = gpsq.load(family)(lam1=0.3, lam2=0.4)
+    fast, general = (system.simulate([0, 0.3, 1], 10**5, seed=2, tail=tail) for tail in (None, 3))
+    np.testing.assert_array_equal(fast.value, general.value)
+
+
 def test_a_short_run_at_high_load_warns():
     with pytest.warns(gpsq.AccuracyWarning, match="too few"):
         gpsq.load("poisson")(lam1=0.6, lam2=0.39).simulate(0.5, 10**4, seed=1)

@@ -160,8 +160,8 @@ def test_overflow_targets(system):
     found = system.admissible(overflow=(1e-3, 1e-3), buffer=(30, 10))
     assert system.tail(found.low, 30).value[0] == pytest.approx(1e-3)
     assert system.tail(found.high, 10).value[1] == pytest.approx(1e-3)
-    both = system.admissible((5, None), overflow=(None, 1e-3), buffer=(None, 10))
-    assert (both.low, both.high) == pytest.approx((system.admissible((5, None)).low, found.high))
+    both = system.admissible((8, None), overflow=(None, 1e-3), buffer=(None, 10))
+    assert (both.low, both.high) == pytest.approx((system.admissible((8, None)).low, found.high))
     with pytest.warns(gpsq.AccuracyWarning, match="unreliable"):
         system.admissible(overflow=(None, 1e-18), buffer=(None, 40))
     with pytest.raises(gpsq.InputError, match="go together"):

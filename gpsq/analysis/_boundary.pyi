@@ -1,21 +1,25 @@
 from ..results import Array
 
-def assemble(
-    capsule: object,
-    params: Array,
-    discrete: bool,
-    mu1: float,
-    mu2: float,
-    beta: float,
-    idle: float,
-    offset: float,
-    poles1: Array,
-    poles2: Array,
-    nodes1: Array,
-    nodes2: Array,
-    columns1: Array,
-    columns2: Array,
-    matrix: Array,
-    targets: Array,
-) -> None: ...
+class Layout:
+    def __init__(self, poles: list[Array], nodes: list[Array], columns: list[Array]) -> None: ...
+
+class Fit:
+    residual: float
+    scale: float
+    def __init__(
+        self,
+        layout: Layout,
+        capsule: object,
+        params: Array,
+        discrete: bool,
+        mu1: float,
+        mu2: float,
+        beta: float,
+        idle: float,
+        offset: float,
+    ) -> None: ...
+    def slope(self, queue: int) -> tuple[float, float, float]: ...
+    def solution(self) -> list[float]: ...
+    def misfits(self) -> list[float]: ...
+
 def evaluate(poles: Array, weights: Array, w: Array, out: Array) -> None: ...

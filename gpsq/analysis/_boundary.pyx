@@ -2,7 +2,18 @@
 """Inner loops of the exact solver. Points are given as w = z - 1, to keep their digits near 1."""
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.math cimport NAN
+from libc.math cimport NAN, fabs, hypot, sqrt
+from libc.stddef cimport ptrdiff_t
+from libc.stdlib cimport calloc, free
+
+cdef extern from "_least_squares.h" nogil:
+    double dot(const double *, const double *, ptrdiff_t)
+    void fill_basis(const double *, const ptrdiff_t *, ptrdiff_t, const double *, double, double *,
+                    ptrdiff_t)
+    void factorise(const double *, ptrdiff_t, ptrdiff_t, double *)
+    void solve_lower(const double *, ptrdiff_t, double *)
+    void refine(const double *, ptrdiff_t, ptrdiff_t, const double *, double *, double *, double *,
+                double *)
 
 ctypedef void (*Arrivals)(const double *, double complex, double complex, double complex *) noexcept nogil
 
@@ -47,53 +58,112 @@ cdef double complex newton(
     return NAN
 
 
-cdef void fill(
-    const double[::1] poles, const Py_ssize_t[::1] columns, double complex w, double sign,
-    double *real, double *imag,
-) noexcept nogil:
-    """The basis at one point. In real arithmetic, which skips C's checks for NaN."""
-    cdef double x = w.real, y = w.imag, size = norm(w), p = sign, q = 0, a, scale, u, v, re, im
-    cdef Py_ssize_t k
-    for k in range(poles.shape[0]):
-        a = poles[k]
-        scale = (1 + a) / ((1 - a - a * x) * (1 - a - a * x) + a * a * y * y)
-        u, v = scale * ((1 - a) * x - a * size), scale * (1 - a) * y
-        re, im = p * u - q * v, p * v + q * u
-        real[columns[k]], imag[columns[k]] = re, im
-        p, q = p + re, q + im
+cdef class Layout:
+    """Each class's poles, nodes and columns."""
+
+    cdef const double[::1] poles1, poles2
+    cdef const double complex[::1] nodes1, nodes2
+    cdef const ptrdiff_t[::1] columns1, columns2
+    cdef Py_ssize_t rows, size
+
+    def __init__(self, poles, nodes, columns):
+        self.poles1, self.poles2 = poles
+        self.nodes1, self.nodes2 = nodes
+        self.columns1, self.columns2 = columns
+        self.rows = (len(nodes[0]) + len(nodes[1]) + 3) // 4 * 8
+        self.size = len(poles[0]) + len(poles[1])
 
 
-def assemble(
-    capsule, const double[::1] params, bint discrete, double mu1, double mu2, double beta,
-    double idle, double offset, const double[::1] poles1, const double[::1] poles2,
-    const double complex[::1] nodes1, const double complex[::1] nodes2,
-    const Py_ssize_t[::1] columns1, const Py_ssize_t[::1] columns2,
-    double[:, ::1] matrix, double[::1] targets,
-):
-    """Two rows for each zero of the kernel: g1(z1) - g2(z2) = -idle*a/H - offset."""
-    cdef Walk walk = Walk(
-        <Arrivals> PyCapsule_GetPointer(capsule, b"gpsq.arrivals"), &params[0], discrete,
-        beta * mu1, (1 - beta) * mu2,
-    )
-    cdef Py_ssize_t i, row = 0
-    cdef int second
-    cdef double complex given, root, w1, w2, a, target
-    with nogil:
-        for second in range(2):
-            for i in range(nodes1.shape[0] if second else nodes2.shape[0]):
-                given = nodes1[i] if second else nodes2[i]
-                root = newton(&walk, second, given, root, 12) if i else NAN
-                if root.real != root.real:
-                    # From z = 0 Newton's method always reaches the root in the disc.
-                    root = newton(&walk, second, given, -1 + 1e-9, 200)
-                w1 = given if second else root
-                w2 = root if second else given
-                fill(poles1, columns1, w1, 1, &matrix[row, 0], &matrix[row + 1, 0])
-                fill(poles2, columns2, w2, -1, &matrix[row, 0], &matrix[row + 1, 0])
-                a = mu1 * w1 * (1 + w2)
-                target = divide(-idle * a, mu2 * (1 + w1) * w2 - a) - offset
-                targets[row], targets[row + 1] = target.real, target.imag
-                row += 2
+cdef class Fit:
+    """The least-squares solution of g1(z1) - g2(z2) = -idle*a/H - offset at zeros of the kernel."""
+
+    cdef double *memory
+    cdef double *lower
+    cdef double *misfit
+    cdef double *weights
+    cdef double *projected
+    cdef double *scratch
+    cdef Layout layout
+    cdef readonly double residual, scale
+
+    def __cinit__(self, Layout layout, capsule, const double[::1] params, bint discrete,
+                  double mu1, double mu2, double beta, double idle, double offset):
+        cdef Walk walk = Walk(
+            <Arrivals> PyCapsule_GetPointer(capsule, b"gpsq.arrivals"), &params[0], discrete,
+            beta * mu1, (1 - beta) * mu2,
+        )
+        cdef Py_ssize_t rows = layout.rows, n = layout.size, wide = (n + 3) // 4 * 4
+        cdef Py_ssize_t i, point = 0, points = rows // 2
+        cdef int second
+        cdef double complex given, root = 0, w1, w2, a, target
+        self.layout = layout
+        self.memory = <double *> calloc((rows + wide + 3) * wide + 3 * rows + 4, sizeof(double))
+        if not self.memory:
+            raise MemoryError
+        cdef double *matrix = self.memory + (-<size_t> self.memory) % 32 // 8
+        cdef double *zeros1 = matrix + rows * wide
+        cdef double *zeros2 = zeros1 + rows
+        self.misfit = zeros2 + rows
+        self.lower = self.misfit + rows
+        self.weights = self.lower + wide * wide
+        self.projected = self.weights + wide
+        self.scratch = self.projected + wide
+        with nogil:
+            for second in range(1, -1, -1):
+                for i in range(layout.nodes1.shape[0] if second else layout.nodes2.shape[0]):
+                    given = layout.nodes1[i] if second else layout.nodes2[i]
+                    root = newton(&walk, second, given, root, 12) if i else NAN
+                    if root.real != root.real:
+                        # From z = 0 Newton's method always reaches the root in the disc.
+                        root = newton(&walk, second, given, -1 + 1e-9, 200)
+                    w1 = given if second else root
+                    w2 = root if second else given
+                    a = mu1 * w1 * (1 + w2)
+                    target = divide(-idle * a, mu2 * (1 + w1) * w2 - a) - offset
+                    zeros1[point], zeros1[points + point] = w1.real, w1.imag
+                    zeros2[point], zeros2[points + point] = w2.real, w2.imag
+                    self.misfit[point], self.misfit[points + point] = target.real, target.imag
+                    point += 1
+            fill_basis(&layout.poles1[0], &layout.columns1[0], layout.poles1.shape[0],
+                       zeros1, 1, matrix, rows)
+            fill_basis(&layout.poles2[0], &layout.columns2[0], layout.poles2.shape[0],
+                       zeros2, -1, matrix, rows)
+            self.scale = sqrt(dot(self.misfit, self.misfit, rows)) + sqrt(rows) * fabs(offset)
+            factorise(matrix, rows, n, self.lower)
+            # The condition number is near 100, so one refinement recovers all the digits.
+            for i in range(2):
+                refine(matrix, rows, n, self.lower, self.misfit, self.weights, self.projected,
+                       self.scratch)
+            self.residual = sqrt(dot(self.misfit, self.misfit, rows))
+
+    def __dealloc__(self):
+        free(self.memory)
+
+    def slope(self, int queue):
+        """g'(1), its sensitivity to the misfit, and its distance from that of smaller bases."""
+        cdef const double[::1] poles = self.layout.poles2 if queue else self.layout.poles1
+        cdef const ptrdiff_t[::1] columns = self.layout.columns2 if queue else self.layout.columns1
+        cdef Py_ssize_t k, n = self.layout.size
+        cdef double value, dropped = 0, drift = 0
+        cdef double *response = self.scratch
+        for k in range(n):
+            response[k] = 0
+        for k in range(poles.shape[0]):
+            response[columns[k]] = (1 + poles[k]) / (1 - poles[k])
+        value = dot(response, self.weights, n)
+        solve_lower(self.lower, n, response)
+        for k in range(n - 1, n - 2 - n // 8, -1):
+            dropped += response[k] * self.projected[k]
+            drift = max(drift, fabs(dropped))
+        return value, sqrt(dot(response, response, n)), drift
+
+    def solution(self):
+        return [self.weights[k] for k in range(self.layout.size)]
+
+    def misfits(self):
+        """At the nodes of class 1, and then at those of class 2."""
+        cdef Py_ssize_t i, count = self.layout.nodes1.shape[0] + self.layout.nodes2.shape[0]
+        return [hypot(self.misfit[i], self.misfit[self.layout.rows // 2 + i]) for i in range(count)]
 
 
 def evaluate(

@@ -4,14 +4,30 @@
 from libc.math cimport log
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 
-cdef uint64_t STRIDE = 0x9E3779B97F4A7C15ULL
-
-
-cdef inline uint64_t mix(uint64_t counter) noexcept nogil:
-    """SplitMix64. Any position of a stream can be read, which common random numbers need."""
-    counter = (counter ^ (counter >> 30)) * 0xBF58476D1CE4E5B9ULL
-    counter = (counter ^ (counter >> 27)) * 0x94D049BB133111EBULL
-    return counter ^ (counter >> 31)
+cdef extern from * nogil:
+    """
+    #define STRIDE 0xA0761D6478BD642FULL
+    /* The wyrand generator. Any position of a stream can be read, which common random numbers
+       need. Without 128-bit products, SplitMix64 stands in. */
+    static inline uint64_t mix(uint64_t counter) {
+    #ifdef __SIZEOF_INT128__
+        uint64_t other = counter ^ 0xE7037ED1A0B428DBULL, high, low;
+    #ifdef __x86_64__
+        /* GCC would pass the 128-bit product through the stack. */
+        __asm__("mulq %3" : "=a"(low), "=d"(high) : "0"(other), "r"(counter) : "cc");
+    #else
+        low = counter * other, high = (uint64_t)((__uint128_t)counter * other >> 64);
+    #endif
+        return high ^ low;
+    #else
+        counter = (counter ^ (counter >> 30)) * 0xBF58476D1CE4E5B9ULL;
+        counter = (counter ^ (counter >> 27)) * 0x94D049BB133111EBULL;
+        return counter ^ (counter >> 31);
+    #endif
+    }
+    """
+    const uint64_t STRIDE
+    uint64_t mix(uint64_t)
 
 
 cdef inline double uniform(uint64_t *stream) noexcept nogil:
@@ -19,19 +35,19 @@ cdef inline double uniform(uint64_t *stream) noexcept nogil:
     return ((mix(stream[0]) >> 11) + 0.5) / 9007199254740992.0
 
 
-def draw(uint64_t[::1] stream, const uint64_t[::1] limits, const uint32_t[:, ::1] choices,
+def draw(uint64_t[::1] stream, int shift, const uint64_t[::1] limits, const uint32_t[:, ::1] choices,
          uint32_t[::1] events):
-    """Sample from an alias table whose length is a power of two."""
-    cdef uint64_t counter = stream[0], mask = limits.shape[0] - 1, bits, cell
+    """Sample from an alias table of 2**(64 - shift) cells, by the high bits of each number."""
+    cdef uint64_t counter = stream[0], bits, cell
     cdef const uint64_t *limit = &limits[0]
     cdef const uint32_t *choice = &choices[0, 0]
     cdef uint32_t *event = &events[0]
     cdef Py_ssize_t i
     with nogil:
         for i in range(events.shape[0]):
-            counter += 0x9E3779B97F4A7C15ULL
+            counter += STRIDE
             bits = mix(counter)
-            cell = bits & mask
+            cell = bits >> shift
             event[i] = choice[2 * cell + (bits >= limit[cell])]
     stream[0] = counter
 
@@ -54,9 +70,9 @@ def serve(const uint32_t[::1] events, const int32_t[:, ::1] effects, int64_t sha
           int64_t[::1] sums, int64_t[:, ::1] histogram):
     """Two queues at one weight. effects[event] is (arrivals 1, arrivals 2, whether to serve).
 
-    share and completion are probabilities times 2**53. streams holds the scheduler's coins and
-    each class's service coins; a class's stream moves only when it is served, so every weight
-    sees the same service times.
+    share is a probability times 2**32, and completion holds two times 2**53. streams holds the
+    scheduler's coins, which use only low bits, and each class's service coins. A class's stream
+    moves only when it is served, so every weight sees the same service times.
     """
     cdef int64_t u1 = queues[0], u2 = queues[1], sum1 = 0, sum2 = 0, pick, first, second
     cdef int64_t top = histogram.shape[1] - 1, limit1 = completion[0], limit2 = completion[1]
@@ -65,38 +81,54 @@ def serve(const uint32_t[::1] events, const int32_t[:, ::1] effects, int64_t sha
     cdef const int32_t *table = &effects[0, 0]
     cdef const int32_t *effect
     cdef Py_ssize_t i
-    cdef bint simple = limit1 == limit2 == (1ULL << 53) and top < 0
     with nogil:
-        if simple:
-            for i in range(events.shape[0]):
-                effect = table + 4 * <Py_ssize_t> event[i]
-                sum1 += u1
-                sum2 += u2
-                coin += 0x9E3779B97F4A7C15ULL
-                pick = <int64_t> (mix(coin) >> 11) < share
-                first = (u1 > 0) & ((u2 == 0) | pick) & effect[2]
-                second = (u2 > 0) & ((u1 == 0) | (pick ^ 1)) & effect[2]
-                u1 += effect[0] - first
-                u2 += effect[1] - second
-        else:
-            for i in range(events.shape[0]):
-                effect = table + 4 * <Py_ssize_t> event[i]
-                sum1 += u1
-                sum2 += u2
-                if top >= 0:
-                    histogram[0, min(u1, top)] += 1
-                    histogram[1, min(u2, top)] += 1
-                coin += 0x9E3779B97F4A7C15ULL
-                pick = <int64_t> (mix(coin) >> 11) < share
-                first = (u1 > 0) & ((u2 == 0) | pick) & effect[2]
-                second = (u2 > 0) & ((u1 == 0) | (pick ^ 1)) & effect[2]
-                u1 += effect[0] - (first & (<int64_t> (mix(coin1) >> 11) < limit1))
-                u2 += effect[1] - (second & (<int64_t> (mix(coin2) >> 11) < limit2))
-                coin1 += STRIDE & -first
-                coin2 += STRIDE & -second
+        for i in range(events.shape[0]):
+            effect = table + 4 * <Py_ssize_t> event[i]
+            sum1 += u1
+            sum2 += u2
+            if top >= 0:
+                histogram[0, min(u1, top)] += 1
+                histogram[1, min(u2, top)] += 1
+            coin += STRIDE
+            pick = <int64_t> <uint32_t> mix(coin) < share
+            first = (u1 > 0) & ((u2 == 0) | pick) & effect[2]
+            second = (u2 > 0) & ((u1 == 0) | (pick ^ 1)) & effect[2]
+            u1 += effect[0] - (first & (<int64_t> (mix(coin1) >> 11) < limit1))
+            u2 += effect[1] - (second & (<int64_t> (mix(coin2) >> 11) < limit2))
+            coin1 += STRIDE & -first
+            coin2 += STRIDE & -second
     queues[0], queues[1] = u1, u2
     streams[0], streams[1], streams[2] = coin, coin1, coin2
     sums[0], sums[1] = sum1, sum2
+
+
+def draw_and_serve(Py_ssize_t count, int shift, const int64_t[:, :, ::1] table, int64_t share,
+                   int64_t[::1] queues, uint64_t[::1] streams, int64_t[::1] sums):
+    """draw and serve in one pass, with the same result, when every service ends at once.
+
+    The total then ignores the scheduler, and queue 1 is only clamped between 0 and the total.
+    table[cell, choice] is (arrivals 1, all arrivals, -1 to serve or 0, the cell's limit).
+    """
+    cdef int64_t u1 = queues[0], total = queues[0] + queues[1], sum1 = 0, both = 0, zero = 0
+    cdef uint64_t counter = streams[0], bits
+    cdef const int64_t *cells = &table[0, 0, 0]
+    cdef const int64_t *row
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(count):
+            counter += STRIDE
+            bits = mix(counter)
+            row = cells + 8 * (bits >> shift)
+            row += 4 * (bits >= <uint64_t> row[3])
+            sum1 += u1
+            both += total
+            total = max(total + row[2], zero)
+            u1 -= <uint32_t> bits < <uint64_t> (share & row[2])
+            u1 = min(max(u1, zero), total) + row[0]
+            total += row[1]
+    queues[0], queues[1] = u1, total - u1
+    streams[0] = counter
+    sums[0], sums[1] = sum1, both - sum1
 
 
 def serve_many(const uint32_t[::1] events, uint64_t[::1] stream, const double[::1] weights,

@@ -9,14 +9,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import accumulate
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from ..results import Array
 from . import _boundary
-from .blas import one_thread
 from .case import Case
 
 # (poles for each e-fold of distance, polynomial degree)
@@ -57,18 +54,19 @@ def _basis(octaves: int, density: float, degree: int) -> Basis:
 
 
 @lru_cache(maxsize=512)
-def _layout(level: int, *octaves: int) -> tuple[list[Basis], list[Array]]:
+def _layout(level: int, *octaves: int) -> tuple[list[Basis], list[Array], _boundary.Layout]:
     """Both bases, and their columns in the matrix, mixed so that both grow together."""
     density, degree = LEVELS[level]
     bases = [_basis(min(own, 44), density, degree) for own in octaves]
     progress = np.concatenate([np.linspace(0, 1, basis.poles.size) for basis in bases])
-    return bases, np.split(np.argsort(np.argsort(progress, kind="stable")), [bases[0].poles.size])
+    columns = np.split(np.argsort(np.argsort(progress, kind="stable")), [bases[0].poles.size])
+    layout = _boundary.Layout([b.poles for b in bases], [b.nodes for b in bases], columns)
+    return bases, columns, layout
 
 
 def _octaves(case: Case, queue: int, share: float) -> int:
     """The singularity nearest to z = 1 lies at about one over the scale of the queue."""
-    _, mean, half, _ = (case.taylor[0] if queue else case.taylor[:, 0]).tolist()
-    batch = half / mean if mean else 0.0
+    batch = case.batch_excess(queue)
     scale = case.mu[queue] * case.work / max(case.rho[0] + case.rho[1], 1e-300)
     if share > case.rho[queue]:
         # The class does at least as well as it would alone on its share of the server.
@@ -82,44 +80,20 @@ class Solution:
     def __init__(self, case: Case, beta: float, level: int, deeper: int = 0) -> None:
         self.case, self.beta = case, beta
         octaves = _octaves(case, 0, beta) + deeper, _octaves(case, 1, 1 - beta) + deeper
-        self.bases, self._columns = (first, second), columns = _layout(level, *octaves)
-        self.size = first.poles.size + second.poles.size
-        offset = 1 - case.rho[1] - beta
-        targets = np.empty(2 * (first.nodes.size + second.nodes.size))
-        matrix = np.empty((targets.size, self.size))
-        _boundary.assemble(
-            *(case.arrivals.kernel.module.ARRIVALS, case.arrivals.params, case.discrete),
-            *(*case.mu, beta, case.idle, offset),
-            *(first.poles, second.poles, first.nodes, second.nodes),
-            *(columns[0], columns[1], matrix, targets),
+        self.bases, self._columns, layout = _layout(level, *octaves)
+        arrivals = case.arrivals.kernel.module.ARRIVALS, case.arrivals.params, case.discrete
+        self._fit = _boundary.Fit(
+            layout, *arrivals, *case.mu, beta, case.idle, 1 - case.rho[1] - beta
         )
-        # The condition number is near 100, so the normal equations and one refinement lose nothing.
-        across = matrix.T
-        self._weights, self._misfit = np.zeros(self.size), targets
-        with one_thread():
-            self._triangle, failed = lapack.dpotrf(blas.dsyrk(1, across), clean=0, overwrite_a=1)
-            for _ in range(2):
-                self._weights += lapack.dpotrs(self._triangle, blas.dgemv(1, across, self._misfit))[
-                    0
-                ]
-                self._misfit = blas.dgemv(-1, across, self._weights, 1, targets, trans=1)
-        self._residual = math.nan if failed else blas.dnrm2(self._misfit)
-        self._rounding = ROUNDING * (blas.dnrm2(targets) + math.sqrt(targets.size) * abs(offset))
 
     @property
     def at_rounding(self) -> bool:
-        return self._residual < 1e3 * self._rounding
+        return self._fit.residual < 1e3 * ROUNDING * self._fit.scale
 
     def slope(self, queue: int) -> tuple[float, float]:
-        """g'(1) and its error."""
-        functional = np.zeros(self.size)
-        functional[self._columns[queue]] = self.bases[queue].slopes
-        response = blas.dtrsv(self._triangle, functional, trans=1)
-        # Partial sums of these terms are the answers of the smaller bases inside this one.
-        terms = response * blas.dtrmv(self._triangle, self._weights)
-        drift = max(map(abs, accumulate(terms[: -self.size // 8 - 1 : -1].tolist())))
-        bound = (self._residual + self._rounding) * blas.dnrm2(response)
-        return blas.ddot(functional, self._weights), max(bound, drift)
+        """g'(1) and its error. A small residual is no proof, so smaller bases must agree too."""
+        value, sensitivity, drift = self._fit.slope(queue)
+        return value, max((self._fit.residual + ROUNDING * self._fit.scale) * sensitivity, drift)
 
     def moved_work(self, both: bool = False) -> tuple[float, float]:
         """The mean work of queue 2 less its value at beta = 0, and the error.
@@ -141,13 +115,12 @@ class Solution:
 
     def struggles_near_one(self) -> bool:
         """Whether the worst misfit is at the scale of the nearest poles."""
-        first, second = self.bases
-        near = [np.abs(b.nodes) < 8 * (1 / b.poles.max() - 1) for b in (second, first)]
-        misfit = np.abs(self._misfit)
-        return bool(misfit[np.concatenate(near).repeat(2)].max() > 0.5 * misfit.max())
+        near = [np.abs(b.nodes) < 8 * (1 / b.poles.max() - 1) for b in self.bases]
+        misfit = np.array(self._fit.misfits())
+        return bool(misfit[np.concatenate(near)].max() > 0.5 * misfit.max())
 
     def weights(self, queue: int) -> Array:
-        return self._weights[self._columns[queue]]
+        return np.array(self._fit.solution())[self._columns[queue]]
 
     def taylor(self, queue: int) -> Array:
         """g'(1) and g''(1)/2."""

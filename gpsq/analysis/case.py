@@ -56,7 +56,7 @@ class Case:
         """The relative error of the priority means, which divide by 1 - rho."""
         return 2.0**-49 / self.idle
 
-    @cached_property
+    @property
     def width(self) -> float:
         """The work that moves to queue 2 as beta goes from 0 to 1."""
         (worst1, best2, *_), (best1, worst2, *_) = self.priority
@@ -70,6 +70,11 @@ class Case:
         table = np.zeros((4, 4))
         table[_POWERS] = self._taylor
         return table
+
+    def batch_excess(self, queue: int) -> float:
+        """Half the mean number of its own class that arrive along with a packet."""
+        mean, half = self._taylor[1 - queue], self._taylor[4 - 2 * queue]
+        return half / mean if mean else 0.0
 
     def means(self, moved: float | Array) -> Array:
         """Both mean queue lengths, given the work that has moved since beta = 0."""

@@ -1,21 +1,16 @@
 """The mean against beta for one system, from a few dozen exact solves."""
 
-import threading
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from ..results import Array
-from .blas import one_thread
 from .boundary import moved_work
 from .case import Case
 
-FIRST_NODES = 15
+FIRST_NODES = 17
 NODES_A_ROUND = 4
 MAX_NODES = 100
-# Warning filters are global, so threads take turns to change them.
-_FILTERS = threading.Lock()
 
 
 class Curve:
@@ -71,16 +66,23 @@ class Curve:
             self._noise = max(self._noise, error / first + error / second)
 
     def _fit(self) -> Callable[[Array], Array]:
-        from scipy.interpolate import AAA
+        """Barycentric form: every other node is a support point, and the rest fix the weights."""
+        nodes, values = np.array(sorted(self._nodes.items())).T
+        places = self._stretched(nodes)
+        support, known = places[::2], values[::2]
+        loewner = (values[1::2, None] - known) / (places[1::2, None] - support)
+        weights = np.linalg.svd(loewner)[2][-1]
 
-        nodes, values = np.array(list(self._nodes.items())).T
-        tolerance = max(self.rtol / 30, self._noise / 10) / np.abs(values).max()
-        with _FILTERS, warnings.catch_warnings(), one_thread():
-            # Stopping at max_terms is expected in the early rounds.
-            warnings.simplefilter("ignore", RuntimeWarning)
-            return AAA(
-                nodes, values, rtol=tolerance, max_terms=(nodes.size + 1) // 2, clean_up=False
-            )
+        def interpolant(beta: Array) -> Array:
+            distances = self._stretched(beta)[:, None] - support
+            terms = weights / np.where(distances == 0, 1e-100, distances)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return terms @ known / terms.sum(axis=1)
+
+        return interpolant
+
+    def _stretched(self, beta: Array) -> Array:
+        return np.arcsinh((beta - self.case.rho[0]) / self.case.idle - 0.5)
 
     def _worst_places(self, gaps: Array) -> Array:
         """The middles of the intervals between nodes where the gap is largest."""

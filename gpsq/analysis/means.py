@@ -10,7 +10,9 @@ from ..results import Array, Mean
 from ..runtime import series
 from ..runtime.arrays import place, real_number
 from ..runtime.batch import Batch
+from .boundary import moved_work
 from .case import Case
+from .curve import Curve
 
 # From this many values of beta, an interpolated curve is cheaper than a solve for each.
 CURVE_FROM = 48
@@ -58,12 +60,10 @@ class MeanSolver:
 
     def __init__(self, batch: Batch, rtol: float) -> None:
         self.batch, self.rtol = batch, rtol
-        self._curves: dict[int, Any] = {}
+        self._curves: dict[int, Curve] = {}
 
     def prepare(self, sets: Array) -> None:
         """Interpolate the curves of sets that will be asked about many times."""
-        from .curve import Curve
-
         for index in sets.tolist():
             case = Case.of(self.batch, index)
             if index not in self._curves and case.width > self.rtol * case.least_work:
@@ -108,8 +108,6 @@ class MeanSolver:
         return value, error
 
     def _directly(self, case: Case, beta: Array) -> tuple[Array, Array]:
-        from .boundary import moved_work
-
         solved = {b: moved_work(case, b, self.rtol) for b in set(beta.tolist())}
         moved, error = np.array([solved[b] for b in beta.tolist()]).T
         value = case.means(moved)

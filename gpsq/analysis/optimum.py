@@ -117,7 +117,7 @@ def optimize(
     else:
         slots, seed, tolerance = simulation
         tolerance = real_number("tolerance", tolerance, 0, 1)
-        options = sampling.run_length("slots", slots), sampling.streams(seed, 4), tolerance
+        options = sampling.run_length("slots", slots), sampling.streams(seed, 3), tolerance
         beta, error, found = fraction.copy(), np.zeros(sets.size), lowest.copy()
         for i in np.flatnonzero((fraction > 0) & (fraction < 1)).tolist():
             if shapes[i] != CONVEX:

@@ -46,7 +46,8 @@ class Sampler:
     """Draws indices with the given weights, by Walker's alias method."""
 
     def __init__(self, weights: Array, stream: Array) -> None:
-        size = 1 << (weights.size - 1).bit_length()
+        self.shift = 64 - max((weights.size - 1).bit_length(), 1)
+        size = 2 ** (64 - self.shift)
         level = [*(weights * size / weights.sum()).tolist(), *[0.0] * (size - weights.size)]
         alias = [int(weights.argmax())] * size
         short = [i for i in range(size) if level[i] < 1]
@@ -57,13 +58,18 @@ class Sampler:
             level[donor] -= 1 - level[cell]
             if level[donor] < 1:
                 short.append(tall.pop())
-        self.limits = np.array([min(int(x * 2**64), 2**64 - 1) for x in level], np.uint64)
-        self.choices = np.column_stack([np.arange(size), alias]).astype(np.uint32)
+        cell_width = 2**self.shift
+        edges = [
+            i * cell_width + min(int(x * cell_width), cell_width - 1) for i, x in enumerate(level)
+        ]
+        self.limits = np.array(edges, np.uint64)
+        own = np.arange(size) % weights.size  # the padding has no chance of being drawn
+        self.choices = np.column_stack([own, alias]).astype(np.uint32)
         self._stream = stream
         self._events = np.empty(BLOCK, np.uint32)
 
     def __call__(self, count: int) -> Array:
-        _simulate.draw(self._stream, self.limits, self.choices, self._events[:count])
+        _simulate.draw(self._stream, self.shift, self.limits, self.choices, self._events[:count])
         return self._events[:count]
 
 

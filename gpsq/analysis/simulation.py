@@ -34,7 +34,7 @@ def run(
     tail: int | None = None,
 ) -> Estimate:
     """[queue, column, beta], where column 0 is the mean and the others are P(u > k)."""
-    shares = (betas * 2.0**53).astype(np.int64).tolist()
+    shares = (betas * 2.0**32).astype(np.int64).tolist()
     limits = (np.array(completion) * 2.0**53).astype(np.int64)
     queues, sums = np.zeros((2, betas.size, 2), np.int64)
     streams = np.tile(coins, (betas.size, 1))
@@ -50,6 +50,19 @@ def run(
         if not bins:
             return sums[..., None], count
         return np.concatenate([sums[..., None], sampling.counts_above(counts)], axis=-1), count
+
+    if isinstance(source, Sampler) and min(completion) == 1 and not bins:
+        first, second, serve, _ = np.moveaxis(effects[source.choices], -1, 0)
+        edges = np.broadcast_to(source.limits.view(np.int64)[:, None], first.shape)
+        table, shift = (
+            np.stack([first, first + second, -serve, edges], axis=-1).copy(),
+            source.shift,
+        )
+
+        def advance(count: int) -> tuple[Array, float]:
+            for i, share in enumerate(shares):
+                _simulate.draw_and_serve(count, shift, table, share, queues[i], streams[i], sums[i])
+            return sums[..., None], count
 
     result = sampling.batch_means(
         advance, length, warm_up, BLOCK if betas.size < 200 else BLOCK // 8
@@ -87,8 +100,9 @@ class Simulator:
         self._warm_up = warm_up_for(slots, relaxation, min(filter(None, chances), default=1))
 
     def __call__(self, betas: Array, tail: int | None = None) -> Estimate:
+        # One number a slot serves the arrivals by its high bits and the scheduler by its low bits.
         source = Sampler(self._weights, self._seeds[:1].copy())
-        options = (self._seeds[1:], self._slots, self._warm_up, tail)
+        options = (self._seeds, self._slots, self._warm_up, tail)
         return run(source, self._effects, self._completion, betas, *options)
 
 
@@ -96,7 +110,7 @@ def simulate(
     batch: Batch, beta: Any, slots: int, seed: int | None, of: str, tail: int | None
 ) -> Simulation:
     factor = series.per_customer(batch, of)
-    slots, seeds = sampling.run_length("slots", slots), sampling.streams(seed, 4)
+    slots, seeds = sampling.run_length("slots", slots), sampling.streams(seed, 3)
     points = series.Points(batch, beta)
     columns = max(sampling.histogram_size(tail), 1)
     value, error = np.zeros((2, 2, columns, *points.beta.shape))

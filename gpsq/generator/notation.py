@@ -105,11 +105,8 @@ class Notation:
 
     def _expanded(self, point: tuple[Expr, Expr], i: int, j: int, degree: int) -> Expr:
         first = len(self.steps.steps)
-        # Rows are lazy in z2, so only the degree in z1 has to be planned.
-        if len(self._expansions.get(point, [])) <= i:
-            rows = Rows(self.steps, Form.TAYLOR, point[1], 1 - point[1])
-            expansion = Expansion(self.steps, rows, point[0], [degree] * (degree + 1), "a")
-            self._expansions[point] = expansion.of(self.pgf)
+        if len(self._expansions.get(point, [])) <= i + j:
+            self._expansions[point] = Expansion.taylor(self.steps, point, degree, "a").of(self.pgf)
         value = coefficient(self._expansions[point], i, j) * factorial(i) * factorial(j)
         self._definitions |= {step.symbol for step in self.steps.steps[first:]}
         if i + j <= 3:

@@ -15,7 +15,7 @@ from .formula import z1, z2
 from .increments import Increments
 from .jets import Expansion, Jet, coefficient
 from .model import Model
-from .primitives import Least, Magnitude
+from .primitives import IfLess, Least, Magnitude, PowerAtZero
 from .recursion import (
     Queues,
     Recursion,
@@ -105,6 +105,9 @@ def check_stage(inputs: Inputs) -> Stage:
         if inputs.discrete or i + j
     }
     lowest = reduce(lambda a, b: steps.let("m", Least(a, b)), masses)
+    # An infinite coefficient of either sign shows as minus infinity.
+    size = steps.let("m", Magnitude(sympy.Add(*masses)))
+    lowest = IfLess(size, 10**300, lowest, -PowerAtZero(-1, 0))
     outputs = {
         "total": inputs.pgf.xreplace({z1: ONE, z2: ONE}),
         **indexed("lam", [coefficient(at_one, 1, 0), coefficient(at_one, 0, 1)]),

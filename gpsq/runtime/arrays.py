@@ -13,13 +13,15 @@ Shape = tuple[int, ...]
 
 
 def real_array(name: str, value: Any) -> Array:
+    if type(value) is float:
+        return np.array(value)
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and not any(isinstance(x, str) or x is None for x in array.flat):
             array = array.astype(float)
         if array.dtype.kind in "iuf":
             array = array.astype(float, copy=False)
-            return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
+            return np.where(value.mask, np.nan, array) if hasattr(value, "filled") else array
     except (TypeError, ValueError, OverflowError):
         pass
     shown = " ".join(repr(value).split())
@@ -28,6 +30,8 @@ def real_array(name: str, value: Any) -> Array:
 
 def real_number(name: str, value: Any, low: float, high: float) -> float:
     """One number strictly between the bounds."""
+    if type(value) is float and low < value < high:
+        return value
     array = real_array(name, value)
     if array.ndim or not low < array < high:
         raise InputError(f"{name} must be one number above {low:g} and below {high:g}, not {value}")
@@ -35,6 +39,8 @@ def real_number(name: str, value: Any, low: float, high: float) -> float:
 
 
 def unit_array(name: str, value: Any) -> Array:
+    if type(value) is float and 0 <= value <= 1:
+        return np.array(value)
     array = real_array(name, value)
     require(name, array, (array >= 0) & (array <= 1), "in [0, 1]")
     return array
@@ -91,6 +97,8 @@ class Grid:
     def restore(self, table: Array) -> Array:
         """Undo ``table`` on the last two axes."""
         lead = table.ndim - 2
+        if len(self.shape) < 2:
+            return table.reshape(table.shape[:lead] + self.shape)
         array = table.reshape(table.shape[:lead] + tuple(self.shape[axis] for axis in self._axes))
         back = (lead + self._axes.index(axis) for axis in range(len(self._axes)))
         return array.transpose(*range(lead), *back)

@@ -14,6 +14,8 @@ from .parallel import in_slices
 
 MEASURES = ("queue", "delay", "work")
 COEFFICIENT_TOLERANCE = 1e-9
+_METHODS = np.array(["pade", "exact"])
+_NO_REASON = np.array([""], dtype=object)
 
 
 def coefficients(batch: Batch, about: int) -> Array:
@@ -75,6 +77,13 @@ def per_customer(batch: Batch, of: str) -> Array:
     return np.asarray(1 / np.where(divisor > 0, divisor, np.nan))
 
 
+def _everywhere(texts: Array, like: Array) -> Array:
+    """The first text at every point, without memory for each."""
+    return (
+        texts[:1].reshape(1, 1).copy() if like.size == 1 else np.broadcast_to(texts[:1], like.shape)
+    )
+
+
 class Points:
     """The values of beta, and of other arguments, that each parameter set is asked about."""
 
@@ -113,10 +122,10 @@ class Points:
             factor = per_customer(self.batch, of)[:, :, None]
             value *= factor
             error *= factor
-        method = np.broadcast_to(np.array("pade"), self.beta.shape)
-        reason = np.broadcast_to(np.array("", dtype=object), self.beta.shape)
-        if exact is not None:
-            method = np.where(exact, "exact", "pade")
+        method = (
+            _everywhere(_METHODS, self.beta) if exact is None else _METHODS[exact.view(np.int8)]
+        )
+        reason = _everywhere(_NO_REASON, self.beta)
         if self.bad is not None and self.bad.any():
             method = np.where(self.bad, "", method)
             own = self.batch.reasons[:, None]
