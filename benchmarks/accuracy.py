@@ -79,12 +79,13 @@ def random_point(model: str, draw: Draw, rng: np.random.Generator) -> tuple[gpsq
 
 def truth(system: gpsq.System, beta: float) -> tuple[Array, Array]:
     case = Case.of(system._batch, 0)
-    best = (np.inf, 0.0)
-    for level in (4, 5, 7, 8):
-        best = min(best, Solution(case, beta, level).moved_work(both=True)[::-1])
-        if best[0] < 1e-9 * (case.means(best[1]) / case.mu).min():
+    found = []
+    for level, deeper in ((4, 1), (5, 4), (7, 2), (8, 2)):
+        found.append(Solution(case, beta, level, deeper).excess(both=True))
+        value, error = np.multiply(min(found).work(case), case.mu)
+        if (error < 1e-9 * value).all():
             break
-    return case.means(best[1]), best[0] * np.array(case.mu)
+    return value, error
 
 
 def study(count: int, seed: int, models: Sequence[tuple[str, Draw]], rtol: float = 1e-6) -> Outcome:

@@ -48,6 +48,13 @@ def test_a_rare_class_keeps_its_relative_accuracy(beta):
         np.testing.assert_allclose(found.value, chain.moments(joint)[0], rtol=1e-6)
 
 
+def test_a_rare_slow_class_beside_a_fast_one():
+    """Its long services build up queue 2, on a scale that the mean work does not show."""
+    joint = chain.gps({(1, 0): 1e-6, (0, 1): 0.7}, 0.8, (0.02, 1), discrete=False, size=(4, 1500))
+    found = gpsq.load("continuous")(lam1=1e-6, lam2=0.7, mu1=0.02).mean(0.8, method="exact")
+    np.testing.assert_allclose(found.value, chain.moments(joint)[0], rtol=1e-6)
+
+
 def test_auto_picks_the_method_for_each_point():
     found = gpsq.load("binomial")(lam1=[0.1, 0.6], lam2=[0.1, 0.39], n=2).mean(0.6)
     assert found.method.tolist() == ["pade", "exact"]

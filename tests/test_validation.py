@@ -80,9 +80,15 @@ def test_a_negative_probability_far_out():
 
 
 def test_heavy_tailed_arrivals():
-    evaluator = gpsq.build(gpsq.Model("1 + a*(z1 - 1) + a/s*(1 - z1)^s/2 + b*(z2 - 1)"), order=2)
+    evaluator = gpsq.build(gpsq.Model("1 + a*(z1 - 1) + c*(z1-1)^2 - d*(1 - z1)^s + b*(z2 - 1)"), 2)
     with pytest.raises(gpsq.InputError, match="infinite variance"):
-        evaluator(a=0.2, b=0.3, s=1.5)
+        evaluator(a=0.3, b=0.3, c=0, d=-0.1, s=1.5)
+    system = evaluator(a=0.3, b=0.3, c=0.05, d=0.02, s=2.5)
+    simulated = system.simulate(0.2, 10**7, seed=1)
+    assert abs(system.mean(0.2, rtol=1e-4).value[1] - simulated.value[1]) < 2 * simulated.error[1]
+    assert np.isinf(system.priority(2).variance).tolist() == [True, False]
+    assert np.isinf(system.variance(0.2, rtol=1e-2).value).tolist() == [True, False]
+    assert np.isinf(system.variance(0.8).value).all()
 
 
 def test_nan_and_a_reason_on_request():

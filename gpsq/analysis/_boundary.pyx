@@ -53,7 +53,8 @@ cdef double complex newton(
             - z * (out[0] + (1 + w) * slope),
         )
         w = w - step
-        if norm(step) <= 1e-19 * norm(w) + 1e-36 * norm(given):
+        # At a load within about 1e-6 of 1, rounding keeps the steps from getting as small.
+        if norm(step) <= (1e-19 if i < 60 else 1e-9) * norm(w) + 1e-36 * norm(given):
             return w if 2 * w.real + norm(w) <= 1e-13 else NAN
     return NAN
 

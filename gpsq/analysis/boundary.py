@@ -9,15 +9,27 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ..results import Array
 from . import _boundary
-from .case import Case
+from .case import Case, Pair
 
 # (poles for each e-fold of distance, polynomial degree)
-LEVELS = ((3.5, 7), (4.5, 10), (6, 14), (7, 22), (7.5, 44), (7.5, 80), (7, 150), (7, 300), (7, 600))
+LEVELS = (
+    (3.5, 7),
+    (4.5, 10),
+    (6, 14),
+    (7, 22),
+    (7.5, 44),
+    (7.5, 80),
+    (7, 150),
+    (7, 300),
+    (7, 640),
+    (7, 1400),
+)
 FARTHEST_POLE = 3.0
 ROUNDING = 2.0**-52
 
@@ -66,12 +78,30 @@ def _layout(level: int, *octaves: int) -> tuple[list[Basis], list[Array], _bound
 
 def _octaves(case: Case, queue: int, share: float) -> int:
     """The singularity nearest to z = 1 lies at about one over the scale of the queue."""
-    batch = case.batch_excess(queue)
-    scale = case.mu[queue] * case.work / max(case.rho[0] + case.rho[1], 1e-300)
+    batch = case.batch_scale(queue)
+    # However rare the other class is, each of its batches holds this queue up for a while.
+    other = (1 + case.batch_scale(1 - queue)) / case.mu[1 - queue] * (case.rho[1 - queue] > 0)
+    scale = case.mu[queue] * max(case.work / max(case.rho[0] + case.rho[1], 1e-300), other)
     if share > case.rho[queue]:
         # The class does at least as well as it would alone on its share of the server.
         scale = min(scale, (1 + batch) / (1 - case.rho[queue] / share))
     return math.ceil(math.log2(1.5 * max(scale, batch, 1)))
+
+
+class Excess(NamedTuple):
+    """How much more work one queue holds than it would with priority."""
+
+    error: float
+    value: float
+    queue: int
+
+    def work(self, case: Case) -> tuple[Pair, Pair]:
+        """Both classes' mean work, by work conservation, and the errors."""
+        width, least, rounding = case.width, case.least, case.rounding
+        value = min(max(self.value, 0.0), width)
+        own, other = least[self.queue] + value, least[1 - self.queue] + (width - value)
+        near, far = self.error + rounding * own, self.error + rounding * (other + width)
+        return ((other, own), (far, near)) if self.queue else ((own, other), (near, far))
 
 
 class Solution:
@@ -87,6 +117,10 @@ class Solution:
         )
 
     @property
+    def residual(self) -> float:
+        return self._fit.residual
+
+    @property
     def at_rounding(self) -> bool:
         return self._fit.residual < 1e3 * ROUNDING * self._fit.scale
 
@@ -95,11 +129,11 @@ class Solution:
         value, sensitivity, drift = self._fit.slope(queue)
         return value, max((self._fit.residual + ROUNDING * self._fit.scale) * sensitivity, drift)
 
-    def moved_work(self, both: bool = False) -> tuple[float, float]:
-        """The mean work of queue 2 less its value at beta = 0, and the error.
+    def excess(self, both: bool = False) -> Excess:
+        """Either slope gives the means, after a division by that class's spare capacity.
 
-        Either slope gives it, divided by that class's spare capacity. The two capacities add up
-        to 1 - rho, so the larger is safe; with ``both`` the smaller error decides.
+        The two capacities add up to 1 - rho, so the larger is safe. With ``both``, the smaller
+        error decides.
         """
         case, shares = self.case, (self.beta, 1 - self.beta)
         spare = shares[0] - case.rho[0], shares[1] - case.rho[1]
@@ -108,10 +142,9 @@ class Solution:
             slope, error = self.slope(queue)
             scale = spare[queue] * case.mu[queue]
             lost = shares[1 - queue] * case.priority[1 - queue][queue]
-            gained = (lost - slope) / scale
-            error = (error + 4 * ROUNDING * lost) / abs(scale)
-            routes.append((error, gained if queue else case.width - gained))
-        return min(routes)[::-1]
+            error += 4 * ROUNDING * lost / (1 - case.rho[queue])
+            routes.append(Excess(error / abs(scale), (lost - slope) / scale, queue))
+        return min(routes)
 
     def struggles_near_one(self) -> bool:
         """Whether the worst misfit is at the scale of the nearest poles."""
@@ -147,18 +180,18 @@ def solutions(case: Case, beta: float, first_level: int) -> Iterator[Solution]:
             deeper += deeper + 3
 
 
-def moved_work(case: Case, beta: float, rtol: float) -> tuple[float, float]:
-    """The work moved to queue 2, and its error: within rtol of each class's work if it can be."""
-    width = case.width
-    if beta in (0, 1) or width <= case.rounding * case.least_work:
-        return beta * width, 0.0 if beta in (0, 1) else width
-    least1, least2 = case.priority[1][0] / case.mu[0], case.priority[0][1] / case.mu[1]
-    best = width / 2, width / 2
-    for solution in solutions(case, beta, sum(rtol < limit for limit in (3e-5, 3e-7, 3e-9))):
-        moved, error = solution.moved_work(both=best[1] < width / 2)
-        error += 4 * ROUNDING * abs(moved)
-        if error < best[1]:
-            best = min(max(moved, 0.0), width), error
-        if best[1] <= 0.9 * rtol * min(least1 + width - best[0], least2 + best[0]):
+def solve_means(case: Case, beta: float, rtol: float) -> tuple[Pair, Pair]:
+    """Both classes' mean work and its errors, which are within rtol if they can be."""
+    width, least = case.width, case.least
+    if beta in (0, 1) or width <= case.rounding * min(least):
+        spread = 0 if beta in (0, 1) else width
+        work = least[0] + (1 - beta) * width, least[1] + beta * width
+        return work, (spread + case.rounding * work[0], spread + case.rounding * work[1])
+    best = Excess(width / 2, width / 2, 0)
+    for solution in solutions(case, beta, (rtol < 3e-5) + (rtol < 3e-7) + (rtol < 3e-9)):
+        found = solution.excess(both=best.error < width / 2)
+        best = found if found.error < best.error else best
+        work, error = best.work(case)
+        if error[0] <= rtol * work[0] and error[1] <= rtol * work[1]:
             break
-    return best
+    return work, error

@@ -1,5 +1,6 @@
 """One parameter set, with the moments that every method starts from."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from ..results import Array
 from ..runtime.arrivals import Arrivals
 from ..runtime.batch import Batch
 
+Pair = tuple[float, float]
 _POWERS = tuple(
     zip(*((i, total - i) for total in (1, 2, 3) for i in range(total + 1)), strict=True)
 )
@@ -17,8 +19,8 @@ _POWERS = tuple(
 @dataclass(frozen=True, eq=False)
 class Case:
     arrivals: Arrivals
-    mu: tuple[float, float]
-    rho: tuple[float, float]
+    mu: Pair
+    rho: Pair
     # priority[end] holds the means, variances and covariance at beta = end.
     priority: tuple[list[float], list[float]]
     _taylor: list[float]
@@ -47,9 +49,9 @@ class Case:
         return self.priority[0][0] / self.mu[0] + self.priority[0][1] / self.mu[1]
 
     @property
-    def least_work(self) -> float:
-        """The smaller of the two classes' work when each has priority."""
-        return min(self.priority[1][0] / self.mu[0], self.priority[0][1] / self.mu[1])
+    def least(self) -> Pair:
+        """Each class's mean work when it has priority."""
+        return self.priority[1][0] / self.mu[0], self.priority[0][1] / self.mu[1]
 
     @property
     def rounding(self) -> float:
@@ -71,12 +73,10 @@ class Case:
         table[_POWERS] = self._taylor
         return table
 
-    def batch_excess(self, queue: int) -> float:
-        """Half the mean number of its own class that arrive along with a packet."""
-        mean, half = self._taylor[1 - queue], self._taylor[4 - 2 * queue]
-        return half / mean if mean else 0.0
-
-    def means(self, moved: float | Array) -> Array:
-        """Both mean queue lengths, given the work that has moved since beta = 0."""
-        first = self.priority[1][0] + (self.width - moved) * self.mu[0]
-        return np.array([first, self.priority[0][1] + moved * self.mu[1]])
+    def batch_scale(self, queue: int) -> float:
+        """About the size of a class's batches. The third moment shows rare large ones."""
+        taylor = self._taylor
+        first, second, third = taylor[1 - queue], taylor[4 - 2 * queue], taylor[8 - 3 * queue]
+        if not (first > 0 and second > 1e-14 * first):
+            return 0.0
+        return max(second / first, third / second if third < math.inf else 0.0)

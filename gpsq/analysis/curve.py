@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..results import Array
-from .boundary import moved_work
+from .boundary import solve_means
 from .case import Case
 
 FIRST_NODES = 17
@@ -40,10 +40,6 @@ class Curve:
             self._older = self._newer
 
     @property
-    def solves(self) -> int:
-        return len(self._nodes) - 2
-
-    @property
     def floor(self) -> float:
         """The relative error that the solves themselves leave."""
         return 8 * self._noise
@@ -60,10 +56,9 @@ class Curve:
 
     def _solve(self, betas: Array) -> None:
         for beta in betas.tolist():
-            moved, error = moved_work(self.case, beta, self.rtol / 6)
-            first, second = (self.case.means(moved) / self.case.mu).tolist()
+            (first, second), errors = solve_means(self.case, beta, self.rtol / 6)
             self._nodes[beta] = np.log(second / first)
-            self._noise = max(self._noise, error / first + error / second)
+            self._noise = max(self._noise, errors[0] / first + errors[1] / second)
 
     def _fit(self) -> Callable[[Array], Array]:
         """Barycentric form: every other node is a support point, and the rest fix the weights."""

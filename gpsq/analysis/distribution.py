@@ -1,5 +1,7 @@
 """Second moments and marginal distributions at any beta, from the exact solution."""
 
+import math
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +17,7 @@ from .boundary import Solution, solutions
 from .case import Case
 from .tails import Tail, report_error
 
-TAIL_TOLERANCE = 1e-12
+TAIL_TOLERANCE = 1e-11
 Question = Callable[[Tail, Array], tuple[Array, Array]]
 
 
@@ -55,23 +57,20 @@ def ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Estim
 
 def tails(case: Case, beta: float, queues: tuple[int, ...] = (0, 1)) -> list[Tail]:
     """Each tail's error is its distance from that of the next smaller basis."""
-    best = {queue: Tail(np.zeros(1), np.inf) for queue in queues}
-    previous: dict[int, Tail] = {}
+    last_two: deque[Solution] = deque(maxlen=2)
     for solution in solutions(case, beta, 2):
-        means = case.means(min(max(solution.moved_work()[0], 0), case.width))
-        for queue in (q for q in queues if best[q].error > TAIL_TOLERANCE):
-            tail = _tail(solution, queue, means[queue])
-            if queue in previous:
-                gap = np.abs(previous[queue].above(np.arange(tail.values.size))[0] - tail.values)
-                if (error := tail.error + float(gap.max())) < best[queue].error:
-                    best[queue] = Tail(tail.values, error)
-            previous[queue] = tail
-        if all(tail.error <= TAIL_TOLERANCE for tail in best.values()):
+        last_two.append(solution)
+        if len(last_two) == 2 and last_two[0].residual < TAIL_TOLERANCE:
             break
-    return list(best.values())
+    found = []
+    for queue in queues:
+        coarse, fine = (_tail(solution, queue) for solution in last_two)
+        gap = np.abs(coarse.above(np.arange(fine.values.size))[0] - fine.values).max()
+        found.append(Tail(np.nan_to_num(fine.values), float(np.fmin(fine.error + gap, 1))))
+    return found
 
 
-def _tail(solution: Solution, queue: int, mean: float) -> Tail:
+def _tail(solution: Solution, queue: int) -> Tail:
     case = solution.case
     share = 1 - solution.beta if queue else solution.beta
 
@@ -81,14 +80,15 @@ def _tail(solution: Solution, queue: int, mean: float) -> Tail:
         served = case.rho[queue] + solution.boundary(queue, w)
         return (inflow - outflow * served) / (outflow * share - inflow) / w
 
-    return Tail.invert(generating, mean if case.rho[queue] else 0)
+    mean = np.nan_to_num(solution.excess().work(case)[0][queue], nan=case.work) * case.mu[queue]
+    return Tail.invert(generating, mean if case.rho[queue] else 0, solution.residual / 100)
 
 
 def _relative(value: Array, error: Array) -> Array:
     """The covariance may be zero, so it is measured against the standard deviations."""
     finite = np.where(np.isfinite(value[:2]), value[:2], 1)
     scale = np.array([*finite, np.sqrt(np.abs(finite[0] * finite[1]))])
-    return error / np.maximum(scale, 1e-300)
+    return error / np.maximum(scale, np.where(np.isfinite(error), error, 0) / 1e6 + 1e-300)
 
 
 def _second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]:
@@ -104,8 +104,12 @@ def _second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]
     best, previous = (np.zeros(3), np.full(3, np.inf)), None
     for solution in solutions(case, beta, 1 if rtol >= 1e-6 else 2):
         value = np.where([*heavy, False], 0, _expand(solution, pivot))
+        value[:2] = np.maximum(value[:2], 0)
         if previous is not None:
             error = np.abs(value - previous) + 4 * case.rounding * np.abs(value)
+            error += (
+                4 * solution.excess().error * np.array([*case.mu, math.sqrt(math.prod(case.mu))])
+            )
             candidate = np.where([*heavy, False], np.inf, value), error
             if _relative(*candidate).max() < _relative(candidate[0], best[1]).max():
                 best = candidate

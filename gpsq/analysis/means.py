@@ -10,7 +10,7 @@ from ..results import Array, Mean
 from ..runtime import series
 from ..runtime.arrays import place, real_number
 from ..runtime.batch import Batch
-from .boundary import moved_work
+from .boundary import solve_means
 from .case import Case
 from .curve import Curve
 
@@ -35,8 +35,13 @@ def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float, quiet: bool
         exact &= ~points.bad
     if exact.any():
         solved = MeanSolver(batch, rtol).exact(np.nonzero(exact)[0], points.beta[exact])
+        missed = _misses(*solved, rtol)
+        if method == "auto" and missed.any():
+            better = ~missed | (solved[1][0] < error[0, exact])
+            exact[exact.nonzero()] = better
+            solved = solved[0][:, better], solved[1][:, better]
         value[:, exact], error[:, exact] = solved
-        if not quiet and _misses(*solved, rtol).any():
+        if not quiet and missed.any():
             _report(points.finish(value.copy()), points.finish(error.copy()), rtol)
     return points.mean(value, error, of, exact)
 
@@ -66,7 +71,7 @@ class MeanSolver:
         """Interpolate the curves of sets that will be asked about many times."""
         for index in sets.tolist():
             case = Case.of(self.batch, index)
-            if index not in self._curves and case.width > self.rtol * case.least_work:
+            if index not in self._curves and case.width > self.rtol * min(case.least):
                 self._curves[index] = Curve(case, self.rtol)
 
     def auto(self, sets: Array, beta: Array) -> tuple[Array, Array]:
@@ -108,8 +113,6 @@ class MeanSolver:
         return value, error
 
     def _directly(self, case: Case, beta: Array) -> tuple[Array, Array]:
-        solved = {b: moved_work(case, b, self.rtol) for b in set(beta.tolist())}
-        moved, error = np.array([solved[b] for b in beta.tolist()]).T
-        value = case.means(moved)
-        mu = np.array(case.mu)[:, None]
-        return value, error * mu + case.rounding * (value + case.width * mu)
+        solved = {b: solve_means(case, b, self.rtol) for b in set(beta.tolist())}
+        value, error = (np.array([solved[b] for b in beta.tolist()]) * case.mu).transpose(1, 2, 0)
+        return value, error

@@ -20,8 +20,11 @@ class Tail:
     error: float
 
     @classmethod
-    def invert(cls, generating: Callable[[Array], Array], mean: float) -> "Tail":
-        """From the sum of P(u > k)·z**k, given as a function of w = z - 1."""
+    def invert(cls, generating: Callable[[Array], Array], mean: float, noise: float = 0) -> "Tail":
+        """From the sum of P(u > k)·z**k, given as a function of w = z - 1.
+
+        The circle gets more points until the last terms are down to ``noise``, or to rounding.
+        """
         if mean == 0:
             return cls(np.zeros(1), 0.0)
         size, before = min(2 ** int(np.log2(128 + 96 * mean)), MAX_POINTS), np.inf
@@ -31,9 +34,10 @@ class Tail:
             turn = np.exp(-1j * np.pi * np.arange(size) / size)
             series = (np.fft.fft(np.concatenate([half, half[::-1].conj()])) * turn).real / size
             left = float(np.abs(series[size // 2 :]).max())
-            if left < 1e-14 or (left < 1e-6 and left > before / 2) or size == MAX_POINTS:
+            enough = max(noise, 1e-14 if size < 2**16 else 1e-10)
+            if not left > enough or (before / 2 < left < 1e-6) or size == MAX_POINTS:
                 values = np.minimum.accumulate(np.clip(series[: size // 2], 0, 1))
-                return cls(values, 2 * left + 1e-15)
+                return cls(values, 2 * left + 1e-15 if left < 1 else 1.0)
             size, before = 2 * size, left
 
     def above(self, k: Array) -> tuple[Array, Array]:

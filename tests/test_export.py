@@ -1,0 +1,212 @@
+import ctypes
+import importlib
+import json
+import shutil
+import sys
+
+import numpy as np
+import pytest
+
+import gpsq
+
+from .support import ROOT, cli, reference, run, series_error
+
+STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
+CASE = reference("coefficients")[10]
+MODEL_FILE = 'name = "links"\ntime = "continuous"\npgf = "lam1*(z1 - 1) + lam2*(z2 - 1)"\n'
+PROGRAM = """
+#include <stdio.h>
+#include "poisson.h"
+int main(void) {
+    double params[POISSON_PARAMETERS] = {0.3, 0.3, 1, 1}, out[18];
+    if (poisson_coefficients(params, 0, out) != GPSQ_OK) return 1;
+    for (int i = 0; i < 18; i++) printf("%.17g\\n", out[i]);
+    return 0;
+}
+"""
+
+
+@pytest.fixture(scope="module")
+def library(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("c")
+    gpsq.generate("poisson", folder, target="c")
+    run("cc", "-std=c99", *STRICT, "-O2", "-fPIC", "-c", "poisson.c", cwd=folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def package(tmp_path_factory):
+    """A generated package, installed in an environment that has NumPy and nothing else."""
+    folder = tmp_path_factory.mktemp("package")
+    (folder / "links.toml").write_text(MODEL_FILE)
+    cli("generate", "links.toml", "-o", "source", cwd=folder)
+    run(sys.executable, "-m", "venv", folder / "env")
+    run(folder / "env/bin/python", "-m", "pip", "install", "--quiet", folder / "source")
+    return folder
+
+
+def test_a_c_program_reproduces_the_reference(library):
+    (library / "main.c").write_text(PROGRAM)
+    compilers = [["cc", "-std=c99"]] + [["c++", "-x", "c++"]] * bool(shutil.which("c++"))
+    for compiler in compilers:
+        run(
+            *compiler,
+            *STRICT,
+            "main.c",
+            "-x",
+            "none",
+            "poisson.o",
+            "-lm",
+            "-o",
+            "main",
+            cwd=library,
+        )
+        found = np.array(run(library / "main").stdout.split(), float).reshape(2, 9)
+        assert series_error(found, reference("coefficients")[6]["about0"]) < 1e-9
+
+
+def test_c_agrees_with_cython_and_keeps_no_state(library):
+    symbols = [line.split() for line in run("nm", library / "poisson.o").stdout.splitlines()]
+    assert not [s for s in symbols if s[-2] in "bBC" or s[-1].endswith("alloc")]
+    run("cc", "-shared", "poisson.o", "-lm", "-o", "poisson.so", cwd=library)
+    c = ctypes.CDLL(str(library / "poisson.so"))
+    c.poisson_message.restype = ctypes.c_char_p
+
+    def call(function, params, argument, *sizes):
+        outputs = [np.empty(size) for size in sizes]
+        return function(
+            np.array(params, float).ctypes, argument, *(x.ctypes for x in outputs)
+        ), *outputs
+
+    for params in [(0.2, 0.3, 0.7, 0.9), (1e-4, 0.6, 1, 1), (0, 0.5, 1, 1)]:
+        system = gpsq.load("poisson")(
+            dict(zip(("lam1", "lam2", "mu1", "mu2"), params, strict=True))
+        )
+        status, value, _ = call(c.poisson_mean, params, ctypes.c_double(0.3), 2, 2)
+        assert status == 0
+        np.testing.assert_allclose(value, system.mean(0.3, method="pade").value, rtol=1e-10)
+        found, moments = call(c.poisson_priority, params, 1, 5)[1], system.priority(1)
+        np.testing.assert_allclose(
+            found, [*moments.mean, *moments.variance, moments.covariance], 1e-12
+        )
+    for params, beta, cause in [
+        ((0.6, 0.6, 1, 1), 0.5, b"unstable"),
+        ((0.1, 0.1, 1, 1), 2, b"beta"),
+    ]:
+        status, value, _ = call(c.poisson_mean, params, ctypes.c_double(beta), 2, 2)
+        assert cause in c.poisson_message(status)
+        assert np.isnan(value).all()
+
+
+def test_the_retuning_example(library):
+    source = ROOT / "examples" / "retune.c"
+    run("cc", "-std=c99", *STRICT, "-I.", source, "poisson.o", "-lm", "-o", "retune", cwd=library)
+    lines = run(library / "retune", stdin="0.4 0.2\n0.6 0.2\n2 2\n").stdout.splitlines()
+    for line, lam1 in zip(lines, (0.4, 0.5), strict=False):
+        best = gpsq.load("poisson")(lam1=lam1, lam2=0.2).admissible((None, 1.6)).high
+        assert float(line.split()[4]) == pytest.approx(best, abs=1e-3)
+    assert "unstable" in lines[2]
+
+
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_awkward_models_compile_cleanly(tmp_path, order):
+    import sympy
+
+    z1, z2, odd = sympy.Symbol("z1"), sympy.Symbol("z2"), sympy.Symbol('*/ #error "\n??/')
+    pgf = (1 + odd * (z1 - 1)) ** sympy.Symbol("λ") * (1 + z2 * sympy.Symbol("int")) / 2
+    models = [gpsq.Model(pgf), gpsq.Model("0.8 + z1*z2/5", fixed={"mu1": 1, "mu2": 0.5})]
+    gpsq.generate(models[order % 2], tmp_path, target="c", order=order)
+    run("cc", "-std=c99", *STRICT, "-O2", "-c", "model.c", cwd=tmp_path)
+
+
+def test_the_package_lives_without_gpsq(package):
+    code = f"""
+import importlib.util, pickle, warnings, links
+assert not any(map(importlib.util.find_spec, ["gpsq", "sympy", "scipy", "Cython"]))
+warnings.simplefilter("error")
+system = pickle.loads(pickle.dumps(links.System({CASE["params"]})))
+print(system.coefficients().tolist())
+assert abs(system.priority(2).mean[1] - 1 / 9) < 1e-14
+assert abs(system.mean(0.01).value.sum() - 4) < 1e-12
+for rates, expected in (((0.6, 0.39), links.AccuracyWarning), ((0.6, 0.6), ValueError)):
+    try:
+        links.System(lam1=rates[0], lam2=rates[1]).mean(0.6)
+    except expected:
+        continue
+    raise SystemExit(rates)
+"""
+    found = json.loads(run(package / "env/bin/python", "-c", code, cwd=package).stdout)
+    assert series_error(np.array(found), CASE["about0"]) < 1e-9
+
+
+def test_gpsq_and_cython_can_use_the_package(package, tmp_path, monkeypatch):
+    (installed,) = (package / "env").glob("lib/python*/site-packages/links")
+    shutil.copytree(installed, tmp_path / "links")
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module("links")
+    found = gpsq.load(module)(lam1=0.6, lam2=0.39).mean(0.6)
+    assert found.method == "exact"
+    np.testing.assert_allclose(
+        found.value, gpsq.load("continuous")(lam1=0.6, lam2=0.39).mean(0.6).value
+    )
+
+    (tmp_path / "caller.pyx").write_text(
+        "from links.kernel cimport mean\n"
+        "cdef double[4] params = [0.25, 0.5, 1, 1]\n"
+        "cdef double[2] value, error\n"
+        "cdef int status\n"
+        "with nogil:\n"
+        "    status = mean(params, 0, value, error)\n"
+        "print(status, value[1])\n"
+    )
+    run(sys.executable, "-m", "Cython.Build.Cythonize", "-3", "-i", "caller.pyx", cwd=tmp_path)
+    assert run(sys.executable, "-c", "import caller", cwd=tmp_path).stdout == "0 1.0\n"
+
+    monkeypatch.setattr(
+        module.kernel, "INFO", module.kernel.INFO.replace('"format": 1', '"format": 99')
+    )
+    with pytest.raises(gpsq.InputError, match="format 99"):
+        gpsq.load(module)
+    with pytest.raises(gpsq.InputError, match="not generated by gpsq"):
+        gpsq.load(json)
+
+
+def contents(folder):
+    return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+@pytest.mark.parametrize("target", ["package", "c"])
+def test_same_bytes_and_staleness(tmp_path, target):
+    (tmp_path / "m.toml").write_text(MODEL_FILE + "order = 2\n")
+    words = ["generate", "m.toml", "--target", target, "-o"]
+    for seed in ("1", "2"):
+        cli(*words, seed, cwd=tmp_path, PYTHONHASHSEED=seed)
+    before = contents(tmp_path / "1")
+    assert before == contents(tmp_path / "2")
+    assert "up to date" in cli(*words, "1", "--check", cwd=tmp_path).stdout
+    (tmp_path / "m.toml").write_text(MODEL_FILE + "order = 3\n")
+    assert "stale" in cli(*words, "1", "--check", cwd=tmp_path, ok=False).stderr
+    assert contents(tmp_path / "1") == before
+    cli(*words, "1", cwd=tmp_path)
+    assert contents(tmp_path / "1") != before
+
+
+def test_users_files_are_never_overwritten(tmp_path):
+    (tmp_path / "setup.py").write_text("mine")
+    with pytest.raises(gpsq.InputError, match="setup.py was not written by gpsq"):
+        gpsq.generate("continuous", tmp_path, order=1)
+    assert [path.name for path in tmp_path.iterdir()] == ["setup.py"]
+
+    gpsq.generate("continuous", tmp_path, target="c", order=1)
+    with (tmp_path / "continuous.c").open("a") as file:
+        file.write("/* my edit */")
+    before = contents(tmp_path)
+    with pytest.raises(gpsq.InputError, match="edited"):
+        gpsq.generate("continuous", tmp_path, target="c", order=2)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("name", ["../up", "my model", "class", "json", "numpy", ""])
+def test_names_that_cannot_be_imported(tmp_path, name):
+    with pytest.raises(gpsq.InputError, match="name"):
+        gpsq.generate(gpsq.Model("0.8 + z1*z2/5", name=name), tmp_path)
