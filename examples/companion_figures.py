@@ -36,8 +36,8 @@ def figures() -> Iterator[tuple[str, str, Axes]]:
         means(stay, "mean residence time L", system),
     )
 
-    # Below a total of 0.5 no chain has these rates with equal residence times.
-    inner = np.linspace(0.5, 0.9, 41)
+    # Below a total of 1 - 1/sqrt(5) = 0.553 no chain has these rates with equal residence times.
+    inner = np.linspace(0.555, 0.9, 41)
     outer = np.maximum(0.9 - inner, 0) / 2
     system = node(lam1=outer, lam2=outer, internal=(inner / 2, inner / 2), residence=5)
     yield "correlated-3", "Total rate 0.9, L = 5", means(inner, "total internal rate", system)
@@ -49,7 +49,7 @@ def figures() -> Iterator[tuple[str, str, Axes]]:
             ax = plot.bound(bound, ax, queue=queue, events=3 * 10**7, label=f"bound, c = {rates}")
         yield name, "Three classes with load 0.5", ax
 
-    processors = gpsq.CoupledProcessors(0.55, 0.15, stats.pareto(1.9), stats.pareto(1.7))
+    processors = gpsq.CoupledProcessors(0.5, 0.15, stats.pareto(1.7), stats.pareto(1.7))
     yield "coupled", "Queue 1 is not protected", plot.coupled(processors, arrivals=3 * 10**7)
 
 

@@ -40,7 +40,7 @@ def test_independent_slots_agree_with_the_model(independent):
 
 
 def test_bursts_get_a_warning_and_a_model_file(independent, tmp_path):
-    blocks = independent.reshape(-1, 50, 2)
+    blocks = independent.reshape(-1, 500, 2)
     bursty = np.take_along_axis(blocks, blocks.sum(axis=2).argsort(axis=1)[..., None], 1).reshape(
         -1, 2
     )
@@ -101,6 +101,7 @@ def test_count_files(tmp_path, content):
         (EVENTS.replace("\n0.", "\n1700000000."), {}),
         (EVENTS.replace("\n0.", "\n2026-03-01 12:00:07."), {}),
         (EVENTS.replace(",1", ",Voice").replace(",2", ", data"), {"classes": ("voice", "DATA")}),
+        (EVENTS.replace(",2\n0.39,2", ",ü\n０．３９,u\u0308").replace(",2", ",Ü"), {}),
         ("Class,Time (s)\n2,0.55\n1,0.1\n2,0.3\n2.0,0.39\n1,0.5\n", {}),
     ],
 )

@@ -1,6 +1,8 @@
 """Commands that read users' tables."""
 
+import io
 import re
+import sys
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -45,6 +47,8 @@ def sweep(
     from ..sweeps import sweep_file
 
     given = options.assignments([*constants, *([] if beta is None else [f"beta={beta!r}"])])
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # the users' own columns, whatever the locale
     with ProcessPoolExecutor(workers) if workers > 1 else nullcontext() as executor:
         rows, flagged = sweep_file(
             *(options.evaluator_of(model), points, output),

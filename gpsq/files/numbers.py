@@ -11,8 +11,10 @@ _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _GROUPED = re.compile(
     r"([-+]?[1-9][0-9]{0,2})((?:([., '’])[0-9]{3})(?:\3[0-9]{3})*)(?!\3)([.,][0-9]*)?"
 )
-_SPACES = str.maketrans(
+# Not NFKC, which would read 10² as 102.
+_TO_ASCII = str.maketrans(
     {"\xa0": " ", "\u202f": " ", "\u2009": " ", "−": "-", "–": "-", "\u200b": ""}
+    | dict(zip("０１２３４５６７８９．，＋－", "0123456789.,+-", strict=True))
 )
 
 
@@ -38,7 +40,7 @@ class NumberFormat:
 
     def plain(self, cell: str) -> str:
         """The cell as Python writes numbers. The ValueError says what is wrong with it."""
-        text = cell.translate(_SPACES).strip()
+        text = cell.translate(_TO_ASCII).strip()
         if text.startswith('="') and text.endswith('"'):
             text = text[2:-1]
         text = text.removeprefix("'")

@@ -1,6 +1,7 @@
 """Read a trace: counts for each slot, or a time and a class for each arrival."""
 
 import math
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -84,9 +85,8 @@ def _find_header(rows: list[list[str]]) -> tuple[float, int]:
     full = [
         i for i in range(first) if len(rows[i]) == len(rows[first]) and all(map(str.strip, rows[i]))
     ]
-    position = titled[-1] if titled else next((i for i in reversed(full) if not data[i]), first - 1)
-    if not titled and any(data[i] for i in full) and data[full[0]]:
-        position = full[0] - 1
+    top = next((i for i in full if data[i]), first)
+    position = max(titled or [i for i in full if i < top], default=top - 1)
     matches = position >= 0 and len(rows[position]) == len(rows[first])
     return 1 + matches + sum(data) / len(data), position
 
@@ -227,7 +227,7 @@ def _arrivals(
 
 
 def _label(cell: str) -> str:
-    text = cell.strip().casefold()
+    text = unicodedata.normalize("NFKC", cell).strip().casefold()
     whole, _, rest = text.replace(",", ".").partition(".")
     return str(int(whole)) if whole.isdecimal() and not rest.strip("0") else text
 
