@@ -140,3 +140,11 @@ def test_discrete_time_tends_to_continuous():
     continuous = gpsq.load("continuous")(lam1=0.3, lam2=0.8, mu2=2).mean(0.4, rtol=1e-10).value
     gaps = np.abs(discrete.mean(0.4, rtol=1e-10).value.T - continuous).max(axis=1)
     np.testing.assert_allclose(gaps / slot, gaps[0] / slot[0], rtol=0.05)
+
+
+def test_a_variance_that_does_not_converge_owns_up():
+    model = gpsq.Model("0.5996 + 0.0004*z1^1000 + 0.4*z2", fixed={"mu1": 1, "mu2": 1})
+    system = gpsq.build(model, order=0)()
+    with pytest.warns(gpsq.AccuracyWarning, match="was not met"):
+        found = system.variance(1 - 1e-12)
+    assert (np.abs(found.value - system.priority(high=1).variance) <= found.error).all()

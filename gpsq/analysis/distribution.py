@@ -101,15 +101,16 @@ def _second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]
     pivot = int(heavy[0]) if heavy.any() else int(spare[1] > spare[0])
     if heavy.all() or spare[pivot] <= 0:
         return np.full(3, np.inf), np.zeros(3)
+    lengths = [case.mu[j] * (1 + case.batch_scale(j)) for j in (0, 1)]
+    reach = np.array([*lengths, math.sqrt(math.prod(lengths))])
     best, previous = (np.zeros(3), np.full(3, np.inf)), None
     for solution in solutions(case, beta, 1 if rtol >= 1e-6 else 2):
         value = np.where([*heavy, False], 0, _expand(solution, pivot))
         value[:2] = np.maximum(value[:2], 0)
         if previous is not None:
-            error = np.abs(value - previous) + 4 * case.rounding * np.abs(value)
-            error += (
-                4 * solution.excess().error * np.array([*case.mu, math.sqrt(math.prod(case.mu))])
-            )
+            # Two poor bases can agree by chance, so the mean's error counts too.
+            error = 2 * np.abs(value - previous) + 4 * case.rounding * np.abs(value)
+            error += 4 * solution.excess().error * reach
             candidate = np.where([*heavy, False], np.inf, value), error
             if _relative(*candidate).max() < _relative(candidate[0], best[1]).max():
                 best = candidate
