@@ -1,7 +1,7 @@
 """Print steps as arithmetic that reads the same in C and in Cython."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 
 import sympy
 from sympy import Expr
@@ -32,6 +32,12 @@ class Printer:
     def __init__(self, identifier: Callable[[str], str]) -> None:
         self.identifier = identifier
         self.operations = 0
+        self._assigned: dict[sympy.Symbol, int] = {}
+
+    def assign(self, symbol: sympy.Symbol, expr: Expr) -> tuple[str, str]:
+        """Both sides of the next step."""
+        self._assigned[symbol] = len(self._assigned)
+        return self.variable(symbol), self.value(expr)
 
     def variable(self, symbol: sympy.Symbol) -> str:
         return self.identifier(symbol.name)
@@ -61,20 +67,30 @@ class Printer:
         square = self.call("square", sympy.Pow(base, power // 2))
         return f"{self._factor(base)}*{square}" if power % 2 else square
 
+    def _oldest_first(self, parts: Iterable[Expr]) -> list[Expr]:
+        """With the newest value last, the rest of a step need not wait for the step before."""
+        return sorted(
+            parts, key=lambda x: max((self._assigned.get(s, -1) for s in x.free_symbols), default=-1)
+        )
+
     def _factor(self, expr: Expr) -> str:
         text = self.text(expr)
         return f"({text})" if (expr.is_Add or text.startswith("-")) else text
 
     def _sum(self, expr: Expr) -> str:
-        terms = sorted((self.text(term) for term in expr.args), key=lambda t: t.startswith("-"))
+        terms = [self.text(term) for term in self._oldest_first(expr.args)]
         self.operations += len(terms) - 1
-        groups = [_joined(terms[i : i + GROUP]) for i in range(0, len(terms), GROUP)]
-        return groups[0] if len(groups) == 1 else "\n+ ".join(f"({group})" for group in groups)
+        if len(terms) <= GROUP + 1:
+            return _joined(terms)
+        newest = terms.pop()
+        size = math.ceil(len(terms) / math.ceil(len(terms) / GROUP))
+        groups = (f"({_joined(terms[i : i + size])})" for i in range(0, len(terms), size))
+        return _joined(["\n+ ".join(groups), newest])
 
     def _product(self, expr: Expr) -> str:
         number, factors = expr.as_coeff_mul()
         below = [f for f in factors if f.is_Pow and f.exp.is_Integer and f.exp < 0]
-        above = [self._factor(f) for f in factors if f not in below]
+        above = [self._factor(f) for f in self._oldest_first(factors) if f not in below]
         if below and all(_is_constant(f) for f in factors if f not in below):
             # Cython would cast a constant dividend to a vector, which C refuses.
             above = [self.value(abs(number) * sympy.Mul(*(f for f in factors if f not in below)))]

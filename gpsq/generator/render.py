@@ -95,7 +95,7 @@ def _print_stage(stage: Stage, identifiers: dict[str, str], language: str) -> Pr
         if printer.operations - chunk_start > CHUNK_OPERATIONS:
             chunks.append([])
             chunk_start = printer.operations
-        chunks[-1].append(Assignment(printer.variable(symbol), printer.value(value)))
+        chunks[-1].append(Assignment(*printer.assign(symbol, value)))
     named = {f"{stage.name}_{i}": chunk for i, chunk in enumerate(chunks)}
     return PrintedStage(stage.name, stage.purpose, named, printer.operations)
 
