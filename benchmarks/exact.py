@@ -53,13 +53,14 @@ def against_chains(lam1: float, lam2: float, beta: float, targets: tuple[str, st
         compare(f"{where}: sparse chain with {rows} rows / exact", slow, fast / 20, targets[1])
 
 
-def against_line_solver(cutoff: int = 60) -> None:
+def against_line_solver(cutoff: tuple[int, int] = (130, 28)) -> None:
+    """Queue 1 is much the longer, so it gets most of the states."""
     if not importlib.util.find_spec("line_solver"):
         print('line-solver is not installed: pip install ".[benchmark]"')
         return
     point = 0.6, 0.35, 0.5
     truth, ours = solver(*point, 1e-10)(), solver(*point)
-    rivals.line_solver(*point, cutoff=3)
+    rivals.line_solver(*point, cutoff=(3, 3))
     start = perf_counter()
     theirs = rivals.line_solver(*point, cutoff=cutoff)
     compare(

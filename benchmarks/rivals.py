@@ -64,7 +64,7 @@ def matrix_geometric(lam1: float, lam2: float, beta: float, phases: int) -> Arra
     return _both(lam1, lam2, marginal @ np.arange(phases) / marginal.sum())
 
 
-def line_solver(lam1: float, lam2: float, beta: float, cutoff: int) -> Array:
+def line_solver(lam1: float, lam2: float, beta: float, cutoff: tuple[int, int]) -> Array:
     import line_solver as line
 
     model = line.Network("gps")
@@ -81,4 +81,5 @@ def line_solver(lam1: float, lam2: float, beta: float, cutoff: int) -> Array:
         routing.set(jobs, jobs, source, queue, 1.0)
         routing.set(jobs, jobs, queue, sink, 1.0)
     model.link(routing)
-    return np.asarray(line.SolverCTMC(model, cutoff=cutoff, verbose=False).getAvgQLen())[1]
+    solver = line.SolverCTMC(model, cutoff=np.array([(0, 0), cutoff]), verbose=False)
+    return np.asarray(solver.getAvgQLen())[1]

@@ -40,6 +40,7 @@ enum {
 #include <math.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 #if defined(__GNUC__) && !defined(GPSQ_SCALAR)
 #pragma GCC diagnostic ignored "-Wpsabi"
@@ -251,9 +252,21 @@ static void run_moments2(State *s) {
 /* Parameter i of set k is at params[i*stride + k]. Spare lanes repeat the last set. */
 static void gpsq_load(State *s, const double *params, ptrdiff_t stride, int count) {
     s->groups = (count + GPSQ_LANES - 1) / GPSQ_LANES;
-    for (int i = 0; i < GPSQ_PARAMETERS; i++)
-        for (int k = 0; k < s->groups * GPSQ_LANES; k++)
+    for (int i = 0; i < GPSQ_PARAMETERS; i++) {
+        int k = 0;
+        for (; k + GPSQ_LANES <= count; k += GPSQ_LANES)
+            memcpy(&s[k / GPSQ_LANES].p[i], params + i * stride + k, sizeof(vec));
+        for (; k < s->groups * GPSQ_LANES; k++)
             GPSQ_AT(s, p[i], k) = params[i * stride + (k < count ? k : count - 1)];
+    }
+}
+
+/* Copies a member out of a whole block, given that member of the first state. */
+GPSQ_INLINE void gpsq_store(const vec *member, int count, double *out) {
+    const char *from = (const char *)member;
+    for (; count >= GPSQ_LANES; count -= GPSQ_LANES, out += GPSQ_LANES, from += sizeof(State))
+        memcpy(out, from, sizeof(vec));
+    if (count > 0) memcpy(out, from, (size_t)count * sizeof(double));
 }
 
 /* The status of one lane, after run_screen. */

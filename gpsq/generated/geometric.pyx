@@ -40,6 +40,7 @@ enum {
 #include <math.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 #if defined(__GNUC__) && !defined(GPSQ_SCALAR)
 #pragma GCC diagnostic ignored "-Wpsabi"
@@ -307,9 +308,21 @@ static void run_recursion(State *s) {
 /* Parameter i of set k is at params[i*stride + k]. Spare lanes repeat the last set. */
 static void gpsq_load(State *s, const double *params, ptrdiff_t stride, int count) {
     s->groups = (count + GPSQ_LANES - 1) / GPSQ_LANES;
-    for (int i = 0; i < GPSQ_PARAMETERS; i++)
-        for (int k = 0; k < s->groups * GPSQ_LANES; k++)
+    for (int i = 0; i < GPSQ_PARAMETERS; i++) {
+        int k = 0;
+        for (; k + GPSQ_LANES <= count; k += GPSQ_LANES)
+            memcpy(&s[k / GPSQ_LANES].p[i], params + i * stride + k, sizeof(vec));
+        for (; k < s->groups * GPSQ_LANES; k++)
             GPSQ_AT(s, p[i], k) = params[i * stride + (k < count ? k : count - 1)];
+    }
+}
+
+/* Copies a member out of a whole block, given that member of the first state. */
+GPSQ_INLINE void gpsq_store(const vec *member, int count, double *out) {
+    const char *from = (const char *)member;
+    for (; count >= GPSQ_LANES; count -= GPSQ_LANES, out += GPSQ_LANES, from += sizeof(State))
+        memcpy(out, from, sizeof(vec));
+    if (count > 0) memcpy(out, from, (size_t)count * sizeof(double));
 }
 
 /* The status of one lane, after run_screen. */
@@ -356,7 +369,7 @@ GPSQ_TUNED(gpsq_descend)
 /* Fills v with the series of the queue that has priority at beta = end. */
 static void gpsq_series(State *s, int end) {
     (end ? run_start1 : run_start0)(s);
-    for (int k = 0; k < s->groups * GPSQ_LANES; k++) GPSQ_AT(s, slack, k) = 1.0;
+    for (int g = 0; g < s->groups; g++) s[g].slack = v_splat(1.0);
     for (int i = 0, moving = GPSQ_ORDER > 0; i < 200 && moving; i++) {
         (end ? run_newton1 : run_newton0)(s);
         gpsq_descend(s);
@@ -367,25 +380,28 @@ static void gpsq_series(State *s, int end) {
     run_recursion(s);
 }
 
-/* Coefficient m of queue j + 1 goes to out[(j*(order + 1) + m)*stride]. Returns an estimate of
-   the rounding error, as a fraction of the largest coefficient of the worse queue. */
-static double gpsq_store_series(const State *s, int end, int k, double *out, ptrdiff_t stride) {
-    double *low = out + end * (GPSQ_ORDER + 1) * stride;
-    double *high = out + (1 - end) * (GPSQ_ORDER + 1) * stride;
-    double ratio = -GPSQ_AT(s, mu[0], k) / GPSQ_AT(s, mu[1], k);
-    int shared = GPSQ_AT(s, rho[0], k) != 0 && GPSQ_AT(s, rho[1], k) != 0;
-    double largest = 0;
-    low[0] = GPSQ_AT(s, mean[0], k);
-    high[0] = GPSQ_AT(s, mean[1], k);
+/* Puts the other queue's series in ends[0] and v in ends[1]. The noise becomes an estimate of the
+   rounding error, as a fraction of the largest coefficient of the worse queue. */
+GPSQ_INLINE void gpsq_both_queues_body(State *s) {
+    const vec zero = v_splat(0.0), ratio = s->mu[0] / s->mu[1], rarer = v_min(s->rho[0], s->rho[1]);
+    vec largest = v_min(s->mean[1], s->mean[0] / ratio);
+    s->ends[0][0] = s->mean[0];
+    s->ends[1][0] = s->mean[1];
     for (int m = 1; m <= GPSQ_ORDER; m++) {
-        high[m * stride] = shared ? GPSQ_AT(s, v[m], k) : 0.0;
-        low[m * stride] = shared ? ratio * GPSQ_AT(s, v[m], k) : 0.0;
-        if (fabs(high[m * stride]) > largest) largest = fabs(high[m * stride]);
+        s->ends[1][m] = v_if_less(zero, rarer, s->v[m], zero);
+        s->ends[0][m] = zero - ratio * s->ends[1][m];
+        largest = v_max(v_abs(s->v[m]), largest);
     }
-    if (!shared || GPSQ_ORDER == 0) return 0.0;
-    if (largest < high[0] && largest < -low[0] / ratio)
-        largest = high[0] < -low[0] / ratio ? high[0] : -low[0] / ratio;
-    return 0x1p-53 * GPSQ_AT(s, noise, k) / largest;
+    s->noise = GPSQ_ORDER ? v_if_less(zero, rarer, 0x1p-53 * s->noise / largest, zero) : zero;
+}
+GPSQ_TUNED(gpsq_both_queues)
+
+/* Coefficient m of queue j + 1 in set k goes to out[(j*(order + 1) + m)*stride + k]. */
+static void gpsq_store_series(State *s, int end, int count, double *out, ptrdiff_t stride) {
+    gpsq_both_queues(s);
+    for (int j = 0; j < 2; j++)
+        for (int m = 0; m <= GPSQ_ORDER; m++)
+            gpsq_store(&s->ends[j ^ end][m], count, out + (j * (GPSQ_ORDER + 1) + m) * stride);
 }
 
 /* In t = beta/(1 - beta) the conditions on the denominator form a Toeplitz system. c and d are
@@ -563,7 +579,8 @@ cdef extern from * nogil:
     void run_priority0(State *)
     void run_priority1(State *)
     void gpsq_series(State *, int)
-    double gpsq_store_series(State *, int, int, double *, Py_ssize_t)
+    void gpsq_store(vec *, int, double *)
+    void gpsq_store_series(State *, int, int, double *, Py_ssize_t)
     void gpsq_fit(State *)
     void gpsq_evaluate(State *)
 
@@ -1160,15 +1177,13 @@ def series(const double[:, ::1] params, Py_ssize_t start, Py_ssize_t stop,
            int end, double[:, :, ::1] out, double[::1] rounding):
     """Fill out[queue, m, set] with the coefficients about beta = end, and estimate their error."""
     cdef State s[GPSQ_GROUPS]
-    cdef int k, count
+    cdef int count
     with nogil:
         while start < stop:
             count = load(s, params, start, stop)
             gpsq_series(s, end)
-            for k in range(count):
-                rounding[start + k] = gpsq_store_series(
-                    s, end, k, &out[0, 0, start + k], out.shape[2]
-                )
+            gpsq_store_series(s, end, count, &out[0, 0, start], out.shape[2])
+            gpsq_store(&s[0].noise, count, &rounding[start])
             start += count
 
 
