@@ -37,6 +37,13 @@ def _mixed_batches(lam1: float, lam2: float, rng: np.random.Generator) -> dict[s
     return {"a": (lam1 - 2 * c) * (1 - p), "b": lam2 - c, "c": c, "p": p}
 
 
+def _occasional_bursts(lam1: float, lam2: float, rng: np.random.Generator) -> dict[str, float]:
+    k, m = rng.integers(2, 13, 2)
+    s, t = np.minimum(10 ** rng.uniform(-5, 2, 2), 1)
+    singles = {"a": lam1 * (1 - s), "b": lam2 * (1 - t)}
+    return singles | {"p": lam1 * s / k, "q": lam2 * t / m, "k": k, "m": m}
+
+
 SHIPPED: list[tuple[str, Draw]] = [
     ("binomial", _binomial),
     *((name, _rates) for name in ("poisson", "geometric", "bernoulli", "continuous")),
@@ -44,6 +51,7 @@ SHIPPED: list[tuple[str, Draw]] = [
 BATCHES: list[tuple[str, Draw]] = [
     ("1 - p - q + p*z1^k + q*z2^m", _fixed_batches),
     ("a*((1 - p)*z1/(1 - p*z1) - 1) + b*(z2 - 1) + c*(z1^2*z2 - 1)", _mixed_batches),
+    ("a*(z1 - 1) + b*(z2 - 1) + p*(z1^k - 1) + q*(z2^m - 1)", _occasional_bursts),
 ]
 
 
@@ -88,26 +96,27 @@ def truth(system: gpsq.System, beta: float) -> tuple[Array, Array]:
     return value, error
 
 
-def study(count: int, seed: int, models: Sequence[tuple[str, Draw]], rtol: float = 1e-6) -> Outcome:
-    rng, outcome = np.random.default_rng(seed), Outcome()
+def study(
+    count: int, seed: int, models: Sequence[tuple[str, Draw]], rtols: Sequence[float] = (1e-3, 1e-6)
+) -> dict[float, Outcome]:
+    rng, outcomes = np.random.default_rng(seed), {rtol: Outcome() for rtol in rtols}
     for i in range(count):
         system, beta = random_point(*models[i % len(models)], rng)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            found = system.mean(beta, rtol=rtol)
         expected, doubt = truth(system, beta)
-        error = np.abs(found.value - expected)
-        outcome.points += 1
-        outcome.by_pade += int(found.method == "pade")
-        outcome.warned += bool(caught)
-        outcome.silent_misses += bool((error > rtol * expected).any() and not caught)
-        outcome.covered += bool((error <= found.error + doubt).all())
-        outcome.truth_unsure += bool((doubt > rtol * expected / 10).any())
-    return outcome
+        for rtol, outcome in outcomes.items():
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                found = system.mean(beta, rtol=rtol)
+            error = np.abs(found.value - expected)
+            outcome.points += 1
+            outcome.by_pade += int(found.method == "pade")
+            outcome.warned += bool(caught)
+            outcome.silent_misses += bool((error > rtol * expected).any() and not caught)
+            outcome.covered += bool((error <= found.error + doubt).all())
+            outcome.truth_unsure += bool((doubt > rtol * expected / 10).any())
+    return outcomes
 
 
 def main() -> None:
-    for rtol in (1e-3, 1e-6):
-        print(
-            f"rtol {rtol:g}:", study(7000, seed=1, models=SHIPPED + BATCHES, rtol=rtol), flush=True
-        )
+    for rtol, outcome in study(8000, seed=1, models=SHIPPED + BATCHES).items():
+        print(f"rtol {rtol:g}:", outcome)

@@ -85,9 +85,9 @@ def test_a_curve_is_checked_and_cheap(rates, monkeypatch):
 
 
 def test_a_slice_of_the_accuracy_study():
-    outcome = accuracy.study(150, seed=7, models=accuracy.SHIPPED)
-    assert outcome.silent_misses == 0
-    assert outcome.covered >= 0.99 * outcome.points
+    for outcome in accuracy.study(150, seed=7, models=accuracy.SHIPPED).values():
+        assert outcome.silent_misses == 0
+        assert outcome.covered >= 0.99 * outcome.points
 
 
 def test_small_probabilities_say_how_far_to_trust_them():

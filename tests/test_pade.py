@@ -4,6 +4,7 @@ import pytest
 
 import gpsq
 
+from . import chain
 from .support import reference, system_for
 
 BETA = np.linspace(0, 1, 41)
@@ -116,3 +117,21 @@ def test_measures():
         found = system.mean(0.3, of=of, method="pade")
         np.testing.assert_allclose(found.value, queue.value / divisor)
         np.testing.assert_allclose(found.error, queue.error / divisor)
+
+
+def test_approximants_that_stall_on_batches_are_not_trusted():
+    """Orders 5 to 8 agree to 1e-7 here, and all are off by 5e-6."""
+    p, q, beta = 0.0156835835351, 0.0927135953301, 0.031
+    model = gpsq.Model("1 - p - q + p*z1^6 + q*z2^5", fixed={"mu1": 1, "mu2": 1})
+    system = gpsq.build(model)(p=p, q=q)
+    joint = chain.gps({(0, 0): 1 - p - q, (6, 0): p, (0, 5): q}, beta, size=(130, 130))
+    expected, found = chain.moments(joint)[0], system.mean(beta, method="pade")
+    assert abs(found.value[0] / expected[0] - 1) > 2e-6
+    assert (np.abs(found.value - expected) < found.error).all()
+    np.testing.assert_allclose(system.mean(beta).value, expected, rtol=1e-6)
+
+
+def test_the_estimate_covers_the_steep_part_at_extreme_load():
+    system, beta = gpsq.load("continuous")(lam1=0.2778, lam2=0.7205), np.linspace(0.27, 0.29, 21)
+    found, exact = (system.mean(beta, method=method) for method in ("pade", "exact"))
+    assert (np.abs(found.value - exact.value) < found.error).all()

@@ -4,7 +4,7 @@
 """Compiled kernel for the model that INFO describes.
 
 Parameters are p[0], p[1], ... in the order of INFO. Arrays hold one parameter set a column.
-6565 operations in 10 stages.
+6575 operations in 10 stages.
 """
 
 import os
@@ -182,9 +182,9 @@ GPSQ_INLINE double complex c_pow(double complex z, double p) {
 typedef struct {
     vec p[GPSQ_PARAMETERS + 1];
     vec total, spread, lowest, margin, lam[2], mu[2], rho[2], mean[2], moments[14];
-    vec h, step, noise, v[GPSQ_ORDER + 1];
+    vec h, step, noise, bursty, v[GPSQ_ORDER + 1];
     vec ends[2][GPSQ_ORDER + 1], floor[2], rate[2], width, slack;
-    vec top[4][GPSQ_ORDER + 2], bottom[4][GPSQ_ORDER + 2];
+    vec top[6][GPSQ_ORDER + 2], bottom[6][GPSQ_ORDER + 2];
     vec beta, value[2], error[2];
     vec w[189];
     int moving, groups;
@@ -420,9 +420,10 @@ GPSQ_INLINE void gpsq_pade(const vec *c, const vec *d, int order, int excess, ve
     }
 }
 
-/* The approximants are [M+1/M], [M/M+1], and [M+1/M] at the two orders below M. */
-#define GPSQ_FITS (GPSQ_ORDER >= 2 ? 4 : 1)
-#define GPSQ_FIT_ORDER(i) (GPSQ_ORDER - ((i) > 1 ? (i) - 1 : 0))
+/* The approximants are [M+1/M], [M/M+1], and [M+1/M] at the two orders below M. With batches,
+   these can all stall at one wrong value, so bursty arrivals must agree at orders 3 and 2 too. */
+#define GPSQ_FITS (GPSQ_ORDER >= 5 ? 6 : GPSQ_ORDER >= 2 ? 4 : 1)
+#define GPSQ_FIT_ORDER(i) ((i) > 3 ? 7 - (i) : GPSQ_ORDER - ((i) > 1 ? (i) - 1 : 0))
 #define GPSQ_FIT_EXCESS(i) ((i) == 1 ? -1 : 1)
 
 /* One curve serves both queues: the work that has moved to queue 2, scaled to [-1/2, 1/2]. */
@@ -482,15 +483,18 @@ GPSQ_INLINE void gpsq_evaluate_body(State *s) {
         for (int j = 0; j <= low + !above; j++) bottom = bottom * rest + s->bottom[i][j] * powers[j];
         fitted = top / bottom + 0.5;
         if (i == 0) x = fitted;
-        gap = v_max(gap, v_min(v_abs(fitted - x), one));
+        gap = v_max(gap, v_min(v_abs(fitted - x), i > 3 ? s->bursty : one));
     }
     /* The true curve rises from 0 to 1, which bounds the error whatever the approximants do. */
     gap = v_max(gap, v_min(v_max(x - 1.0, -x), one));
     x = v_if_less(v_abs(x), v_splat(HUGE_VAL), v_max(v_min(x, one), zero), s->beta);
     x = v_if_less(zero, s->beta, v_if_less(zero, rest, x, one), zero);
     {
-        vec work = s->floor[0] + s->floor[1] + s->width;
-        vec error = v_min(10.0 * gap * s->width + s->slack * work, v_max(x, 1.0 - x) * s->width);
+        vec work = s->floor[0] + s->floor[1] + s->width, bound = v_max(x, 1.0 - x) * s->width;
+        vec lesser = v_min(s->floor[0] + s->width * (1.0 - x), s->floor[1] + s->width * x);
+        vec error = 10.0 * gap * s->width + s->slack * work;
+        /* Approximants that are this far apart say nothing, and only the bound is left. */
+        error = v_if_less(error, 0.25 * lesser, v_min(error, bound), bound);
         error = v_if_less(zero, s->beta * rest, error, zero);
         for (int j = 0; j < 2; j++) {
             vec mean = s->floor[j] + s->width * (j ? x : 1.0 - x);
@@ -517,7 +521,7 @@ cdef extern from * nogil:
         vec v[1]
         vec value[2]
         vec error[2]
-        vec total, spread, lowest, margin, h, step, noise, beta
+        vec total, spread, lowest, margin, h, step, noise, bursty, beta
         int groups
     enum:
         GPSQ_LANES, GPSQ_BLOCK, GPSQ_GROUPS
@@ -1148,7 +1152,7 @@ cdef inline void priority0_0 "priority0_0_body"(State *s) noexcept nogil:
     s.moments[13] = v_splat(0.0)
 
 
-# ---- Means and a first h = 1 - Y0, for beta = 0: 40 operations ----
+# ---- Means and a first h = 1 - Y0, for beta = 0: 45 operations ----
 
 cdef inline void start0_0 "start0_0_body"(State *s) noexcept nogil:
     global a2_1_1, r, r_1, S_1, G_1, G_2, Gdi, X0_0_1_a, P0_0_1_a, C0_1_0_a
@@ -1181,6 +1185,7 @@ cdef inline void start0_0 "start0_0_body"(State *s) noexcept nogil:
     s.rho[1] = r_1
     s.mean[0] = V0_1_0_a
     s.mean[1] = V0_0_1_a
+    s.bursty = v_max(v_if_less(v_splat(0.0), v_splat(1e-300), v_if_less(v_splat(0.0), v_splat(0.0), v_splat(1.0), v_splat(0.0)), v_splat(1.0)), v_if_less(v_splat(0.0), v_splat(1e-300), v_if_less(v_splat(0.0), v_splat(0.0), v_splat(1.0), v_splat(0.0)), v_splat(1.0)))
     s.h = v_min(s.p[0]/(s.p[3] - s.p[1]), v_splat(0.9999999999990905))
 
 
@@ -1266,7 +1271,7 @@ cdef inline void priority1_0 "priority1_0_body"(State *s) noexcept nogil:
     s.moments[4] = -V0_0_1_a*V0_1_0_b + V0_1_1
 
 
-# ---- Means and a first h = 1 - Y0, for beta = 1: 40 operations ----
+# ---- Means and a first h = 1 - Y0, for beta = 1: 45 operations ----
 
 cdef inline void start1_0 "start1_0_body"(State *s) noexcept nogil:
     global a2_1_1, r, r_1, S_1, G_1, G_2, Gdi, X0_0_1_a, P0_0_1_a, C0_1_0_a
@@ -1299,6 +1304,7 @@ cdef inline void start1_0 "start1_0_body"(State *s) noexcept nogil:
     s.rho[1] = r_1
     s.mean[0] = V0_1_0_a
     s.mean[1] = V0_0_1_a
+    s.bursty = v_max(v_if_less(v_splat(0.0), v_splat(1e-300), v_if_less(v_splat(0.0), v_splat(0.0), v_splat(1.0), v_splat(0.0)), v_splat(1.0)), v_if_less(v_splat(0.0), v_splat(1e-300), v_if_less(v_splat(0.0), v_splat(0.0), v_splat(1.0), v_splat(0.0)), v_splat(1.0)))
     s.h = v_min(s.p[1]/(s.p[2] - s.p[0]), v_splat(0.9999999999990905))
 
 

@@ -182,9 +182,9 @@ GPSQ_INLINE double complex c_pow(double complex z, double p) {
 typedef struct {
     vec p[GPSQ_PARAMETERS + 1];
     vec total, spread, lowest, margin, lam[2], mu[2], rho[2], mean[2], moments[14];
-    vec h, step, noise, v[GPSQ_ORDER + 1];
+    vec h, step, noise, bursty, v[GPSQ_ORDER + 1];
     vec ends[2][GPSQ_ORDER + 1], floor[2], rate[2], width, slack;
-    vec top[4][GPSQ_ORDER + 2], bottom[4][GPSQ_ORDER + 2];
+    vec top[6][GPSQ_ORDER + 2], bottom[6][GPSQ_ORDER + 2];
     vec beta, value[2], error[2];
     vec w[76];
     int moving, groups;
@@ -316,7 +316,7 @@ cdef extern from * nogil:
         vec v[1]
         vec value[2]
         vec error[2]
-        vec total, spread, lowest, margin, h, step, noise, beta
+        vec total, spread, lowest, margin, h, step, noise, bursty, beta
         int groups
     enum:
         GPSQ_LANES, GPSQ_BLOCK, GPSQ_GROUPS

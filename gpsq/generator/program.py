@@ -6,6 +6,7 @@ Users' parameters become p[0], p[1], ..., so no name of theirs reaches generated
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
+from math import factorial
 
 import sympy
 from sympy import Expr, Symbol
@@ -15,7 +16,7 @@ from .formula import z1, z2
 from .increments import Increments
 from .jets import Expansion, Jet, coefficient
 from .model import Model
-from .primitives import IfLess, Least, Magnitude, PowerAtZero
+from .primitives import Greatest, IfLess, Least, Magnitude, PowerAtZero
 from .recursion import (
     Queues,
     Recursion,
@@ -141,6 +142,10 @@ def _end_stages(inputs: Inputs, end: int) -> list[Stage]:
         **indexed("mu", inputs.mu),
         **indexed("rho", [queues.rho1, queues.rho2]),
         **indexed("mean", means),
+        "bursty": Greatest(
+            _is_bursty([coefficient(arrivals, k, 0) * factorial(k) for k in (1, 2, 3)]),
+            _is_bursty([coefficient(arrivals, 0, k) * factorial(k) for k in (1, 2, 3)]),
+        ),
         # 1 - Y(0) is at most Y'(1), and Newton's method descends from there.
         "h": Least(lam1 / (mu2 - lam2), 1 - sympy.Rational(1, 2**40)),
     }
@@ -158,6 +163,13 @@ def _end_stages(inputs: Inputs, end: int) -> list[Stage]:
         stage(f"start{end}", f"Means and a first h = 1 - Y0, for beta = {end}", steps, start),
         stage(f"newton{end}", "One Newton step for h", root, {"step": residual / slope}),
     ]
+
+
+def _is_bursty(factorial_moments: list[Expr]) -> Expr:
+    """1 when a class's batches are larger than geometric ones, or crowd around one size."""
+    first, second, third = factorial_moments
+    crowded = IfLess(first * (19 * second + 10 * third), 20 * second**2, 1, 0)
+    return IfLess(third, 3 * second + sympy.Rational(1, 10**300), crowded, 1)
 
 
 def _rates(expansion: Expansion, pgf: Jet, constant: Expr) -> Jet:
