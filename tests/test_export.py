@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import gpsq
+from gpsq.runtime.compiler import Compiler
 
-from .support import ROOT, cli, reference, run, series_error
+from .support import DATA, ROOT, cli, reference, run, series_error
 
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
 CASE = reference("coefficients")[10]
@@ -210,3 +211,15 @@ def test_users_files_are_never_overwritten(tmp_path):
 def test_names_that_cannot_be_imported(tmp_path, name):
     with pytest.raises(gpsq.InputError, match="name"):
         gpsq.generate(gpsq.Model("0.8 + z1*z2/5", name=name), tmp_path)
+
+
+def test_a_format_1_kernel_still_loads(tmp_path, monkeypatch):
+    Compiler.find().compile(shutil.copy(DATA / "format1_kernel.pyx", tmp_path / "format1.pyx"))
+    monkeypatch.syspath_prepend(tmp_path)
+    old, new = (
+        gpsq.load(source)(lam1=0.6, lam2=0.3)
+        for source in (importlib.import_module("format1"), "continuous")
+    )
+    np.testing.assert_allclose(old.coefficients(), new.coefficients()[:, :3], rtol=1e-10)
+    for ask in (lambda s: s.mean(0.4), lambda s: s.variance(0.4), lambda s: s.tail(0.4, 3)):
+        np.testing.assert_allclose(ask(old).value, ask(new).value, rtol=2e-6)

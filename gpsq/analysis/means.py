@@ -8,7 +8,7 @@ from ..errors import one_of, warn
 from ..progress import progress
 from ..results import Array, Mean
 from ..runtime import series
-from ..runtime.arrays import place, real_number
+from ..runtime.arrays import place, real_number, unit_array
 from ..runtime.batch import Batch
 from .boundary import solve_means
 from .case import Case
@@ -24,6 +24,8 @@ def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float, quiet: bool
     if method == "pade":
         return series.pade_mean(batch, beta, of)
     series.check_measure(batch, of)
+    if method == "exact" and not (batch.shape or batch.lenient) and isinstance(beta, float):
+        return _one_point(batch, unit_array("beta", beta).item(), of, rtol, quiet)
     points = series.Points(batch, beta)
     if method == "auto":
         value, error = series.pade_table(batch, points.beta)
@@ -44,6 +46,18 @@ def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float, quiet: bool
         if not quiet and missed.any():
             _report(points.finish(value.copy()), points.finish(error.copy()), rtol)
     return points.mean(value, error, of, exact)
+
+
+def _one_point(batch: Batch, beta: float, of: str, rtol: float, quiet: bool) -> Mean:
+    """The bookkeeping for arrays would take longer than the solve."""
+    case = Case.of(batch, 0)
+    work, doubt = solve_means(case, beta, rtol)
+    found = np.array([work, doubt]) * case.mu
+    if not (quiet or (doubt[0] <= rtol * work[0] and doubt[1] <= rtol * work[1])):
+        _report(found[0], found[1], rtol)
+    if of != "queue":
+        found *= series.per_customer(batch, of)[:, 0]
+    return Mean(found[0], found[1], np.array("exact"), np.array("", dtype=object))
 
 
 def _misses(value: Array, error: Array, rtol: float) -> Array:

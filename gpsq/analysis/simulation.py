@@ -51,22 +51,20 @@ def run(
             return sums[..., None], count
         return np.concatenate([sums[..., None], sampling.counts_above(counts)], axis=-1), count
 
+    block = BLOCK if betas.size < 200 else BLOCK // 8
     if isinstance(source, Sampler) and min(completion) == 1 and not bins:
         first, second, serve, _ = np.moveaxis(effects[source.choices], -1, 0)
         edges = np.broadcast_to(source.limits.view(np.int64)[:, None], first.shape)
-        table, shift = (
-            np.stack([first, first + second, -serve, edges], axis=-1).copy(),
-            source.shift,
-        )
+        table = np.stack([first, first + second, -serve, edges], axis=-1).copy()
+        shift = source.shift
+        block = max(block, 32 * BLOCK // betas.size)  # no buffer of events limits it here
 
         def advance(count: int) -> tuple[Array, float]:
             for i, share in enumerate(shares):
                 _simulate.draw_and_serve(count, shift, table, share, queues[i], streams[i], sums[i])
             return sums[..., None], count
 
-    result = sampling.batch_means(
-        advance, length, warm_up, BLOCK if betas.size < 200 else BLOCK // 8
-    )
+    result = sampling.batch_means(advance, length, warm_up, block)
     return Estimate(np.moveaxis(result.value, 0, -1), np.moveaxis(result.error, 0, -1))
 
 

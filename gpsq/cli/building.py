@@ -29,7 +29,7 @@ def derive(model: str, order: int, about: int, latex: bool) -> None:
 @click.option("--order", type=int, help="Instead of the model's own order.")
 @click.option("--check", is_flag=True, help="Write nothing, and fail if the folder is out of date.")
 def generate(model: str, output: Path, target: str, order: int | None, check: bool) -> None:
-    """Write a Python package or a C library that works without gpsq."""
+    """Write a standalone Python package or C library."""
     chosen, default = options.model_of(model)
     order = default if order is None else order
     changed = pipeline.generate(chosen, output, target=target, order=order, check=check)

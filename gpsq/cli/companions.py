@@ -34,7 +34,10 @@ def correlated(
     picture: Path | None,
     as_json: bool,
 ) -> None:
-    """A priority queue fed by another node, and by external arrivals at rates lam1 and lam2."""
+    """A priority queue fed by another node.
+
+    External arrivals join that stream, at the rates lam1 and lam2 unless MODEL says otherwise.
+    """
     from .. import plot
 
     named = bool(parameters) and "=" not in parameters[0]
@@ -89,7 +92,7 @@ def bound(
     picture: Path | None,
     as_json: bool,
 ) -> None:
-    """An upper bound on the queues of GPS with any number of classes."""
+    """An upper bound on the queues, for any number of classes."""
     from .. import plot
     from ..analysis.bound import ProductFormBound
 
@@ -153,7 +156,7 @@ def coupled(
     picture: Path | None,
     as_json: bool,
 ) -> None:
-    """Workload tails of coupled processors with heavy-tailed service."""
+    """Workload tails of coupled processors with heavy tails."""
     from .. import plot
     from ..analysis.coupled import CoupledProcessors
 

@@ -93,7 +93,7 @@ def fit(
     decimal: str | None,
     as_json: bool,
 ) -> None:
-    """An empirical model from a trace, checked against a replay of the trace."""
+    """Fit a model to a trace, and check it against a replay."""
     from ..counts import empirical_pgf
     from ..files.model_file import write_model
     from ..files.trace import read_trace

@@ -7,6 +7,7 @@ import click
 import numpy as np
 
 from ..errors import InputError
+from ..names import SERVICE_RATES
 from . import options
 from .options import numbers, system_of
 from .output import print_json, print_table, save_picture
@@ -92,16 +93,17 @@ def admissible(
     as_json: bool,
 ) -> None:
     """The weights that meet targets on delay or overflow."""
-    found = system_of(model, parameters).admissible(
-        delay, overflow=overflow, buffer=buffer, scale=scale or None
-    )
+    system = system_of(model, parameters)
+    found = system.admissible(delay, overflow=overflow, buffer=buffer, scale=scale or None)
     try:
         load = found.max_load
         limit = "none" if np.isnan(load) else f"{load:.4f}"
     except InputError:
         if scale:
             raise
-        load, limit = np.nan, "unknown; name the parameters that grow with the load by --scale"
+        load, limit = np.nan, "unknown"
+        if system.parameters.keys() - SERVICE_RATES:
+            limit += "; name the parameters that grow with the load by --scale"
     if as_json:
         names = ("low", "high", "feasible", "best_delay", "best_overflow", "message", "equal_delay")
         print_json({name: getattr(found, name) for name in names} | {"max_load": load})

@@ -70,7 +70,8 @@ class Printer:
     def _oldest_first(self, parts: Iterable[Expr]) -> list[Expr]:
         """With the newest value last, the rest of a step need not wait for the step before."""
         return sorted(
-            parts, key=lambda x: max((self._assigned.get(s, -1) for s in x.free_symbols), default=-1)
+            parts,
+            key=lambda x: max((self._assigned.get(s, -1) for s in x.free_symbols), default=-1),
         )
 
     def _factor(self, expr: Expr) -> str:
