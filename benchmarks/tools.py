@@ -46,9 +46,10 @@ def sweep(folder: Path, rows: int, highest_load: float, method: str) -> None:
     speed = rows / (perf_counter() - start)
     with (folder / "out.csv").open() as lines:
         exact = sum(",exact," in line for line in lines) / rows
+    megabytes = peak / (2**20 if sys.platform == "darwin" else 1024)
     print(
         f"sweep, {rows} rows, loads to {highest_load}, {method}: {speed:.0f} rows a second, "
-        f"{exact:.0%} exact, peak memory {peak / (2**20 if sys.platform == 'darwin' else 1024):.0f} MB",
+        f"{exact:.0%} exact, peak memory {megabytes:.0f} MB",
         flush=True,
     )
 

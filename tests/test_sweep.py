@@ -20,7 +20,9 @@ SAVED = {
     "old Mac line ends": CLEAN.replace("\n", "\r").encode(),
     "semicolons": CLEAN.replace(",", ";").replace(".", ",").encode(),
     "separator line": ("sep=;\n" + CLEAN.replace(",", ";")).encode(),
-    "quoted decimal commas": 'site,lam1,lam2,beta\nZürich,"0,3","0,2","0,5"\nOslo,"0,125","0,6","0,25"'.encode(),
+    "quoted decimal commas": (
+        'site,lam1,lam2,beta\nZürich,"0,3","0,2","0,5"\nOslo,"0,125","0,6","0,25"'.encode()
+    ),
     "headers": CLEAN.replace("lam1,lam2,beta", " Lam 1 ,λ_2 (per slot), BETA").encode(),
     "spaces": CLEAN.replace(",", " , ").encode(),
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n").encode(),
