@@ -48,7 +48,7 @@ def counts_from_slots(slots: Array, second: Array) -> Array:
 
 def _counts_from_times(times: Any, classes: Any, slot: float) -> Array:
     """Counts from timestamps, and class labels 1 and 2."""
-    stamps, labels = real_array("times", times), real_array("classes", classes)
+    stamps, labels = real_array("times", times), np.asarray(classes)
     if stamps.ndim != 1 or stamps.shape != labels.shape or not stamps.size:
         raise InputError("times and classes must be lists of equal length")
     if not np.isfinite(stamps).all() or not np.isin(labels, (1, 2)).all():

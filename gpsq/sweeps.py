@@ -86,6 +86,10 @@ def _in_order(
             future.cancel()
 
 
+def _is_text(column: Any) -> bool:
+    return isinstance(next(iter(np.asarray(column).flat), None), str)
+
+
 def sweep(
     evaluator: Evaluator,
     points: Any,
@@ -99,7 +103,8 @@ def sweep(
 ) -> Mean:
     """Means for a DataFrame or mapping of parameters, where ``beta`` may be a column.
 
-    A bad point gets NaN and a ``.reason``, and does not stop the rest.
+    A bad point gets NaN and a ``.reason``, and does not stop the rest. Columns of text are
+    passed over. An unknown column of numbers is an error, because it may be a misspelt parameter.
     """
     job, given = _Job.of_evaluator(evaluator, of, method, rtol), merged(points, {})
     chunk = whole_number("chunk", chunk, 1, 10**8)
@@ -108,6 +113,7 @@ def sweep(
     if beta is not None and "beta" in given and "beta" not in evaluator.parameters:
         raise InputError("beta is given twice, as a column and as an argument")
     weights = real_array("beta", given.pop("beta") if beta is None else beta)
+    given = {n: x for n, x in given.items() if n in evaluator.parameters or not _is_text(x)}
     check_names(job.kernel, given)
     arrays = {name: real_array(name, value) for name, value in given.items()}
     shape = common_shape({"beta": weights.shape} | {name: x.shape for name, x in arrays.items()})

@@ -97,6 +97,11 @@ class System(Parametrised):
         return self._batch.kernel.order
 
     @property
+    def quantity(self) -> str:
+        """What the results count: ``"queue"``, or ``"work"`` for a model with service-time pgfs."""
+        return self._batch.kernel.quantity
+
+    @property
     def rates(self) -> Array:
         """The mean arrival rates."""
         return self._batch.shaped(self._batch.rates.copy())
@@ -143,13 +148,13 @@ class System(Parametrised):
         return mean(self._batch, beta, of, method, rtol)
 
     def variance(self, beta: Any, rtol: float = 1e-6) -> Estimate:
-        from .analysis.distribution import second_moments
+        from .analysis.variances import second_moments
 
         return second_moments(self._batch, beta, rtol)[0]
 
     def covariance(self, beta: Any, rtol: float = 1e-6) -> Estimate:
         """The covariance of the two queue lengths. It has no queue axis."""
-        from .analysis.distribution import second_moments
+        from .analysis.variances import second_moments
 
         return second_moments(self._batch, beta, rtol)[1]
 

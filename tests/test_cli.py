@@ -116,3 +116,9 @@ def test_bad_input_names_its_cause(line, cause, tmp_path):
     assert cause in result.stderr
     assert not result.stdout
     assert not list(tmp_path.iterdir())
+
+
+def test_work_is_not_called_a_queue_length(tmp_path):
+    (tmp_path / "m.toml").write_text('pgf = "0.8 + z1*z2/5"\nservice = ["z^2", "z"]\norder = 0\n')
+    assert "work 1" in cli("transient", "m.toml", "--beta", "0.4", cwd=tmp_path).stdout
+    assert "work variance" in cli("distribution", "m.toml", "--beta", "0.4", cwd=tmp_path).stdout

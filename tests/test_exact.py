@@ -148,3 +148,19 @@ def test_a_variance_that_does_not_converge_owns_up():
     with pytest.warns(gpsq.AccuracyWarning, match="was not met"):
         found = system.variance(1 - 1e-12)
     assert (np.abs(found.value - system.priority(high=1).variance) <= found.error).all()
+
+
+@pytest.mark.filterwarnings("ignore::gpsq.AccuracyWarning")
+@pytest.mark.parametrize(
+    "batches",
+    ["0.1*(1 - z1)^2 - 0.04*(1 - z1)^2.5", "0.2*(1 - z1)^2 - 0.1*(1 - z1)^3 + 0.03*(1 - z1)^3.5"],
+)
+def test_a_light_queue_beside_power_law_batches(batches):
+    model = gpsq.Model(f"0.35*(z1 - 1) + {batches} + 0.2*(z2 - 1)", time="continuous")
+    system, k = gpsq.build(model, order=0)(), np.arange(100)
+    pmf = system.pmf(0.7, k).value[1]
+    expected = pmf @ k**2 - (pmf @ k) ** 2
+    for rtol in (0.05, 1e-6):
+        found = system.variance(0.7, rtol)
+        assert abs(found.value[1] - expected) < found.error[1] + 1e-8
+        assert found.error[1] < max(rtol, 1e-4)

@@ -65,3 +65,9 @@ def test_a_long_run_shows_progress_and_stops_on_ctrl_c(monkeypatch):
             assert "Traceback" not in run.stderr.read()
         finally:
             run.kill()
+
+
+def test_rare_large_batches_need_a_long_run():
+    model = gpsq.Model("0.3*(z1 - 1) + 0.3*(z2 - 1) + 1e-6*(z1^1000 - 1)", time="continuous")
+    with pytest.warns(gpsq.AccuracyWarning, match="too few"):
+        gpsq.build(model, order=0)().simulate(0.5, seed=2)

@@ -193,3 +193,11 @@ def test_dask_workers_with_empty_caches(tmp_path, monkeypatch):
         found = gpsq.sweep(evaluator, points, 0.4, executor=client.get_executor(), chunk=5)
     np.testing.assert_array_equal(found.value, evaluator(points).mean(0.4).value)
     assert list((tmp_path / "workers").glob("*/entry.json"))
+
+
+def test_labels_are_passed_over_but_misspelt_parameters_are_not():
+    evaluator, points = gpsq.load("poisson"), {"lam1": [0.3], "lam2": [0.2], "beta": [0.5]}
+    plain = gpsq.sweep(evaluator, points).value
+    assert (gpsq.sweep(evaluator, points | {"site": ["north"]}).value == plain).all()
+    with pytest.raises(gpsq.InputError, match="did you mean 'mu1'"):
+        gpsq.sweep(evaluator, points | {"mu_1": [0.5]})

@@ -166,3 +166,9 @@ def test_overflow_targets(system):
         system.admissible(overflow=(None, 1e-18), buffer=(None, 40))
     with pytest.raises(gpsq.InputError, match="go together"):
         system.admissible(overflow=(0.1, 0.1))
+
+
+def test_a_cost_with_a_pole_in_range():
+    system = gpsq.load("poisson")(lam1=0.45, lam2=0.3, mu1=0.9, mu2=0.8)
+    with pytest.warns(gpsq.AccuracyWarning, match="pole"):
+        system.optimize("1/(10 - d)", 0.4)

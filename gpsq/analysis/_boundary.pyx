@@ -145,13 +145,19 @@ cdef class Fit:
         cdef const double[::1] poles = self.layout.poles2 if queue else self.layout.poles1
         cdef const ptrdiff_t[::1] columns = self.layout.columns2 if queue else self.layout.columns1
         cdef Py_ssize_t k, n = self.layout.size
-        cdef double value, dropped = 0, drift = 0
-        cdef double *response = self.scratch
         for k in range(n):
-            response[k] = 0
+            self.scratch[k] = 0
         for k in range(poles.shape[0]):
-            response[columns[k]] = (1 + poles[k]) / (1 - poles[k])
-        value = dot(response, self.weights, n)
+            self.scratch[columns[k]] = (1 + poles[k]) / (1 - poles[k])
+        return self.assess(self.scratch)
+
+    def functional(self, double[::1] response):
+        """The same for any linear function of the weights. It overwrites its argument."""
+        return self.assess(&response[0])
+
+    cdef tuple assess(self, double *response):
+        cdef Py_ssize_t k, n = self.layout.size
+        cdef double value = dot(response, self.weights, n), dropped = 0, drift = 0
         solve_lower(self.lower, n, response)
         for k in range(n - 1, n - 2 - n // 8, -1):
             dropped += response[k] * self.projected[k]

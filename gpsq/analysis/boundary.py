@@ -6,7 +6,7 @@ The unknowns are g1(z1) = (1 - beta)·(U(z1, 0) - U(1, 0)) and g2(z2) = beta·(U
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -107,9 +107,9 @@ class Excess(NamedTuple):
 class Solution:
     """g1 and g2 in the basis of one level. Queues count from 0 here."""
 
-    def __init__(self, case: Case, beta: float, level: int, deeper: int = 0) -> None:
-        self.case, self.beta = case, beta
-        octaves = _octaves(case, 0, beta) + deeper, _octaves(case, 1, 1 - beta) + deeper
+    def __init__(self, case: Case, beta: float, level: int, deeper: Sequence[int] = (0, 0)) -> None:
+        self.case, self.beta, self._deepened = case, beta, any(deeper)
+        octaves = _octaves(case, 0, beta) + deeper[0], _octaves(case, 1, 1 - beta) + deeper[1]
         self.bases, self._columns, layout = _layout(level, *octaves)
         arrivals = case.arrivals.kernel.module.ARRIVALS, case.arrivals.params, case.discrete
         self._fit = _boundary.Fit(
@@ -124,10 +124,26 @@ class Solution:
     def at_rounding(self) -> bool:
         return self._fit.residual < 1e3 * ROUNDING * self._fit.scale
 
+    @property
+    def settled(self) -> bool:
+        """At rounding, and with no sign of a singularity at z = 1 that the nodes could miss."""
+        return self.at_rounding and not self._deepened
+
     def slope(self, queue: int) -> tuple[float, float]:
-        """g'(1) and its error. A small residual is no proof, so smaller bases must agree too."""
+        """g'(1) and its error."""
         value, sensitivity, drift = self._fit.slope(queue)
-        return value, max((self._fit.residual + ROUNDING * self._fit.scale) * sensitivity, drift)
+        return value, self._error(sensitivity, drift)
+
+    def taylor_error(self, factors: Array) -> float:
+        """The error of a sum of both queues' ``taylor`` terms, with these factors."""
+        response = np.empty(sum(columns.size for columns in self._columns))
+        for basis, columns, (first, second) in zip(self.bases, self._columns, factors, strict=True):
+            response[columns] = first * basis.slopes + second * basis.curvatures
+        return self._error(*self._fit.functional(response)[1:])
+
+    def _error(self, sensitivity: float, drift: float) -> float:
+        """A small residual is no proof, so smaller bases must agree too."""
+        return max((self._fit.residual + ROUNDING * self._fit.scale) * sensitivity, drift)
 
     def excess(self, both: bool = False) -> Excess:
         """Either slope gives the means, after a division by that class's spare capacity.
@@ -167,11 +183,16 @@ class Solution:
         return values
 
 
-def solutions(case: Case, beta: float, first_level: int) -> Iterator[Solution]:
-    """Ever larger bases, until two in a row have nothing but rounding left to fit."""
+def solutions(
+    case: Case, beta: float, first_level: int, smooth: int | None = None
+) -> Iterator[Solution]:
+    """Ever larger bases, until two in a row have nothing but rounding left to fit.
+
+    The queue ``smooth`` is taken to have no singularity near z = 1.
+    """
     settled = deeper = 0
     for level in range(first_level, len(LEVELS)):
-        yield (solution := Solution(case, beta, level, deeper))
+        yield (solution := Solution(case, beta, level, [deeper * (q != smooth) for q in (0, 1)]))
         settled = settled + 1 if solution.at_rounding else 0
         if settled == 2:
             return

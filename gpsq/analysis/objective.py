@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..results import Array
 from ..runtime.batch import Batch
 from .costs import VARIABLES, Cost
@@ -55,11 +55,12 @@ class Objective:
         for sets in chunks(varying, SHAPE_POINTS):
             values, slopes = self.at_fraction(sets[:, None], self.fractions(sets, SHAPE_POINTS))
             self._require_finite(sets, values + slopes)
-            slopes[0] = slopes[0, :, ::-1]
+            slopes[0], values[0] = slopes[0, :, ::-1], values[0, :, ::-1]
+            broken = _has_break(values, slopes)
             steps, slack = np.diff(slopes), noise * np.abs(slopes[..., 1:])
             convex, concave = ((sign * steps >= -slack).all(axis=(0, 2)) for sign in (1, -1))
             rising = (slopes >= 0).all(axis=(0, 2)) & (slopes > 0).any(axis=(0, 2))
-            tests = [~rising, convex & concave, convex, concave]
+            tests = [broken | ~rising, convex & concave, convex, concave]
             shapes[sets] = np.select(tests, [NON_MONOTONE, LINEAR, CONVEX, CONCAVE], MIXED)
         shapes[batch.invalid] = INVALID
         return shapes
@@ -112,6 +113,18 @@ class Objective:
         with np.errstate(invalid="ignore", divide="ignore"):
             found[:, valid] = [x[1] / x.sum(axis=0) for x in (slope0, slope1, rises)]
         return found[0], found[1], found[2]
+
+
+def _has_break(values: Array, slopes: Array) -> Array:
+    """For each set, whether a cost moves against its slope at both ends of a step."""
+    steps, sign = np.diff(values), np.sign(slopes)
+    against = (steps * sign[..., 1:] < -1e-9 * np.abs(values[..., 1:])) & (np.diff(sign) == 0)
+    if against.any():
+        warn(
+            f"the cost of class {np.argwhere(against)[0, 0] + 1} has a pole or a jump among the "
+            "means that beta can reach, so its minimum may be meaningless"
+        )
+    return np.asarray(against.any(axis=(0, 2)))
 
 
 def chunks(indices: Array, width: int) -> list[Array]:

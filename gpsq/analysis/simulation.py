@@ -93,9 +93,13 @@ class Simulator:
         self._completion = [mu / fastest for mu in case.mu]
         self._slots, self._seeds = slots, seeds
         pace = self._weights.sum()
-        chances = [self._weights[self._effects[:, j] > 0].sum() / pace for j in (0, 1)]
+        # A batch adds to the mean by its size squared, so rare large ones need a long run.
+        squares = self._effects[:, :2].T.astype(float) ** 2
+        chances = [
+            (x @ self._weights) ** 2 / (x**2 @ self._weights) / pace for x in squares if x.any()
+        ]
         relaxation = 2 * pace * case.work / (case.idle * max(1 - case.idle, 1e-300))
-        self._warm_up = warm_up_for(slots, relaxation, min(filter(None, chances), default=1))
+        self._warm_up = warm_up_for(slots, relaxation, min(chances, default=1))
 
     def __call__(self, betas: Array, tail: int | None = None) -> Estimate:
         # One number a slot serves the arrivals by its high bits and the scheduler by its low bits.

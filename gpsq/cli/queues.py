@@ -3,11 +3,16 @@
 import click
 import numpy as np
 
+from ..system import System
 from . import options
 from .options import numbers, system_of
 from .output import by_queue, print_json, print_table, report
 
 Words = tuple[str, ...]
+
+
+def _named(system: System, measure: str) -> str:
+    return measure if system.quantity == "queue" else f"work {measure}"
 
 
 @click.command()
@@ -44,13 +49,22 @@ def distribution(
     if levels:
         k = numbers("k", levels)
         weights = weights[..., None] if k.ndim and weights.ndim else weights
-        report(as_json, {"beta": weights, "k": k}, "tail", system.tail(weights, k))
+        report(as_json, {"beta": weights, "k": k}, _named(system, "tail"), system.tail(weights, k))
     elif overflow is not None:
-        report(as_json, {"beta": weights}, "buffer", system.buffer_size(weights, overflow))
+        report(
+            as_json,
+            {"beta": weights},
+            _named(system, "buffer"),
+            system.buffer_size(weights, overflow),
+        )
     else:
         covariance = system.covariance(weights).value
         report(
-            as_json, {"beta": weights}, "variance", system.variance(weights), covariance=covariance
+            as_json,
+            {"beta": weights},
+            _named(system, "variance"),
+            system.variance(weights),
+            covariance=covariance,
         )
 
 
@@ -64,8 +78,9 @@ def transient(
     model: str, parameters: Words, beta: float, start: tuple[int, int], slots: int, as_json: bool
 ) -> None:
     """Mean queue lengths slot by slot."""
-    found = system_of(model, parameters).transient(beta, start, slots)
-    report(as_json, {"slot": np.arange(slots + 1)}, "queue", found)
+    system = system_of(model, parameters)
+    found = system.transient(beta, start, slots)
+    report(as_json, {"slot": np.arange(slots + 1)}, system.quantity, found)
 
 
 @click.command()

@@ -212,7 +212,10 @@ def _arrivals(
     def class_of(cell: str) -> int:
         if (label := _label(cell)) not in labels:
             if not label or len(labels) == 2:
-                raise ValueError(f"is {cell.strip()!r}, but the two classes are {labels}")
+                raise ValueError(
+                    f"is {cell.strip()!r}, but the two classes are {labels}. All traffic loads "
+                    "the link, so give each row one of the two labels"
+                )
             labels.append(label)
         return labels.index(label)
 

@@ -34,7 +34,7 @@ def files_for(model: Model, order: int, target: str) -> dict[str, str]:
     if not re.fullmatch(r"[A-Za-z](\w{0,60}[A-Za-z0-9])?", name, re.ASCII):
         raise InputError(
             f"the model's name, {name!r}, becomes an identifier: use ASCII letters, digits "
-            "and inner underscores, starting with a letter"
+            "and inner underscores, starting with a letter. A model file sets it with the key name"
         )
     if name in _TAKEN[target] or name.lower() in ("gpsq", "numpy", "cython"):
         raise InputError(

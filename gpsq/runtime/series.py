@@ -63,7 +63,8 @@ def check_measure(batch: Batch, of: str) -> None:
     one_of("of", of, MEASURES)
     if batch.kernel.quantity == "work" and of != "work":
         raise InputError(
-            'a model with service-time pgfs gives unfinished work only: pass of="work". '
+            'a model with service-time pgfs gives unfinished work only: pass of="work", or '
+            "--of work. "
             "Queue lengths and delays follow from it only when service is geometric"
         )
 

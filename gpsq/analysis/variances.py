@@ -1,0 +1,134 @@
+"""Variances and the covariance at any beta, from the exact solution."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from ..errors import warn
+from ..progress import progress
+from ..results import Array, Estimate
+from ..runtime.arrays import real_number
+from ..runtime.batch import Batch
+from ..runtime.series import Points
+from .boundary import Solution, solutions
+from .case import Case
+
+
+def second_moments(batch: Batch, beta: Any, rtol: float) -> tuple[Estimate, Estimate]:
+    """The variances and the covariance."""
+    rtol = real_number("rtol", rtol, 0, 1)
+    points = Points(batch, beta)
+    value, error = np.zeros((2, 3, *points.beta.shape))
+    with progress("gpsq: exact solves", points.beta.size, "points") as advance:
+        for index, weight, where in points.distinct():
+            found = _second_moments(Case.of(batch, index), weight, rtol)
+            value[:, index, where], error[:, index, where] = (x[:, None] for x in found)
+            advance(where.size)
+    if (worst := _relative(value, error).max(initial=0)) > rtol:
+        warn(f"rtol = {rtol:g} was not met; the relative error reached is {worst:.1e}. See .error")
+    value, error = points.finish(value), points.finish(error)
+    return Estimate(value[:2], error[:2]), Estimate(value[2, ...], error[2, ...])
+
+
+def _relative(value: Array, error: Array) -> Array:
+    """The covariance may be zero, so it is measured against the standard deviations."""
+    finite = np.where(np.isfinite(value[:2]), value[:2], 1)
+    scale = np.array([*finite, np.sqrt(np.abs(finite[0] * finite[1]))])
+    return error / np.maximum(scale, np.where(np.isfinite(error), error, 0) / 1e6 + 1e-300)
+
+
+def _second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]:
+    if beta in (0, 1) or 0 in case.rho:
+        value = np.array(case.priority[int(beta == 1)][2:])
+        return value, 4 * case.rounding * np.nan_to_num(np.abs(value), posinf=0)
+    spare = beta - case.rho[0], 1 - beta - case.rho[1]
+    # An infinite third moment of arrivals spreads to the other class, unless its share suffices.
+    heavy = ~np.isfinite([case.taylor[3, 0], case.taylor[0, 3]])
+    pivot = int(heavy[0]) if heavy.any() else int(spare[1] > spare[0])
+    if heavy.all() or spare[pivot] <= 0:
+        return np.full(3, np.inf), np.zeros(3)
+    first = 1 if rtol >= 1e-6 else 2
+    best = _converge(solutions(case, beta, first), pivot, heavy, rtol)
+    if _relative(*best).max() > rtol:
+        # One class's power-law tail can leak into the other's poles near z = 1. Try without them.
+        for smooth in (q for q in (0, 1) if spare[q] > 0 and not heavy[q]):
+            other = _converge(islice(solutions(case, beta, first, smooth), 6), smooth, heavy, rtol)
+            best = min(best, other, key=lambda found: _relative(*found).max())
+    return best
+
+
+def _converge(
+    growing: Iterator[Solution], pivot: int, heavy: Array, rtol: float
+) -> tuple[Array, Array]:
+    best, previous = (np.zeros(3), np.full(3, np.inf)), None
+    for solution in growing:
+        case, beta = solution.case, solution.beta
+        taylor = np.array([solution.taylor(0), solution.taylor(1)])
+        value = np.where([*heavy, False], 0, _expand(case, beta, taylor, pivot))
+        value[:2] = np.maximum(value[:2], 0)
+        if previous is not None:
+            # Two poor bases can agree, so the misfit counts too.
+            misfit = _from_misfit(solution, taylor, pivot) * (1 if solution.settled else 4)
+            error = 2 * np.abs(value - previous) + misfit
+            error = np.where([*heavy, False], 0, error + 4 * case.rounding * np.abs(value))
+            if not heavy.any():
+                error *= _shortfall(solution, value, error)
+            candidate = np.where([*heavy, False], np.inf, value), error
+            if _relative(*candidate).max() < _relative(candidate[0], best[1]).max():
+                best = candidate
+            if _relative(*best).max() <= rtol:
+                break
+        previous = value
+    return best
+
+
+def _shortfall(solution: Solution, value: Array, error: Array) -> float:
+    """How far the errors must grow to explain a change in the variance of the total work."""
+    case = solution.case
+    mu = np.array(case.mu)
+    weights, service = np.array([*mu**-2, 2 / mu.prod()]), (1 - mu * case.discrete) / mu
+    work, doubt = solution.excess().work(case)
+    expected = weights @ case.priority[0][2:] + service @ (case.priority[0][:2] / mu)
+    gap = abs(weights @ value + service @ work - expected)
+    gap -= service @ doubt + 16 * case.rounding * expected
+    return max(1.0, 2 * gap / (weights @ error + 1e-300))
+
+
+def _from_misfit(solution: Solution, taylor: Array, pivot: int) -> Array:
+    """The moments are quadratic in the Taylor terms, so central differences are exact."""
+    slopes = np.empty((3, 2, 2))
+    for i, j in np.ndindex(2, 2):
+        step = np.zeros((2, 2))
+        step[i, j] = 1e-3 * abs(taylor[i, j]) + 1e-6
+        up, down = (_expand(solution.case, solution.beta, taylor + x, pivot) for x in (step, -step))
+        slopes[:, i, j] = (up - down) / (2 * step[i, j])
+    return np.array([solution.taylor_error(factors) for factors in slopes])
+
+
+def _expand(case: Case, beta: float, taylor: Array, pivot: int) -> Array:
+    """Divide K out of the functional equation, as series at (1, 1)."""
+    rate = np.nan_to_num(case.taylor, posinf=0, neginf=0)
+    one, a, b, both, boundary = np.zeros((5, 4, 4))
+    one[0, 0], a[1, :2], b[:2, 1], both[:2, :2] = 1, case.mu[0], case.mu[1], 1
+    boundary[0, 0] = 1 - case.rho[1] - beta
+    boundary[1:3, 0], boundary[0, 1:3] = taylor[0], -taylor[1]
+    n = one + rate * case.discrete
+    kernel = _times(n, beta * a + (1 - beta) * b) - _times(both, rate)
+    right = _times(n, case.idle * a + _times(b - a, boundary))
+    if pivot:
+        kernel, right = kernel.T, right.T
+    u = one.copy()
+    for i, j in ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2)):
+        u[i, j] = (right - _times(u, kernel))[i + 1, j] / kernel[1, 0]
+    u = u.T if pivot else u
+    means, halves = u[[1, 0], [0, 1]], u[[2, 0], [0, 2]]
+    return np.array([*(2 * halves + means - means**2), u[1, 1] - means.prod()])
+
+
+def _times(f: Array, g: Array) -> Array:
+    product = np.zeros((4, 4))
+    for i, j in zip(*np.nonzero(f), strict=True):
+        product[i:, j:] += f[i, j] * g[: 4 - i, : 4 - j]
+    return product
