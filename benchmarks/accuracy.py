@@ -89,7 +89,7 @@ def truth(system: gpsq.System, beta: float) -> tuple[Array, Array]:
     case = Case.of(system._batch, 0)
     found = []
     for level, deeper in ((4, 1), (5, 4), (7, 2), (8, 2)):
-        found.append(Solution(case, beta, level, (deeper, deeper)).excess(both=True))
+        found.append(Solution(case, beta, level, deeper).excess(both=True))
         value, error = np.multiply(min(found).work(case), case.mu)
         if (error < 1e-9 * value).all():
             break

@@ -96,3 +96,13 @@ def test_summary_defines_each_symbol_before_use():
     for symbol, value in derivation.summary().steps:
         assert value.free_symbols <= known
         known.add(symbol)
+
+
+@pytest.mark.parametrize("index", ["2.5", "r"])
+def test_an_infinite_moment_gives_no_finite_closed_form(index):
+    pgf = f"0.2*(z1 + z2 - 2) + c*(1.875*(1 - z1)^2 - (1 - z1)^{index})"
+    derivation, values = gpsq.derive(gpsq.Model(pgf, time="continuous")), {"c": 0.04, "r": 2.5}
+    # M/M/1 with batches: (rho + E[X(X - 1)]*rate/2)/(1 - rho).
+    assert float(derivation.mean(1, high=1).evaluate(values)) == pytest.approx(0.275 / 0.8)
+    with pytest.raises(gpsq.InputError, match="infinite"):
+        derivation.variance(1, high=1).evaluate(values)

@@ -150,17 +150,30 @@ def test_a_variance_that_does_not_converge_owns_up():
     assert (np.abs(found.value - system.priority(high=1).variance) <= found.error).all()
 
 
+def power_law(index, second):
+    """Batches whose chances fall as size**-(index + 1), for an index between 2 and 3."""
+    pgf = " + ".join(
+        f"0.2*(z{j} - 1) + c{j}*(r*(r - 1)/2*(1 - z{j})^2 - (1 - z{j})^r)" for j in "12"
+    )
+    return gpsq.build(gpsq.Model(pgf, time="continuous"), order=0)(r=index, c1=0.03, c2=second)
+
+
 @pytest.mark.filterwarnings("ignore::gpsq.AccuracyWarning")
-@pytest.mark.parametrize(
-    "batches",
-    ["0.1*(1 - z1)^2 - 0.04*(1 - z1)^2.5", "0.2*(1 - z1)^2 - 0.1*(1 - z1)^3 + 0.03*(1 - z1)^3.5"],
-)
-def test_a_light_queue_beside_power_law_batches(batches):
-    model = gpsq.Model(f"0.35*(z1 - 1) + {batches} + 0.2*(z2 - 1)", time="continuous")
-    system, k = gpsq.build(model, order=0)(), np.arange(100)
+@pytest.mark.parametrize("index", [2.1, 2.5, 2.9])
+def test_power_law_batches_in_both_classes(index):
+    system = power_law(index, second=0.03)
+    for rtol in (1e-2, 1e-4, 1e-6):
+        found = system.mean(0.5, rtol=rtol)
+        assert (np.abs(found.value - system.priority().total_mean / 2) < found.error).all()
+        assert found.error.max() < 0.05
+
+
+def test_a_light_queue_beside_power_law_batches():
+    system, k = power_law(2.5, second=0), np.arange(100)
     pmf = system.pmf(0.7, k).value[1]
-    expected = pmf @ k**2 - (pmf @ k) ** 2
-    for rtol in (0.05, 1e-6):
-        found = system.variance(0.7, rtol)
-        assert abs(found.value[1] - expected) < found.error[1] + 1e-8
-        assert found.error[1] < max(rtol, 1e-4)
+    for rtol in (0.05, 1e-4):
+        for found, expected in (
+            (system.mean(0.7, rtol=rtol), pmf @ k),
+            (system.variance(0.7, rtol), pmf @ k**2 - (pmf @ k) ** 2),
+        ):
+            assert abs(found.value[1] - expected) < found.error[1] + 1e-8

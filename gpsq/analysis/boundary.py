@@ -6,7 +6,7 @@ The unknowns are g1(z1) = (1 - beta)·(U(z1, 0) - U(1, 0)) and g2(z2) = beta·(U
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -107,9 +107,12 @@ class Excess(NamedTuple):
 class Solution:
     """g1 and g2 in the basis of one level. Queues count from 0 here."""
 
-    def __init__(self, case: Case, beta: float, level: int, deeper: Sequence[int] = (0, 0)) -> None:
-        self.case, self.beta, self._deepened = case, beta, any(deeper)
-        octaves = _octaves(case, 0, beta) + deeper[0], _octaves(case, 1, 1 - beta) + deeper[1]
+    def __init__(self, case: Case, beta: float, level: int, deeper: int = 0) -> None:
+        self.case, self.beta = case, beta
+        octaves = [_octaves(case, 0, beta) + deeper, _octaves(case, 1, 1 - beta) + deeper]
+        # Poles near z = 1 would let the other class's singularity leak into a sheltered one.
+        if deeper and (sheltered := case.sheltered(beta)) is not None:
+            octaves[sheltered] -= deeper
         self.bases, self._columns, layout = _layout(level, *octaves)
         arrivals = case.arrivals.kernel.module.ARRIVALS, case.arrivals.params, case.discrete
         self._fit = _boundary.Fit(
@@ -123,11 +126,6 @@ class Solution:
     @property
     def at_rounding(self) -> bool:
         return self._fit.residual < 1e3 * ROUNDING * self._fit.scale
-
-    @property
-    def settled(self) -> bool:
-        """At rounding, and with no sign of a singularity at z = 1 that the nodes could miss."""
-        return self.at_rounding and not self._deepened
 
     def slope(self, queue: int) -> tuple[float, float]:
         """g'(1) and its error."""
@@ -151,16 +149,17 @@ class Solution:
         The two capacities add up to 1 - rho, so the larger is safe. With ``both``, the smaller
         error decides.
         """
+        spare = self.beta - self.case.rho[0], 1 - self.beta - self.case.rho[1]
+        queues = [q for q in (0, 1) if spare[q]] if both else [int(spare[1] >= spare[0])]
+        return min(map(self.excess_by, queues))
+
+    def excess_by(self, queue: int) -> Excess:
         case, shares = self.case, (self.beta, 1 - self.beta)
-        spare = shares[0] - case.rho[0], shares[1] - case.rho[1]
-        routes = []
-        for queue in [q for q in (0, 1) if spare[q]] if both else [int(spare[1] >= spare[0])]:
-            slope, error = self.slope(queue)
-            scale = spare[queue] * case.mu[queue]
-            lost = shares[1 - queue] * case.priority[1 - queue][queue]
-            error += 4 * ROUNDING * lost / (1 - case.rho[queue])
-            routes.append(Excess(error / abs(scale), (lost - slope) / scale, queue))
-        return min(routes)
+        slope, error = self.slope(queue)
+        scale = (shares[queue] - case.rho[queue]) * case.mu[queue]
+        lost = shares[1 - queue] * case.priority[1 - queue][queue]
+        error += 4 * ROUNDING * lost / (1 - case.rho[queue])
+        return Excess(error / abs(scale), (lost - slope) / scale, queue)
 
     def struggles_near_one(self) -> bool:
         """Whether the worst misfit is at the scale of the nearest poles."""
@@ -183,22 +182,43 @@ class Solution:
         return values
 
 
-def solutions(
-    case: Case, beta: float, first_level: int, smooth: int | None = None
-) -> Iterator[Solution]:
-    """Ever larger bases, until two in a row have nothing but rounding left to fit.
-
-    The queue ``smooth`` is taken to have no singularity near z = 1.
-    """
+def solutions(case: Case, beta: float, first_level: int) -> Iterator[Solution]:
+    """Ever larger bases, until two in a row have nothing but rounding left to fit."""
     settled = deeper = 0
     for level in range(first_level, len(LEVELS)):
-        yield (solution := Solution(case, beta, level, [deeper * (q != smooth) for q in (0, 1)]))
+        solution = Solution(case, beta, level, deeper)
+        if level > first_level + 1 and math.isnan(solution.residual):
+            return
+        yield solution
         settled = settled + 1 if solution.at_rounding else 0
         if settled == 2:
             return
         # Poles nearer to z = 1 amplify rounding, so they are added only when they are missed.
         if level >= 3 and not settled and solution.struggles_near_one():
             deeper += deeper + 3
+
+
+def _by_growing(case: Case, beta: float, rtol: float) -> Iterator[Excess]:
+    first = (rtol < 3e-5) + (rtol < 3e-7) + (rtol < 3e-9)
+    for i, solution in enumerate(solutions(case, beta, first)):
+        yield solution.excess(both=i > 0)
+
+
+def _by_deepening(case: Case, beta: float) -> Iterator[Excess]:
+    """A power law hides between z = 1 and the nearest pole, where no residual shows it.
+
+    Each equal step toward 1 uncovers a fixed part of what is left, so the steps sum to the error.
+    """
+    history: list[list[Excess]] = []
+    queues = [q for q, share in enumerate((beta, 1 - beta)) if share != case.rho[q]]
+    for deeper in range(0, 33, 4):
+        solution = Solution(case, beta, 4, deeper)
+        history.append([solution.excess_by(queue) for queue in queues])
+        for *_, old, last, new in zip(*history, strict=True) if len(history) > 2 else ():
+            before, step = abs(last.value - old.value), abs(new.value - last.value)
+            if step < 0.9 * before or step < new.error:
+                ratio = min(step / (before + 1e-300), 0.9)
+                yield new._replace(error=new.error + 2 * max(step, before / 16) / (1 - ratio))
 
 
 def solve_means(case: Case, beta: float, rtol: float) -> tuple[Pair, Pair]:
@@ -209,10 +229,11 @@ def solve_means(case: Case, beta: float, rtol: float) -> tuple[Pair, Pair]:
         work = least[0] + (1 - beta) * width, least[1] + beta * width
         return work, (spread + case.rounding * work[0], spread + case.rounding * work[1])
     best = Excess(width / 2, width / 2, 0)
-    for solution in solutions(case, beta, (rtol < 3e-5) + (rtol < 3e-7) + (rtol < 3e-9)):
-        found = solution.excess(both=best.error < width / 2)
+    for found in (
+        _by_deepening(case, beta) if any(case.power_law) else _by_growing(case, beta, rtol)
+    ):
         best = found if found.error < best.error else best
         work, error = best.work(case)
         if error[0] <= rtol * work[0] and error[1] <= rtol * work[1]:
-            break
-    return work, error
+            return work, error
+    return best.work(case)

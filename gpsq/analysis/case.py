@@ -14,6 +14,7 @@ Pair = tuple[float, float]
 _POWERS = tuple(
     zip(*((i, total - i) for total in (1, 2, 3) for i in range(total + 1)), strict=True)
 )
+_PAST_ONE = tuple(2.0**-30 * np.eye(2, dtype=complex))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,21 @@ class Case:
         table = np.zeros((4, 4))
         table[_POWERS] = self._taylor
         return table
+
+    @cached_property
+    def power_law(self) -> tuple[bool, bool]:
+        """Whether a class's pgf has a branch point at 1, which makes it complex just past 1."""
+        values = np.empty(2, complex)
+        self.arrivals.kernel.module.evaluate(self.arrivals.params, *_PAST_ONE, values)
+        first, second = values.imag.tolist()
+        return first != 0, second != 0
+
+    def sheltered(self, beta: float) -> int | None:
+        """The class, if any, whose share keeps the other's power-law tail away from it."""
+        for queue, share in enumerate((beta, 1 - beta)):
+            if self.power_law[1 - queue] > self.power_law[queue] and share > self.rho[queue]:
+                return queue
+        return None
 
     def batch_scale(self, queue: int) -> float:
         """About the size of a class's batches. The third moment shows rare large ones."""

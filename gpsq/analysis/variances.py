@@ -1,7 +1,5 @@
 """Variances and the covariance at any beta, from the exact solution."""
 
-from collections.abc import Iterator
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -49,28 +47,17 @@ def _second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]
     pivot = int(heavy[0]) if heavy.any() else int(spare[1] > spare[0])
     if heavy.all() or spare[pivot] <= 0:
         return np.full(3, np.inf), np.zeros(3)
-    first = 1 if rtol >= 1e-6 else 2
-    best = _converge(solutions(case, beta, first), pivot, heavy, rtol)
-    if _relative(*best).max() > rtol:
-        # One class's power-law tail can leak into the other's poles near z = 1. Try without them.
-        for smooth in (q for q in (0, 1) if spare[q] > 0 and not heavy[q]):
-            other = _converge(islice(solutions(case, beta, first, smooth), 6), smooth, heavy, rtol)
-            best = min(best, other, key=lambda found: _relative(*found).max())
-    return best
-
-
-def _converge(
-    growing: Iterator[Solution], pivot: int, heavy: Array, rtol: float
-) -> tuple[Array, Array]:
+    if (sheltered := case.sheltered(beta)) is not None:
+        pivot = sheltered
     best, previous = (np.zeros(3), np.full(3, np.inf)), None
-    for solution in growing:
-        case, beta = solution.case, solution.beta
+    for solution in solutions(case, beta, 1 if rtol >= 1e-6 else 2):
         taylor = np.array([solution.taylor(0), solution.taylor(1)])
         value = np.where([*heavy, False], 0, _expand(case, beta, taylor, pivot))
         value[:2] = np.maximum(value[:2], 0)
         if previous is not None:
             # Two poor bases can agree, so the misfit counts too.
-            misfit = _from_misfit(solution, taylor, pivot) * (1 if solution.settled else 4)
+            settled = solution.at_rounding and not any(case.power_law)
+            misfit = _from_misfit(solution, taylor, pivot) * (1 if settled else 4)
             error = 2 * np.abs(value - previous) + misfit
             error = np.where([*heavy, False], 0, error + 4 * case.rounding * np.abs(value))
             if not heavy.any():

@@ -127,13 +127,21 @@ def _number(name: str, value: Any) -> Any:
     return mpmath.mpf(top) / bottom
 
 
+def _power_at_zero(first: Any, second: Any) -> Any:
+    """A delta stands for coefficient k of x**p at 0, and sympy may have swapped p and k."""
+    fractions = [x for x in (first, second) if not mpmath.isint(x)]
+    if fractions and fractions[0] < max(first, second):
+        raise InputError("this needs a moment of the arrivals that is infinite")
+    return mpmath.mpf(first == second)
+
+
 _OPERATIONS = {
     sympy.Add: lambda *terms: mpmath.fsum(terms),
     sympy.Mul: lambda *factors: mpmath.fprod(factors),
     sympy.Pow: mpmath.power,
     sympy.exp: mpmath.exp,
     sympy.log: mpmath.log,
-    sympy.KroneckerDelta: lambda a, b: mpmath.mpf(a == b),
+    sympy.KroneckerDelta: _power_at_zero,
 }
 
 

@@ -28,6 +28,9 @@ def coefficient(jet: Jet, i: int, j: int) -> Expr:
 class Expansion:
     """Jets at (z1, z2) = (origin, rows.node), where row i has sizes[i] Taylor terms."""
 
+    # For compiled code at (1, 1), where a moment can be infinite.
+    guard_zeros = False
+
     def __init__(
         self, steps: Steps, rows: Rows, origin: Expr, sizes: Sequence[int], prefix: str
     ) -> None:
@@ -84,7 +87,23 @@ class Expansion:
         factors = sympy.Mul.make_args(f)
         scalar = self.let("c", sympy.Mul(*(x for x in factors if not self._varies(x))))
         jets = [self.of(x) for x in factors if self._varies(x)]
-        return scalar, reduce(self._multiply, jets) if jets else self._jet(self._constant(ONE))
+        jet = reduce(self._multiply, jets) if jets else self._jet(self._constant(ONE))
+        if self.guard_zeros and not scalar.is_number and self._has_branch_point(f):
+            jet = [row and self._unless_zero(scalar, row) for row in jet]
+        return scalar, jet
+
+    def _has_branch_point(self, f: Expr) -> bool:
+        """Whether moments of f can be infinite."""
+        return any(
+            not power.exp.is_Integer and self._value(power.base, ONE) == 0
+            for power in f.atoms(sympy.Pow)
+        )
+
+    def _unless_zero(self, scalar: Expr, row: Row) -> Row:
+        """A term that a parameter switches off must give 0, and not 0 times infinity."""
+        return self.rows.series(
+            next(self._names), 0, lambda k: IfLess(0, Magnitude(scalar), row[k], 0)
+        )
 
     def _expand(self, f: Expr) -> Jet:
         if f.is_Add or f.is_Mul or not self._varies(f):

@@ -6,6 +6,7 @@ from math import factorial
 import sympy
 from sympy import Expr, Symbol
 
+from ..errors import InputError
 from . import tidy
 from .closed_form import ClosedForm, Root
 from .formula import z1, z2
@@ -77,6 +78,8 @@ class Notation:
         steps = self.steps.needed_for([result])
         if merge:
             steps = self._merged(steps)
+        if any(x.args[0].is_number for _, value in steps for x in value.atoms(PowerAtZero)):
+            raise InputError("this needs a moment of the arrivals that is infinite")
         steps = [Step(s, value.replace(PowerAtZero, sympy.KroneckerDelta)) for s, value in steps]
         uses_root = any(self.root in value.free_symbols for _, value in steps)
         return ClosedForm(steps, root if uses_root else None, self.typeset)

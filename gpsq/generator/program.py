@@ -131,6 +131,7 @@ def _end_stages(inputs: Inputs, end: int) -> list[Stage]:
     """Queues are swapped at end 1, so that the second always has priority."""
     steps = new_steps()
     expansion = Expansion.taylor(steps, (ONE, ONE), 3, "a")
+    expansion.guard_zeros = True
     arrivals = _rates(expansion, expansion.of(inputs.pgf), ZERO)
     lam1, lam2 = coefficient(arrivals, 1, 0), coefficient(arrivals, 0, 1)
     mu1, mu2 = inputs.mu
