@@ -26,6 +26,7 @@ _FUNCTIONS = {
     "v_splat": np.float64,
     "v_pow": np.power,
     "v_min": np.minimum,
+    "v_max": np.maximum,
     "v_if_less": lambda a, b, x, y: np.where(a < b, x, y),
 }
 
