@@ -1,7 +1,7 @@
 """Does ``auto`` keep its word? Seeded random points over all families, and batches.
 
 The truth is the exact solver on a basis far larger than ``auto`` needs, with other poles and nodes.
-The tests tie that solver to Markov chains.
+At beta = 0 or 1 it is the priority closed form. The tests tie both to Markov chains.
 """
 
 import warnings
@@ -86,6 +86,9 @@ def random_point(model: str, draw: Draw, rng: np.random.Generator) -> tuple[gpsq
 
 
 def truth(system: gpsq.System, beta: float) -> tuple[Array, Array]:
+    if beta in (0, 1):
+        means = system.priority(high=2 - int(beta)).mean
+        return means, np.zeros(2)
     case = Case.of(system._batch, 0)
     found = []
     for level, deeper in ((4, 1), (5, 4), (7, 2), (8, 2)):

@@ -1,5 +1,7 @@
 from ..results import Array
 
+PARTS: int
+
 def draw(stream: Array, shift: int, limits: Array, choices: Array, events: Array) -> None: ...
 def modulate(stream: Array, cumulative: Array, state: int, events: Array) -> int: ...
 def serve(
@@ -32,5 +34,12 @@ def serve_coupled(
     above: Array,
 ) -> float: ...
 def draw_and_serve(
-    count: int, shift: int, table: Array, share: int, queues: Array, streams: Array, sums: Array
+    count: int,
+    shift: int,
+    guide: Array,
+    table: Array,
+    share: int,
+    queues: Array,
+    streams: Array,
+    sums: Array,
 ) -> None: ...

@@ -28,6 +28,11 @@ cdef extern from * nogil:
     """
     const uint64_t STRIDE
     uint64_t mix(uint64_t)
+    bint rarely "unlikely"(bint)
+
+cdef enum:
+    PART_BITS = 7
+PARTS = 1 << PART_BITS
 
 
 cdef inline double uniform(uint64_t *stream) noexcept nogil:
@@ -102,24 +107,32 @@ def serve(const uint32_t[::1] events, const int32_t[:, ::1] effects, int64_t sha
     sums[0], sums[1] = sum1, sum2
 
 
-def draw_and_serve(Py_ssize_t count, int shift, const int64_t[:, :, ::1] table, int64_t share,
-                   int64_t[::1] queues, uint64_t[::1] streams, int64_t[::1] sums):
+def draw_and_serve(Py_ssize_t count, int shift, const int32_t[:, ::1] guide,
+                   const int64_t[:, :, ::1] table, int64_t share, int64_t[::1] queues,
+                   uint64_t[::1] streams, int64_t[::1] sums):
     """draw and serve in one pass, with the same result, when every service ends at once.
 
     The total then ignores the scheduler, and queue 1 is only clamped between 0 and the total.
     table[cell, choice] is (arrivals 1, all arrivals, -1 to serve or 0, the cell's limit).
+    guide[cell, part] is 2*cell + choice for each of a cell's PARTS, or -1 where the limit lies.
     """
     cdef int64_t u1 = queues[0], total = queues[0] + queues[1], sum1 = 0, both = 0, zero = 0
     cdef uint64_t counter = streams[0], bits
     cdef const int64_t *cells = &table[0, 0, 0]
+    cdef const int32_t *shortcuts = &guide[0, 0]
     cdef const int64_t *row
+    cdef int64_t index
+    cdef int fine = shift - PART_BITS
     cdef Py_ssize_t i
     with nogil:
         for i in range(count):
             counter += STRIDE
             bits = mix(counter)
-            row = cells + 8 * (bits >> shift)
-            row += 4 * (bits >= <uint64_t> row[3])
+            index = shortcuts[bits >> fine]
+            if rarely(index < 0):
+                index = bits >> fine >> PART_BITS
+                index = 2 * index + (bits >= <uint64_t> cells[8 * index + 3])
+            row = cells + 4 * index
             sum1 += u1
             both += total
             total = max(total + row[2], zero)

@@ -68,6 +68,13 @@ class Sampler:
         self._stream = stream
         self._events = np.empty(BLOCK, np.uint32)
 
+    def guide(self) -> Array:
+        """[cell, part]: the row of ``choices`` that a whole part of a cell draws, else -1."""
+        cells, parts = np.indices((self.limits.size, _simulate.PARTS))
+        width = np.uint64(2**self.shift // _simulate.PARTS)
+        split = (self.limits // width % _simulate.PARTS).astype(int)[:, None]
+        return np.where(parts == split, -1, 2 * cells + (parts > split)).astype(np.int32)
+
     def __call__(self, count: int) -> Array:
         _simulate.draw(self._stream, self.shift, self.limits, self.choices, self._events[:count])
         return self._events[:count]

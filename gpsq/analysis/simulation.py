@@ -17,6 +17,9 @@ from . import _simulate, sampling
 from .case import Case
 from .sampling import BATCHES, BLOCK, Sampler, Simulation
 
+# The guide to a larger alias table would not stay in the CPU's cache.
+GUIDED_CELLS = 1024
+
 
 def effects_of(first: Array, second: Array, serve: Array | int = 1) -> Array:
     """A row for each event: the arrivals of each class, and whether the server gets a turn."""
@@ -52,16 +55,21 @@ def run(
         return np.concatenate([sums[..., None], sampling.counts_above(counts)], axis=-1), count
 
     block = BLOCK if betas.size < 200 else BLOCK // 8
-    if isinstance(source, Sampler) and min(completion) == 1 and not bins:
+    if (
+        isinstance(source, Sampler)
+        and source.limits.size <= GUIDED_CELLS
+        and min(completion) == 1
+        and not bins
+    ):
         first, second, serve, _ = np.moveaxis(effects[source.choices], -1, 0)
         edges = np.broadcast_to(source.limits.view(np.int64)[:, None], first.shape)
         table = np.stack([first, first + second, -serve, edges], axis=-1).copy()
-        shift = source.shift
+        draws = source.shift, source.guide(), table
         block = max(block, 32 * BLOCK // betas.size)  # no buffer of events limits it here
 
         def advance(count: int) -> tuple[Array, float]:
             for i, share in enumerate(shares):
-                _simulate.draw_and_serve(count, shift, table, share, queues[i], streams[i], sums[i])
+                _simulate.draw_and_serve(count, *draws, share, queues[i], streams[i], sums[i])
             return sums[..., None], count
 
     result = sampling.batch_means(advance, length, warm_up, block)
