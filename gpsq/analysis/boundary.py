@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -149,14 +150,17 @@ class Solution:
         The two capacities add up to 1 - rho, so the larger is safe. With ``both``, the smaller
         error decides.
         """
-        spare = self.beta - self.case.rho[0], 1 - self.beta - self.case.rho[1]
-        queues = [q for q in (0, 1) if spare[q]] if both else [int(spare[1] >= spare[0])]
-        return min(map(self.excess_by, queues))
+        spare = self.case.spare(self.beta)
+        return min(self.routes()) if both else self._excess_by(int(spare[1] >= spare[0]))
 
-    def excess_by(self, queue: int) -> Excess:
+    def routes(self) -> list[Excess]:
+        """The excess by each slope whose divisor is not zero."""
+        return [self._excess_by(q) for q, spare in enumerate(self.case.spare(self.beta)) if spare]
+
+    def _excess_by(self, queue: int) -> Excess:
         case, shares = self.case, (self.beta, 1 - self.beta)
         slope, error = self.slope(queue)
-        scale = (shares[queue] - case.rho[queue]) * case.mu[queue]
+        scale = case.spare(self.beta)[queue] * case.mu[queue]
         lost = shares[1 - queue] * case.priority[1 - queue][queue]
         error += 4 * ROUNDING * lost / (1 - case.rho[queue])
         return Excess(error / abs(scale), (lost - slope) / scale, queue)
@@ -209,16 +213,17 @@ def _by_deepening(case: Case, beta: float) -> Iterator[Excess]:
 
     Each equal step toward 1 uncovers a fixed part of what is left, so the steps sum to the error.
     """
-    history: list[list[Excess]] = []
-    queues = [q for q, share in enumerate((beta, 1 - beta)) if share != case.rho[q]]
-    for deeper in range(0, 33, 4):
-        solution = Solution(case, beta, 4, deeper)
-        history.append([solution.excess_by(queue) for queue in queues])
-        for *_, old, last, new in zip(*history, strict=True) if len(history) > 2 else ():
+    depths = (Solution(case, beta, 4, deeper).routes() for deeper in range(0, 33, 4))
+    for (oldest, middle), (_, newest) in pairwise(pairwise(depths)):
+        for old, last, new in zip(oldest, middle, newest, strict=True):
             before, step = abs(last.value - old.value), abs(new.value - last.value)
             if step < 0.9 * before or step < new.error:
                 ratio = min(step / (before + 1e-300), 0.9)
                 yield new._replace(error=new.error + 2 * max(step, before / 16) / (1 - ratio))
+
+
+def within(work: Pair, error: Pair, rtol: float) -> bool:
+    return error[0] <= rtol * work[0] and error[1] <= rtol * work[1]
 
 
 def solve_means(case: Case, beta: float, rtol: float) -> tuple[Pair, Pair]:
@@ -234,6 +239,6 @@ def solve_means(case: Case, beta: float, rtol: float) -> tuple[Pair, Pair]:
     ):
         best = found if found.error < best.error else best
         work, error = best.work(case)
-        if error[0] <= rtol * work[0] and error[1] <= rtol * work[1]:
+        if within(work, error, rtol):
             return work, error
     return best.work(case)

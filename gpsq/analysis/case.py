@@ -82,10 +82,14 @@ class Case:
         first, second = values.imag.tolist()
         return first != 0, second != 0
 
+    def spare(self, beta: float) -> Pair:
+        """Each class's share of the server, less its load."""
+        return beta - self.rho[0], 1 - beta - self.rho[1]
+
     def sheltered(self, beta: float) -> int | None:
         """The class, if any, whose share keeps the other's power-law tail away from it."""
-        for queue, share in enumerate((beta, 1 - beta)):
-            if self.power_law[1 - queue] > self.power_law[queue] and share > self.rho[queue]:
+        for queue, spare in enumerate(self.spare(beta)):
+            if self.power_law[1 - queue] > self.power_law[queue] and spare > 0:
                 return queue
         return None
 

@@ -10,7 +10,7 @@ from ..results import Array, Mean
 from ..runtime import series
 from ..runtime.arrays import place, real_number, unit_array
 from ..runtime.batch import Batch
-from .boundary import solve_means
+from .boundary import solve_means, within
 from .case import Case
 from .curve import Curve
 
@@ -53,7 +53,7 @@ def _one_point(batch: Batch, beta: float, of: str, rtol: float, quiet: bool) -> 
     case = Case.of(batch, 0)
     work, doubt = solve_means(case, beta, rtol)
     found = np.array([work, doubt]) * case.mu
-    if not (quiet or (doubt[0] <= rtol * work[0] and doubt[1] <= rtol * work[1])):
+    if not (quiet or within(work, doubt, rtol)):
         _report(found[0], found[1], rtol)
     if of != "queue":
         found *= series.per_customer(batch, of)[:, 0]

@@ -1,5 +1,6 @@
 """Variances and the covariance at any beta, from the exact solution."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from ..runtime.batch import Batch
 from ..runtime.series import Points
 from .boundary import Solution, solutions
 from .case import Case
+
+Expander = Callable[[Array], Array]
 
 
 def second_moments(batch: Batch, beta: Any, rtol: float) -> tuple[Estimate, Estimate]:
@@ -41,7 +44,7 @@ def _second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]
     if beta in (0, 1) or 0 in case.rho:
         value = np.array(case.priority[int(beta == 1)][2:])
         return value, 4 * case.rounding * np.nan_to_num(np.abs(value), posinf=0)
-    spare = beta - case.rho[0], 1 - beta - case.rho[1]
+    spare = case.spare(beta)
     # An infinite third moment of arrivals spreads to the other class, unless its share suffices.
     heavy = ~np.isfinite([case.taylor[3, 0], case.taylor[0, 3]])
     pivot = int(heavy[0]) if heavy.any() else int(spare[1] > spare[0])
@@ -49,20 +52,21 @@ def _second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]
         return np.full(3, np.inf), np.zeros(3)
     if (sheltered := case.sheltered(beta)) is not None:
         pivot = sheltered
+    expand, infinite = _expander(case, beta, pivot), [*heavy, False]
     best, previous = (np.zeros(3), np.full(3, np.inf)), None
     for solution in solutions(case, beta, 1 if rtol >= 1e-6 else 2):
         taylor = np.array([solution.taylor(0), solution.taylor(1)])
-        value = np.where([*heavy, False], 0, _expand(case, beta, taylor, pivot))
+        value = np.where(infinite, 0, expand(taylor))
         value[:2] = np.maximum(value[:2], 0)
         if previous is not None:
             # Two poor bases can agree, so the misfit counts too.
             settled = solution.at_rounding and not any(case.power_law)
-            misfit = _from_misfit(solution, taylor, pivot) * (1 if settled else 4)
+            misfit = _from_misfit(solution, taylor, expand) * (1 if settled else 4)
             error = 2 * np.abs(value - previous) + misfit
-            error = np.where([*heavy, False], 0, error + 4 * case.rounding * np.abs(value))
+            error = np.where(infinite, 0, error + 4 * case.rounding * np.abs(value))
             if not heavy.any():
                 error *= _shortfall(solution, value, error)
-            candidate = np.where([*heavy, False], np.inf, value), error
+            candidate = np.where(infinite, np.inf, value), error
             if _relative(*candidate).max() < _relative(candidate[0], best[1]).max():
                 best = candidate
             if _relative(*best).max() <= rtol:
@@ -83,35 +87,39 @@ def _shortfall(solution: Solution, value: Array, error: Array) -> float:
     return max(1.0, 2 * gap / (weights @ error + 1e-300))
 
 
-def _from_misfit(solution: Solution, taylor: Array, pivot: int) -> Array:
+def _from_misfit(solution: Solution, taylor: Array, expand: Expander) -> Array:
     """The moments are quadratic in the Taylor terms, so central differences are exact."""
     slopes = np.empty((3, 2, 2))
     for i, j in np.ndindex(2, 2):
         step = np.zeros((2, 2))
         step[i, j] = 1e-3 * abs(taylor[i, j]) + 1e-6
-        up, down = (_expand(solution.case, solution.beta, taylor + x, pivot) for x in (step, -step))
-        slopes[:, i, j] = (up - down) / (2 * step[i, j])
+        slopes[:, i, j] = (expand(taylor + step) - expand(taylor - step)) / (2 * step[i, j])
     return np.array([solution.taylor_error(factors) for factors in slopes])
 
 
-def _expand(case: Case, beta: float, taylor: Array, pivot: int) -> Array:
-    """Divide K out of the functional equation, as series at (1, 1)."""
+def _expander(case: Case, beta: float, pivot: int) -> Expander:
+    """From the Taylor terms of g1 and g2 to the moments: divide K out, as series at (1, 1)."""
     rate = np.nan_to_num(case.taylor, posinf=0, neginf=0)
-    one, a, b, both, boundary = np.zeros((5, 4, 4))
+    one, a, b, both = np.zeros((4, 4, 4))
     one[0, 0], a[1, :2], b[:2, 1], both[:2, :2] = 1, case.mu[0], case.mu[1], 1
-    boundary[0, 0] = 1 - case.rho[1] - beta
-    boundary[1:3, 0], boundary[0, 1:3] = taylor[0], -taylor[1]
     n = one + rate * case.discrete
     kernel = _times(n, beta * a + (1 - beta) * b) - _times(both, rate)
-    right = _times(n, case.idle * a + _times(b - a, boundary))
-    if pivot:
-        kernel, right = kernel.T, right.T
-    u = one.copy()
-    for i, j in ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2)):
-        u[i, j] = (right - _times(u, kernel))[i + 1, j] / kernel[1, 0]
-    u = u.T if pivot else u
-    means, halves = u[[1, 0], [0, 1]], u[[2, 0], [0, 2]]
-    return np.array([*(2 * halves + means - means**2), u[1, 1] - means.prod()])
+    kernel = kernel.T if pivot else kernel
+
+    def expand(taylor: Array) -> Array:
+        boundary = np.zeros((4, 4))
+        boundary[0, 0] = 1 - case.rho[1] - beta
+        boundary[1:3, 0], boundary[0, 1:3] = taylor[0], -taylor[1]
+        right = _times(n, case.idle * a + _times(b - a, boundary))
+        right = right.T if pivot else right
+        u = one.copy()
+        for i, j in ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2)):
+            u[i, j] = (right - _times(u, kernel))[i + 1, j] / kernel[1, 0]
+        u = u.T if pivot else u
+        means, halves = u[[1, 0], [0, 1]], u[[2, 0], [0, 2]]
+        return np.array([*(2 * halves + means - means**2), u[1, 1] - means.prod()])
+
+    return expand
 
 
 def _times(f: Array, g: Array) -> Array:
