@@ -11,10 +11,10 @@ from types import SimpleNamespace
 import numpy as np
 
 import gpsq
-from gpsq.generator.families import family
-from gpsq.generator.source import cython_source, identity, kernel_source
-from gpsq.results import Array
-from gpsq.runtime import cache
+from gpsq.model.families import family
+from gpsq.generator.emit.source import cython_source, identity, kernel_source
+from gpsq.runtime.results import Array
+from gpsq.toolchain import cache
 
 from .timing import compare, once, race, seconds
 

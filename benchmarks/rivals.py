@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import lu_factor, lu_solve, solve
 from scipy.sparse.linalg import spsolve
 
-from gpsq.results import Array
+from gpsq.runtime.results import Array
 
 
 def _both(lam1: float, lam2: float, second: float) -> Array:

@@ -13,7 +13,7 @@ from scipy import stats
 
 import gpsq
 from gpsq import plot
-from gpsq.results import Array
+from gpsq.runtime.results import Array
 
 
 def means(x: Array, label: str, system: gpsq.CorrelatedSystem) -> Axes:

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 
 import gpsq
 from gpsq import plot
-from gpsq.results import Array
+from gpsq.runtime.results import Array
 
 SHARES = np.linspace(0.005, 0.995, 199)
 

@@ -7,19 +7,20 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError
-from .runtime.families import FAMILIES, shipped
+from .runtime.errors import InputError
+from .runtime.families import FAMILIES
+from .runtime.families import shipped
 from .runtime.kernel import Kernel
 from .system import Evaluator
 
 if TYPE_CHECKING:
-    from .generator.model import Model
+    from .model.model import Model
 
 
 def derive(model: Model | str, order: int = 2) -> Any:
     """Closed forms for a model or a shipped family: a Derivation, or a CorrelatedDerivation."""
-    from .generator.correlated import CorrelatedDerivation
-    from .generator.derivation import Derivation
+    from .companions.correlated.equations import CorrelatedDerivation
+    from .generator.forms.derivation import Derivation
 
     model = as_model(model)
     return CorrelatedDerivation(model) if model.kind == "correlated" else Derivation(model, order)
@@ -27,8 +28,8 @@ def derive(model: Model | str, order: int = 2) -> Any:
 
 def build(model: Model | str, order: int = 8) -> Any:
     """Generate, compile, cache and load. Returns an Evaluator, or a CorrelatedEvaluator."""
-    from .generator.source import cython_source, identity
-    from .runtime import cache
+    from .generator.emit.source import cython_source, identity
+    from .toolchain import cache
 
     chosen = as_model(model)
     return _evaluator(cache.obtain(identity(chosen, order), lambda: cython_source(chosen, order)))
@@ -56,7 +57,7 @@ def generate(
     With ``check=True`` nothing is written.
     """
     from .files.export import synchronise
-    from .generator.targets import files_for
+    from .generator.emit.targets import files_for
 
     chosen = as_model(model)
     files = files_for(chosen, order, target)
@@ -64,8 +65,8 @@ def generate(
 
 
 def as_model(model: Model | str) -> Model:
-    from .generator.families import family
-    from .generator.model import Model
+    from .model.families import family
+    from .model.model import Model
 
     if isinstance(model, str) and model in FAMILIES:
         return family(model)
@@ -76,7 +77,7 @@ def as_model(model: Model | str) -> Model:
 
 def _evaluator(kernel: Kernel) -> Any:
     if kernel.kind == "correlated":
-        from .correlated import CorrelatedEvaluator
+        from .companions.correlated.system import CorrelatedEvaluator
 
         return CorrelatedEvaluator(kernel)
     return Evaluator(kernel)

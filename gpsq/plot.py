@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .errors import Error, InputError, one_of, whole_number
-from .results import Array, Estimate
+from .runtime.errors import Error, InputError, one_of, whole_number
+from .runtime.results import Array, Estimate
 from .runtime import series
-from .system import Parametrised, System
+from .system import Parametrised
+from .system import System
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .analysis.bound import ProductFormBound
-    from .analysis.coupled import CoupledProcessors
-    from .correlated import CorrelatedSystem
+    from .companions.bound.product_form import ProductFormBound
+    from .companions.coupled import CoupledProcessors
+    from .companions.correlated.system import CorrelatedSystem
 
 __all__ = ["best_beta", "bound", "correlated", "cost", "coupled", "mean", "tail"]
 

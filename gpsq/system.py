@@ -8,18 +8,22 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError, one_of, whole_number
-from .results import Array, Estimate, Mean, Moments
+from .runtime.errors import InputError, one_of, whole_number
+from .runtime.results import Array, Estimate, Mean, Moments
 from .runtime import series
-from .runtime.arrays import real_array, require, whole_array
-from .runtime.batch import Batch, merged
+from .runtime.arrays import real_array
+from .runtime.arrays import require
+from .runtime.arrays import whole_array
+from .runtime.batch import Batch
+from .runtime.batch import merged
 from .runtime.kernel import Kernel
 
 if TYPE_CHECKING:
-    from .analysis.admissible import Admissible
-    from .analysis.optimum import Optimum
-    from .analysis.sampling import Simulation
-    from .runtime.pade import Approximant, Truncation
+    from .weights.admissible import Admissible
+    from .weights.optimum import Optimum
+    from .simulation.sampling import Simulation
+    from .runtime.pade import Approximant
+    from .runtime.pade import Truncation
 
 
 class Compiled:
@@ -143,39 +147,39 @@ class System(Parametrised):
         ``"auto"`` and ``"exact"`` meet ``rtol`` for each class, or warn. ``"pade"`` ignores it:
         read ``.error``. The delay of a class without arrivals is NaN.
         """
-        from .analysis.means import mean
+        from .solvers.boundary.means import mean
 
         return mean(self._batch, beta, of, method, rtol)
 
     def variance(self, beta: Any, rtol: float = 1e-6) -> Estimate:
-        from .analysis.variances import second_moments
+        from .solvers.boundary.variances import second_moments
 
         return second_moments(self._batch, beta, rtol)[0]
 
     def covariance(self, beta: Any, rtol: float = 1e-6) -> Estimate:
         """The covariance of the two queue lengths. It has no queue axis."""
-        from .analysis.variances import second_moments
+        from .solvers.boundary.variances import second_moments
 
         return second_moments(self._batch, beta, rtol)[1]
 
     def tail(self, beta: Any, k: Any) -> Estimate:
         """P(u_j > k). ``.error`` is absolute: a probability below it cannot be told from zero."""
-        from .analysis.distribution import ask
-        from .analysis.tails import Tail
+        from .solvers.boundary.distribution import ask
+        from .solvers.tails import Tail
 
         return ask(self._batch, beta, Tail.above, k=whole_array("k", k))
 
     def pmf(self, beta: Any, k: Any) -> Estimate:
         """P(u_j = k)."""
-        from .analysis.distribution import ask
-        from .analysis.tails import Tail
+        from .solvers.boundary.distribution import ask
+        from .solvers.tails import Tail
 
         return ask(self._batch, beta, Tail.mass, k=whole_array("k", k))
 
     def buffer_size(self, beta: Any, overflow: Any) -> Estimate:
         """The least k with P(u_j > k) <= ``overflow``."""
-        from .analysis.distribution import ask
-        from .analysis.tails import Tail
+        from .solvers.boundary.distribution import ask
+        from .solvers.tails import Tail
 
         return ask(self._batch, beta, Tail.buffer, overflow=probability("overflow", overflow))
 
@@ -185,7 +189,7 @@ class System(Parametrised):
 
     def transient(self, beta: Any, start: Sequence[int] = (0, 0), slots: int = 100) -> Estimate:
         """Mean queue lengths as [queue, slot, ...], for slots 0 to ``slots``, in discrete time."""
-        from .analysis.transient import transient
+        from .solvers.transient import transient
 
         return transient(self._batch, beta, start, slots)
 
@@ -203,7 +207,7 @@ class System(Parametrised):
         All weights share their random numbers. In continuous time a slot is one arrival or one
         chance of service.
         """
-        from .analysis.simulation import simulate
+        from .simulation.two_classes import simulate
 
         return simulate(self._batch, beta, slots, seed, of, tail)
 
@@ -225,7 +229,7 @@ class System(Parametrised):
         ``method="simulation"`` runs a golden-section search with ``slots``, ``seed`` and
         ``tolerance``.
         """
-        from .analysis.optimum import optimize
+        from .weights.optimum import optimize
 
         one_of("method", method, ("auto", "simulation"))
         simulation = (slots, seed, tolerance) if method == "simulation" else None
@@ -233,7 +237,7 @@ class System(Parametrised):
 
     def cost(self, beta: Any, cost: Any, gamma: Any = 0.5) -> Array:
         """gamma·g1 + (1 - gamma)·g2 at ``beta``."""
-        from .analysis.optimum import cost_at
+        from .weights.optimum import cost_at
 
         return cost_at(self._batch, beta, cost, gamma)
 
@@ -250,13 +254,13 @@ class System(Parametrised):
         Each target is a pair, in which None leaves a class free. ``scale`` names the parameters
         that grow with the load, for ``.max_load``, where they cannot be guessed.
         """
-        from .analysis.admissible import admissible
+        from .weights.admissible import admissible
 
         return admissible(self._batch, delay, overflow, buffer, scale)
 
     def equal_delay(self) -> Array:
         """The beta at which both classes have the same mean delay, or NaN if there is none."""
-        from .analysis.admissible import equal_delay
+        from .weights.admissible import equal_delay
 
         return equal_delay(self._batch)
 

@@ -8,8 +8,8 @@ import time
 import pytest
 
 import gpsq
-from gpsq.runtime import cache
-from gpsq.runtime.compiler import SUFFIX
+from gpsq.toolchain import cache
+from gpsq.toolchain.compiler import SUFFIX
 
 from .support import cli, python, run
 
@@ -96,8 +96,8 @@ def test_a_failed_compile_shows_its_output_and_its_progress(folder, tmp_path, mo
 
 
 def test_the_key_tells_models_and_compilers_apart(monkeypatch):
-    from gpsq.generator.source import identity
-    from gpsq.runtime import compiler
+    from gpsq.generator.emit.source import identity
+    from gpsq.toolchain import compiler
 
     texts = ["exp(a*(z1 - 1) + b*(z2 - 1))", "exp(b*(z1 - 1) + a*(z2 - 1))"]
     models = [*map(gpsq.Model, texts), gpsq.Model(texts[0], fixed={"mu1": 0.5})]

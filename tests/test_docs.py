@@ -11,7 +11,7 @@ import pytest
 
 import gpsq
 from gpsq.cli import gpsq as commands
-from gpsq.runtime.compiler import Compiler
+from gpsq.toolchain.compiler import Compiler
 
 from .support import ROOT, run
 

@@ -70,10 +70,10 @@ def test_an_impossible_tolerance_warns_and_reports(beta):
 
 @pytest.mark.parametrize("rates", [(0.6, 0.35), (0.6, 0.399), (0.02, 0.9), (1e-5, 0.9)])
 def test_a_curve_is_checked_and_cheap(rates, monkeypatch):
-    from gpsq.analysis import boundary
+    from gpsq.solvers.boundary import solution
 
-    solved, solve = set(), boundary.solutions
-    monkeypatch.setattr(boundary, "solutions", lambda c, b, n: solved.add(b) or solve(c, b, n))
+    solved, solve = set(), solution.solutions
+    monkeypatch.setattr(solution, "solutions", lambda c, b, n: solved.add(b) or solve(c, b, n))
     system, beta = gpsq.load("poisson")(lam1=rates[0], lam2=rates[1]), np.linspace(0, 1, 1000)
     curve = system.mean(beta, method="exact")
     assert len(solved) <= 60

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gpsq
-from gpsq.runtime.compiler import Compiler
+from gpsq.toolchain.compiler import Compiler
 
 from .support import DATA, ROOT, cli, reference, run, series_error
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import gpsq
-from gpsq.generator.families import ORDER, family
-from gpsq.generator.source import cython_source
+from gpsq.model.families import ORDER, family
+from gpsq.generator.emit.source import cython_source
 from gpsq.runtime.families import FAMILIES
 
 from .support import DATA, ROOT, python, reference, series_error, system_for

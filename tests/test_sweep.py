@@ -138,7 +138,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
 
 
 def test_an_executor_is_fed_a_bounded_way_ahead():
-    from gpsq.sweeps import IN_FLIGHT, _in_order
+    from gpsq.sweeps.run import IN_FLIGHT, _in_order
 
     class Counting(Executor):
         submitted = 0

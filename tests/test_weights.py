@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpsq
-from gpsq.analysis import boundary
+from gpsq.solvers.boundary import solution
 
 from .support import reference, system_for
 
@@ -49,7 +49,7 @@ def test_the_papers_thresholds(system):
     ],
 )
 def test_priority_needs_no_search(system, monkeypatch, cost, gamma, shape, beta, theorem):
-    monkeypatch.setattr(boundary, "Solution", None)
+    monkeypatch.setattr(solution, "Solution", None)
     found = system.optimize(cost, gamma)
     assert (found.beta, found.cost_shape) == (beta, shape)
     assert shape in found.regime

@@ -7,8 +7,12 @@ import warnings
 import click
 
 from .. import __version__
-from ..errors import Error
-from . import building, companions, data, queues, weights
+from ..runtime.errors import Error
+from . import building
+from . import companions
+from . import data
+from . import queues
+from . import weights
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from .. import pipeline
-from ..errors import Error
+from ..runtime.errors import Error
 from . import options
 from .output import print_table
 
@@ -46,7 +46,7 @@ def cache() -> None:
 @cache.command("list")
 def list_entries() -> None:
     """Show the cache folder and what it holds."""
-    from ..runtime.cache import entries, folder
+    from ..toolchain.cache import entries, folder
 
     found = entries()
     click.echo(f"{folder()}: {len(found)} compiled {'model' if len(found) == 1 else 'models'}")
@@ -64,7 +64,7 @@ def list_entries() -> None:
 @cache.command("clear")
 def clear_entries() -> None:
     """Remove the compiled models. They are built again when needed."""
-    from ..runtime.cache import clear
+    from ..toolchain.cache import clear
 
     click.echo(f"removed {clear()} from the cache")
 

@@ -6,10 +6,13 @@ from typing import Any
 import click
 import numpy as np
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 from . import options
-from .options import listed, numbers
-from .output import print_json, print_table, save_picture
+from .options import listed
+from .options import numbers
+from .output import print_json
+from .output import print_table
+from .output import save_picture
 from .queues import Words
 
 
@@ -94,7 +97,7 @@ def bound(
 ) -> None:
     """An upper bound on the queues, for any number of classes."""
     from .. import plot
-    from ..analysis.bound import ProductFormBound
+    from ..companions.bound.product_form import ProductFormBound
 
     model = ProductFormBound(listed("rates", rates), listed("loads", loads))
     queues, k = range(1, model.classes + 1), np.array(levels, dtype=int)
@@ -158,7 +161,7 @@ def coupled(
 ) -> None:
     """Workload tails of coupled processors with heavy tails."""
     from .. import plot
-    from ..analysis.coupled import CoupledProcessors
+    from ..companions.coupled import CoupledProcessors
 
     model = CoupledProcessors(
         lam1, lam2, _service("service1", service1), _service("service2", service2), speed

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import click
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 from . import options
-from .output import print_json, print_table
+from .output import print_json
+from .output import print_table
 from .queues import Words
 
 
@@ -44,7 +45,7 @@ def sweep(
     """Means for each row of a CSV file. A bad row gets a reason."""
     from concurrent.futures import ProcessPoolExecutor
 
-    from ..sweeps import sweep_file
+    from ..sweeps.run import sweep_file
 
     given = options.assignments([*constants, *([] if beta is None else [f"beta={beta!r}"])])
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -94,10 +95,10 @@ def fit(
     as_json: bool,
 ) -> None:
     """Fit a model to a trace, and check it against a replay."""
-    from ..counts import empirical_pgf
+    from ..model.counts import empirical_pgf
     from ..files.model_file import write_model
-    from ..files.trace import read_trace
-    from ..fit import ORDER, check_trace
+    from ..traces.slotted import read_trace
+    from ..traces.check import ORDER, check_trace
 
     if output is not None and output.resolve() == trace.resolve():
         raise InputError("the output would replace the trace: choose another name")

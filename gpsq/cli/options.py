@@ -9,9 +9,9 @@ import click
 import numpy as np
 
 from .. import pipeline
-from ..errors import InputError, suggestion
-from ..names import canonical
-from ..results import Array
+from ..runtime.errors import InputError, suggestion
+from ..runtime.names import canonical
+from ..runtime.results import Array
 from ..runtime.families import FAMILIES
 from ..runtime.series import MEASURES
 from ..system import Evaluator

@@ -9,9 +9,9 @@ from typing import Any
 import click
 import numpy as np
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 from ..files.atomic import atomic_bytes
-from ..results import Estimate
+from ..runtime.results import Estimate
 
 PICTURES = ("png", "svg", "pdf")
 

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from .families import ORDER, PGFS, family
-from .source import cython_source
+from ..model.families import ORDER, PGFS, family
+from ..generator.emit.source import cython_source
 
 if __name__ == "__main__":
     for name in PGFS:

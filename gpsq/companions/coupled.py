@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..results import Array, Estimate
-from ..runtime.arrays import real_array, real_number, require
-from . import _simulate, sampling
+from ..runtime.errors import InputError
+from ..runtime.results import Array, Estimate
+from ..runtime.arrays import real_array
+from ..runtime.arrays import real_number
+from ..runtime.arrays import require
+from ..simulation import _simulate
+from ..simulation import sampling
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 from .atomic import atomic_text
 
 

@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError, one_of, suggestion, whole_number
-from ..generator.derivation import MAX_ORDER
-from ..generator.model import CorrelatedModel, Model
+from ..runtime.errors import InputError, one_of, suggestion, whole_number
+from ..generator.forms.derivation import MAX_ORDER
+from ..model.model import CorrelatedModel, Model
 from .atomic import atomic_text
 from .text import open_text
 

@@ -8,7 +8,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Self
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 from .numbers import NumberFormat
 from .text import open_text
 

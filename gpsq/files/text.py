@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import IO, TextIO
 
-from ..errors import InputError, warn
+from ..runtime.errors import InputError, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -11,8 +11,8 @@ from itertools import accumulate
 
 from sympy import Add, Expr
 
-from .jets import Jet, coefficient
-from .rows import ONE, ZERO, Row, Rows
+from .algebra.jets import Jet, coefficient
+from .algebra.rows import ONE, ZERO, Row, Rows
 
 
 def series_sizes(order: int) -> list[int]:

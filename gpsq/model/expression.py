@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import NoReturn
 
-from .errors import InputError
+from ..runtime.errors import InputError
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 40

@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 import sympy
 from sympy.core.function import AppliedUndef
 
-from ..errors import InputError, one_of, suggestion
-from ..names import SERVICE_RATES, canonical
+from ..runtime.errors import InputError, one_of, suggestion
+from ..runtime.names import SERVICE_RATES, canonical
 from . import formula
 from .formula import z1, z2
 
@@ -91,7 +91,7 @@ class Model:
         >>> Model.from_counts([0, 1, 0, 0], [0, 2, 1, 0]).pgf
         z1*z2**2/4 + z2/4 + 1/2
         """
-        from ..counts import empirical_pgf, trace_counts
+        from .counts import empirical_pgf, trace_counts
 
         return cls(empirical_pgf(trace_counts(first, second, slot)), fixed=fixed, name=name)
 
@@ -149,27 +149,6 @@ class Model:
             rule = "A(1, 1) must be 1" if self.discrete else "Λ(1, 1) must be 0 in continuous time"
             hint = ' (rates need time="continuous")' if total == 0 else ""
             raise InputError(f"the pgf is not normalised: {rule}, but is {total.n(15)}{hint}")
-
-
-class CorrelatedModel(Model):
-    """External arrivals with the given pgf, joined by a stream from a three-state Markov chain.
-
-    One class has priority and service takes one slot (Khalid, De Clercq, Steyaert and Walraevens,
-    "Analysis of a two-class priority queue with correlated arrivals from another node").
-    """
-
-    kind = "correlated"
-
-    def __init__(
-        self,
-        pgf: str | sympy.Expr,
-        *,
-        fixed: Mapping[str, float] | None = None,
-        name: str = "model",
-    ) -> None:
-        super().__init__(pgf, fixed={"mu1": 1, "mu2": 1, **(fixed or {})}, name=name)
-        if self.mu != (1, 1):
-            raise InputError("in the correlated model service takes one slot: mu1 = mu2 = 1")
 
 
 def _exact(name: object, value: object) -> sympy.Rational:

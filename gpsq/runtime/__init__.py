@@ -1,1 +1,1 @@
-"""Compile, cache, load and call kernels. Nothing here knows of the generator."""
+"""Call a kernel. It needs NumPy only, so an exported package carries a copy."""

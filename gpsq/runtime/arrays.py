@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..results import Array
+from .errors import InputError
+from .results import Array
 
 Shape = tuple[int, ...]
 

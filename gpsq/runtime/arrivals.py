@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
-from ..results import Array
+from .errors import InputError
+from .results import Array
 from .kernel import Kernel
 
 MAX_BATCH = 2**17

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..results import Array
-from ..runtime.arrivals import Arrivals
-from ..runtime.batch import Batch
+from .results import Array
+from .arrivals import Arrivals
+from .batch import Batch
 
 Pair = tuple[float, float]
 _POWERS = tuple(

@@ -7,6 +7,8 @@ from difflib import get_close_matches
 from numbers import Integral
 from types import FrameType
 
+_PACKAGE = __name__.partition(".")[0]
+
 
 class Error(Exception):
     """Base class of every error that gpsq raises on purpose."""
@@ -24,12 +26,16 @@ class AccuracyWarning(UserWarning):
     """A result may be less accurate than was asked for."""
 
 
+# Tracebacks and pickles then use the public names.
+for _public in (Error, InputError, AccuracyWarning):
+    _public.__module__ = _PACKAGE
+
+
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the first caller outside this package."""
-    package = __name__.partition(".")[0]
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

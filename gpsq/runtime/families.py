@@ -1,7 +1,8 @@
 """The kernels that ship compiled."""
 
-from ..errors import BuildError, InputError, suggestion
-from .kernel import Kernel, imported
+from .errors import BuildError, InputError, suggestion
+from .kernel import Kernel
+from .kernel import imported
 
 FAMILIES = ("binomial", "poisson", "geometric", "bernoulli", "continuous", "correlated")
 

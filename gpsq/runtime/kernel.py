@@ -7,7 +7,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from ..errors import InputError
+from .errors import InputError
 
 FORMATS = (1,)
 

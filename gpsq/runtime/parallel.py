@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 
-from ..errors import InputError
+from .errors import InputError
 
 # Short enough for Ctrl-C to be prompt, long enough to hide the call.
 SLICE = 8192

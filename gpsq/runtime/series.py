@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, one_of, warn
-from ..results import Array, Mean, Moments
-from ..status import MEANINGS, Status
-from .arrays import Grid, real_array, unit_array
+from .errors import InputError, one_of, warn
+from .results import Array, Mean, Moments
+from .status import MEANINGS, Status
+from .arrays import Grid
+from .arrays import real_array
+from .arrays import unit_array
 from .batch import Batch
 from .parallel import in_slices
 
@@ -85,7 +87,7 @@ def _everywhere(texts: Array, like: Array) -> Array:
     )
 
 
-class Points:
+class BetaGrid:
     """The values of beta, and of other arguments, that each parameter set is asked about."""
 
     def __init__(self, batch: Batch, beta: Any, **others: Array) -> None:
@@ -137,5 +139,5 @@ class Points:
 
 def pade_mean(batch: Batch, beta: Any, of: str) -> Mean:
     check_measure(batch, of)
-    points = Points(batch, beta)
+    points = BetaGrid(batch, beta)
     return points.mean(*pade_table(batch, points.beta), of)

@@ -1,4 +1,4 @@
-from ..results import Array
+from ..runtime.results import Array
 
 PARTS: int
 

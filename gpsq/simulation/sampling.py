@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import whole_number
-from ..progress import progress
-from ..results import Array, Estimate
+from ..runtime.errors import whole_number
+from ..runtime.progress import progress
+from ..runtime.results import Array, Estimate
 from . import _simulate
 
 BATCHES = 20

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import warn
-from ..results import Array, Estimate
+from ..runtime.errors import warn
+from ..runtime.results import Array, Estimate
 from ..runtime import series
 from ..runtime.batch import Batch
-from . import _simulate, sampling
-from .case import Case
+from . import _simulate
+from . import sampling
+from ..runtime.case import Case
 from .sampling import BATCHES, BLOCK, Sampler, Simulation
 
 # The guide to a larger alias table would not stay in the CPU's cache.
@@ -121,7 +122,7 @@ def simulate(
 ) -> Simulation:
     factor = series.per_customer(batch, of)
     slots, seeds = sampling.run_length("slots", slots), sampling.streams(seed, 3)
-    points = series.Points(batch, beta)
+    points = series.BetaGrid(batch, beta)
     columns = max(sampling.histogram_size(tail), 1)
     value, error = np.zeros((2, 2, columns, *points.beta.shape))
     for index in range(batch.size):

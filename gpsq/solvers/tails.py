@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import warn
-from ..results import Array
+from ..runtime.errors import warn
+from ..runtime.results import Array
 
 MAX_POINTS = 2**21
 WARN_ABOVE = 1e-9

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, whole_number
-from ..progress import progress
-from ..results import Array, Estimate
+from ..runtime.errors import InputError, whole_number
+from ..runtime.progress import progress
+from ..runtime.results import Array, Estimate
 from ..runtime.batch import Batch
-from ..runtime.series import Points
+from ..runtime.series import BetaGrid
 
 MAX_SLOTS = 10**6
 MAX_STATES = 4 * 10**6
@@ -29,7 +29,7 @@ def transient(batch: Batch, beta: Any, start: Any, slots: int) -> Estimate:
         raise InputError(f"start must be a pair of queue lengths, not {start!r}")
     origin = [whole_number("start", u, 0, 10**9) for u in start]
     slots = whole_number("slots", slots, 0, MAX_SLOTS)
-    points = Points(batch, beta)
+    points = BetaGrid(batch, beta)
     value, error = np.zeros((2, 2, slots + 1, *points.beta.shape))
     with progress("gpsq: transient", slots * points.beta.size, "slots") as advance:
         for index, weight, where in points.distinct():

@@ -12,16 +12,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .analysis import means
-from .errors import InputError, warn, whole_number
-from .files.atomic import atomic_text
-from .files.points import Chunk, Points
-from .progress import progress
-from .results import Array, Mean
-from .runtime.arrays import common_shape, real_array
-from .runtime.batch import Batch, check_names, merged
-from .runtime.kernel import Kernel
-from .system import Evaluator
+from ..solvers.boundary import means
+from ..runtime.errors import InputError, warn, whole_number
+from ..files.atomic import atomic_text
+from .sweep_table import Chunk, SweepTable
+from ..runtime.progress import progress
+from ..runtime.results import Array, Mean
+from ..runtime.arrays import common_shape
+from ..runtime.arrays import real_array
+from ..runtime.batch import Batch
+from ..runtime.batch import check_names
+from ..runtime.batch import merged
+from ..runtime.kernel import Kernel
+from ..system import Evaluator
 
 IN_FLIGHT = 32
 Item = TypeVar("Item")
@@ -161,7 +164,7 @@ def sweep_file(
         raise InputError("the output would replace the input file: choose another name")
     rows = flagged = 0
     with (
-        Points(Path(source), job.kernel, merged(constants, {}), encoding, decimal) as points,
+        SweepTable(Path(source), job.kernel, merged(constants, {}), encoding, decimal) as points,
         nullcontext(sys.stdout) if output is None else atomic_text(Path(output)) as stream,
         progress("gpsq: sweeping", None, "rows") as advance,
     ):

@@ -12,14 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
-from ..names import SERVICE_RATES, canonical
-from ..results import Array, Mean
-from ..runtime.arrays import real_number, unit_array
+from ..runtime.errors import InputError, warn
+from ..runtime.names import SERVICE_RATES, canonical
+from ..runtime.results import Array, Mean
+from ..runtime.arrays import real_number
+from ..runtime.arrays import unit_array
 from ..runtime.batch import check_names
 from ..runtime.kernel import Kernel
-from .numbers import NumberFormat, is_plain
-from .table import Table, heading_key
+from ..files.numbers import NumberFormat
+from ..files.numbers import is_plain
+from ..files.table import Table
+from ..files.table import heading_key
 
 _ONLY_DIGITS = re.compile(r"[0-9.eE+\- ]*")
 
@@ -92,7 +95,7 @@ class Chunk:
         return values
 
 
-class Points(Table):
+class SweepTable(Table):
     def __init__(
         self,
         path: Path,

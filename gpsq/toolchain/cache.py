@@ -17,10 +17,10 @@ from pathlib import Path
 import platformdirs
 from filelock import FileLock, Timeout
 
-from ..errors import BuildError, warn
-from ..progress import progress
+from ..runtime.errors import BuildError, warn
+from ..runtime.progress import progress
 from .compiler import SUFFIX, Compiler
-from .kernel import Kernel
+from ..runtime.kernel import Kernel
 
 _ENTRY = re.compile(r"(gpsq_[0-9a-f]{32})(\.building)?")
 _loaded: dict[Path, Kernel] = {}

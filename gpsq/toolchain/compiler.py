@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-from ..errors import BuildError
-from ..progress import progress
-from .families import shipped
+from ..runtime.errors import BuildError
+from ..runtime.progress import progress
+from ..runtime.families import shipped
 from .flags import KERNEL_FLAGS
 
 SUFFIX: str = sysconfig.get_config_var("EXT_SUFFIX")

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .analysis.simulation import replay
-from .counts import trace_counts
-from .errors import InputError, warn
-from .generator.model import Model
-from .pipeline import build
-from .results import Array
-from .runtime.arrays import real_array, require, unit_array
+from ..simulation.two_classes import replay
+from ..model.counts import trace_counts
+from ..runtime.errors import InputError, warn
+from ..model.model import Model
+from ..pipeline import build
+from ..runtime.results import Array
+from ..runtime.arrays import real_array
+from ..runtime.arrays import require
+from ..runtime.arrays import unit_array
 
 # A low order builds quickly, and the exact solver makes up the accuracy.
 ORDER = 4

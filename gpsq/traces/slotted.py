@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ..counts import MAX_COUNT, counts_from_slots
-from ..errors import InputError
-from ..results import Array
-from .numbers import NumberFormat, looks_numeric
-from .table import Table, heading_key
+from ..model.counts import MAX_COUNT, counts_from_slots
+from ..runtime.errors import InputError
+from ..runtime.results import Array
+from ..files.numbers import NumberFormat
+from ..files.numbers import looks_numeric
+from ..files.table import Table
+from ..files.table import heading_key
 
 TIME_KEYS = {
     "t",

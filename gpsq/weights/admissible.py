@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
-from ..names import SERVICE_RATES, canonical
-from ..results import Array
-from ..runtime.arrays import common_shape, real_array, require, whole_array
+from ..runtime.errors import InputError, warn
+from ..runtime.names import SERVICE_RATES, canonical
+from ..runtime.results import Array
+from ..runtime.arrays import common_shape
+from ..runtime.arrays import real_array
+from ..runtime.arrays import require
+from ..runtime.arrays import whole_array
 from ..runtime.batch import Batch
-from .case import Case
-from .distribution import tails
+from ..runtime.case import Case
+from ..solvers.boundary.distribution import tails
 from .tradeoff import Tradeoff
 
 

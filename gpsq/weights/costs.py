@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import expression
-from ..errors import InputError
-from ..expression import Node
-from ..results import Array
+from ..model import expression
+from ..runtime.errors import InputError
+from ..model.expression import Node
+from ..runtime.results import Array
 
 VARIABLES = {"d": "delay", "u": "queue", "w": "work"}
 Dual = tuple[Any, Any]

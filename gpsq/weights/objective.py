@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..errors import InputError, warn
-from ..results import Array
+from ..runtime.errors import InputError, warn
+from ..runtime.results import Array
 from ..runtime.batch import Batch
 from .costs import VARIABLES, Cost
 from .tradeoff import Tradeoff

@@ -11,15 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn, whole_number
-from ..results import Array
-from ..runtime.arrays import Grid, common_shape, real_number, unit_array
+from ..runtime.errors import InputError, warn, whole_number
+from ..runtime.results import Array
+from ..runtime.arrays import Grid
+from ..runtime.arrays import common_shape
+from ..runtime.arrays import real_number
+from ..runtime.arrays import unit_array
 from ..runtime.batch import Batch
-from . import sampling
-from .case import Case
-from .means import mean
+from ..simulation import sampling
+from ..runtime.case import Case
+from ..solvers.boundary.means import mean
 from .objective import CONVEX, FLAT, INVALID, MIXED, NON_MONOTONE, SEARCH_POINTS, Objective, chunks
-from .simulation import Simulator
+from ..simulation.two_classes import Simulator
 from .tradeoff import RTOL
 
 _REASONS = {

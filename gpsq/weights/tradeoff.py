@@ -6,10 +6,10 @@ from the fraction back to beta, needs the curve.
 
 import numpy as np
 
-from ..results import Array
+from ..runtime.results import Array
 from ..runtime import series
 from ..runtime.batch import Batch
-from .means import CURVE_FROM, MeanSolver
+from ..solvers.boundary.means import CURVE_FROM, MeanSolver
 
 RTOL = 1e-8
 _STEP = 1e-4

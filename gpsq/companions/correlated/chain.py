@@ -4,12 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..results import Array, Estimate
-from ..runtime.arrays import common_shape, place, real_array, require
-from ..runtime.arrivals import Arrivals
-from . import _simulate, sampling, simulation
-from .tails import Tail
+from ...runtime.errors import InputError
+from ...runtime.results import Array, Estimate
+from ...runtime.arrays import common_shape
+from ...runtime.arrays import place
+from ...runtime.arrays import real_array
+from ...runtime.arrays import require
+from ...runtime.arrivals import Arrivals
+from ...simulation import _simulate
+from ...simulation import sampling
+from ...simulation import two_classes
+from ...solvers.tails import Tail
 
 ROUNDING = 1e-12
 MAX_ITERATIONS = 200_000
@@ -164,7 +169,7 @@ def simulate(
 ) -> Estimate:
     masses = arrivals.masses()
     first, second = np.nonzero(masses)
-    effects = simulation.effects_of(
+    effects = two_classes.effects_of(
         *(np.add.outer(x, np.eye(3)[j]).ravel() for j, x in ((1, first), (2, second)))
     )
     external, chain = sampling.Sampler(masses[first, second], seeds[:1].copy()), seeds[1:2].copy()
@@ -178,7 +183,7 @@ def simulate(
     rates = occupancy(e)[1:] + arrivals.rates
     memory = 1 / max(1 - np.sort(np.linalg.eigvals(e).real)[1], 1e-12)
     relaxation = memory + 2 * mean / (1 - rates.sum())
-    warm_up = simulation.warm_up_for(slots, relaxation, min(filter(None, rates), default=1))
-    return simulation.run(
+    warm_up = two_classes.warm_up_for(slots, relaxation, min(filter(None, rates), default=1))
+    return two_classes.run(
         source, effects, (1, 1), np.array([2.0 - high]), seeds[2:], slots, warm_up, tail
     )

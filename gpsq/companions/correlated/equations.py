@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 import sympy
 from sympy import Add, Expr, Symbol
 
-from ..errors import one_of
-from .closed_form import ClosedForm, Root
-from .formula import z1, z2
-from .jets import Expansion, Jet, coefficient
-from .model import Model
-from .notation import Notation
-from .program import (
+from ...runtime.errors import one_of
+from ...generator.forms.closed_form import ClosedForm, Root
+from ...model.formula import z1, z2
+from ...generator.algebra.jets import Expansion, Jet, coefficient
+from ...model.model import Model
+from ...generator.forms.notation import Notation
+from ...generator.emit.program import (
     Inputs,
     Program,
     Stage,
@@ -26,9 +26,9 @@ from .program import (
     new_steps,
     stage,
 )
-from .recursion import second_moments
-from .rows import ONE, ZERO, Row, Rows
-from .steps import Steps
+from ...generator.recursion import second_moments
+from ...generator.algebra.rows import ONE, ZERO, Row, Rows
+from ...generator.algebra.steps import Steps
 
 A, P0, P2 = sympy.Dummy("A"), sympy.Dummy("P0"), sympy.Dummy("P2")
 

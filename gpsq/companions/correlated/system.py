@@ -5,17 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from .analysis import correlated, sampling
-from .analysis.sampling import Simulation
-from .analysis.simulation import packaged
-from .analysis.tails import Tail, report_error
-from .errors import InputError, one_of
-from .results import Array, Estimate, Moments
-from .runtime import series
-from .runtime.arrays import Grid, whole_array
-from .runtime.batch import Batch, merged
-from .status import Status
-from .system import Compiled, Parametrised, probability
+from . import chain
+from ...simulation import sampling
+from ...simulation.sampling import Simulation
+from ...simulation.two_classes import packaged
+from ...solvers.tails import Tail, report_error
+from ...runtime.errors import InputError, one_of
+from ...runtime.results import Array, Estimate, Moments
+from ...runtime import series
+from ...runtime.arrays import Grid
+from ...runtime.arrays import whole_array
+from ...runtime.batch import Batch
+from ...runtime.batch import merged
+from ...runtime.status import Status
+from ...system import Compiled
+from ...system import Parametrised
+from ...system import probability
 
 
 class CorrelatedEvaluator(Compiled):
@@ -42,9 +47,9 @@ class CorrelatedEvaluator(Compiled):
         stream |= {k: given.pop(k) for k in stream if k in given and k not in self.parameters}
         named = [key for key, value in stream.items() if value is not None]
         if named == ["transitions"]:
-            e = correlated.checked_transitions(stream["transitions"])
+            e = chain.checked_transitions(stream["transitions"])
         elif named == ["internal", "residence"]:
-            e = correlated.transitions_from(stream["internal"], stream["residence"])
+            e = chain.transitions_from(stream["internal"], stream["residence"])
         else:
             raise InputError("give either transitions, or both internal and residence")
         entries = {f"transitions[{i}, {j}]": e[..., i, j] for i, j in np.ndindex(3, 3)}
@@ -57,7 +62,7 @@ class CorrelatedSystem(Parametrised):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
         self._transitions = batch.params[-9:].T.reshape(-1, 3, 3)
-        self._rates = batch.rates + correlated.occupancy(self._transitions)[1:]
+        self._rates = batch.rates + chain.occupancy(self._transitions)[1:]
         load = self._rates.sum(axis=0)
         for index in np.flatnonzero(load >= 1 - 1e-14).tolist():
             detail = (
@@ -100,7 +105,7 @@ class CorrelatedSystem(Parametrised):
         options = high, sampling.run_length("slots", slots), sampling.streams(seed, 5)
         value, error = np.zeros((2, 2, max(sampling.histogram_size(tail), 1), batch.size))
         for i in np.flatnonzero(self.valid).tolist():
-            found = correlated.simulate(
+            found = chain.simulate(
                 batch.arrivals(i), self._transitions[i], *options, means[i], tail
             )
             value[..., i], error[..., i] = found.value[..., 0], found.error[..., 0]
@@ -119,7 +124,7 @@ class CorrelatedSystem(Parametrised):
         value, error = np.full((2, len(queues), *grid.table_shape), np.nan)
         levels, worst = grid.table(k), 0.0
         for i in np.flatnonzero(self.valid).tolist():
-            marginals = correlated.Marginals(self._batch.arrivals(i), self._transitions[i], high)
+            marginals = chain.Marginals(self._batch.arrivals(i), self._transitions[i], high)
             for row, (queue, mean) in enumerate(queues.items()):
                 tail = marginals.tail(queue, mean[i])
                 value[row, i], error[row, i] = question(tail, levels[i])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import sympy
 from sympy import Add, Expr
 
-from .formula import z1, z2
+from ...model.formula import z1, z2
 from .primitives import Expm1, Log1p
 from .rows import ONE, ZERO
 from .steps import Steps

@@ -8,7 +8,7 @@ from math import comb, factorial
 import sympy
 from sympy import Add, Expr, Rational
 
-from .formula import z1, z2
+from ...model.formula import z1, z2
 from .increments import Increments
 from .primitives import IfLess, Log1p, Magnitude, PowerAtZero
 from .rows import ONE, ZERO, Form, Line, Row, Rows, Term

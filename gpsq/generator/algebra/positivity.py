@@ -11,7 +11,7 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr
 
-from .formula import z1, z2
+from ...model.formula import z1, z2
 from .primitives import Fractional, Greatest, Least
 from .rows import ONE, ZERO
 from .steps import Steps

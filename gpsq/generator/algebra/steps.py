@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import sympy
 
-from ..errors import InputError
+from ...runtime.errors import InputError
 
 MAX_TERMS = 400_000
 MAX_INLINE_BITS = 128

@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Iterable
 import sympy
 from sympy import Expr
 
-from ..errors import InputError
-from . import primitives
+from ...runtime.errors import InputError
+from ..algebra import primitives
 
 # Short groups of terms keep several multiply-add chains in flight.
 GROUP = 5

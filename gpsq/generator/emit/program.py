@@ -11,13 +11,13 @@ from math import factorial
 import sympy
 from sympy import Expr, Symbol
 
-from . import positivity
-from .formula import z1, z2
-from .increments import Increments
-from .jets import Expansion, Jet, coefficient
-from .model import Model
-from .primitives import Greatest, IfLess, Least, Magnitude, PowerAtZero
-from .recursion import (
+from ..algebra import positivity
+from ...model.formula import z1, z2
+from ..algebra.increments import Increments
+from ..algebra.jets import Expansion, Jet, coefficient
+from ...model.model import Model
+from ..algebra.primitives import Greatest, IfLess, Least, Magnitude, PowerAtZero
+from ..recursion import (
     Queues,
     Recursion,
     next_coefficient,
@@ -25,8 +25,8 @@ from .recursion import (
     second_moments,
     series_sizes,
 )
-from .rows import ONE, ZERO, Form, Rows
-from .steps import Step, Steps
+from ..algebra.rows import ONE, ZERO, Form, Rows
+from ..algebra.steps import Step, Steps
 
 SCREENED_DEGREE = 6
 ARRIVAL_MOMENTS = [(i, degree - i) for degree in (1, 2, 3) for i in range(degree + 1)]

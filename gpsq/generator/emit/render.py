@@ -8,8 +8,8 @@ from typing import Any
 
 import jinja2
 
-from ..status import MEANINGS, Status
-from .model import Model
+from ...runtime.status import MEANINGS, Status
+from ...model.model import Model
 from .printer import Printer, ScalarPrinter
 from .program import ARRIVAL_MOMENTS, Program, Stage, w1, w2
 from .slots import Workspace, is_member

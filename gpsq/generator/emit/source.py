@@ -6,10 +6,10 @@ from pathlib import Path
 
 import sympy
 
-from ..errors import InputError, whole_number
-from .correlated import correlated_program
-from .derivation import MAX_ORDER
-from .model import Model
+from ...runtime.errors import InputError, whole_number
+from ...companions.correlated.equations import correlated_program
+from ..forms.derivation import MAX_ORDER
+from ...model.model import Model
 from .program import gps_program
 from .render import KernelSource, describe, prepare, render
 

@@ -5,9 +5,9 @@ import re
 import sys
 from pathlib import Path
 
-from ..errors import InputError, one_of
-from ..runtime.flags import KERNEL_FLAGS
-from .model import Model
+from ...runtime.errors import InputError, one_of
+from ...toolchain.flags import KERNEL_FLAGS
+from ...model.model import Model
 from .render import FORMAT, describe, render
 from .source import checked_order, cython_source, kernel_source
 

@@ -9,9 +9,9 @@ import sympy
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
-from ..errors import InputError, whole_number
-from ..names import canonical
-from .steps import Step
+from ...runtime.errors import InputError, whole_number
+from ...runtime.names import canonical
+from ..algebra.steps import Step
 
 MAX_FLAT_NODES = 3_000_000
 MAX_TYPESET_STEPS = 60

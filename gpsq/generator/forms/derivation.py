@@ -6,13 +6,13 @@ import sympy
 from sympy import Expr, Symbol
 from sympy.functions.combinatorial.numbers import stirling
 
-from ..errors import InputError, one_of, whole_number
+from ...runtime.errors import InputError, one_of, whole_number
 from .closed_form import ClosedForm, Root
-from .formula import z1, z2
-from .jets import Jet, coefficient
-from .model import Model
+from ...model.formula import z1, z2
+from ..algebra.jets import Jet, coefficient
+from ...model.model import Model
 from .notation import Notation
-from .recursion import (
+from ..recursion import (
     Queues,
     Recursion,
     next_coefficient,
@@ -20,8 +20,8 @@ from .recursion import (
     second_moments,
     series_sizes,
 )
-from .rows import ONE, ZERO, Form, Rows
-from .steps import Step
+from ..algebra.rows import ONE, ZERO, Form, Rows
+from ..algebra.steps import Step
 
 MAX_ORDER = 16
 MAX_MOMENT = 10

@@ -6,15 +6,15 @@ from math import factorial
 import sympy
 from sympy import Expr, Symbol
 
-from ..errors import InputError
+from ...runtime.errors import InputError
 from . import tidy
 from .closed_form import ClosedForm, Root
-from .formula import z1, z2
-from .jets import Expansion, Jet, coefficient
-from .model import Model
-from .primitives import PowerAtZero
-from .rows import ONE, ZERO, Form, Rows
-from .steps import Step, Steps, needed
+from ...model.formula import z1, z2
+from ..algebra.jets import Expansion, Jet, coefficient
+from ...model.model import Model
+from ..algebra.primitives import PowerAtZero
+from ..algebra.rows import ONE, ZERO, Form, Rows
+from ..algebra.steps import Step, Steps, needed
 
 
 class Notation:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import sympy
 from sympy import Expr
 
-from ..names import SERVICE_RATES
+from ...runtime.names import SERVICE_RATES
 
 MAX_OPERATIONS = 300
 MAX_FACTORED_SYMBOLS = 10

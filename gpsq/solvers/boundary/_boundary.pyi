@@ -1,4 +1,4 @@
-from ..results import Array
+from ...runtime.results import Array
 
 class Layout:
     def __init__(self, poles: list[Array], nodes: list[Array], columns: list[Array]) -> None: ...

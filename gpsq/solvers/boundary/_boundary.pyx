@@ -6,7 +6,7 @@ from libc.math cimport NAN, fabs, hypot, sqrt
 from libc.stddef cimport ptrdiff_t
 from libc.stdlib cimport calloc, free
 
-cdef extern from "_least_squares.h" nogil:
+cdef extern from "least_squares.h" nogil:
     double dot(const double *, const double *, ptrdiff_t)
     void fill_basis(const double *, const ptrdiff_t *, ptrdiff_t, const double *, double, double *,
                     ptrdiff_t)

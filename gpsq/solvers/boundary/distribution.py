@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..progress import progress
-from ..results import Array, Estimate
-from ..runtime.batch import Batch
-from ..runtime.series import Points
-from .boundary import Solution, solutions
-from .case import Case
-from .tails import Tail, report_error
+from ...runtime.progress import progress
+from ...runtime.results import Array, Estimate
+from ...runtime.batch import Batch
+from ...runtime.series import BetaGrid
+from .solution import Solution, solutions
+from ...runtime.case import Case
+from ..tails import Tail, report_error
 
 TAIL_TOLERANCE = 1e-11
 Question = Callable[[Tail, Array], tuple[Array, Array]]
@@ -20,7 +20,7 @@ Question = Callable[[Tail, Array], tuple[Array, Array]]
 
 def ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Estimate:
     """Put one question to both queues' distributions, at every point."""
-    points = Points(batch, beta, **argument)
+    points = BetaGrid(batch, beta, **argument)
     (levels,) = points.others.values()
     value, error = np.zeros((2, 2, *points.beta.shape))
     worst = 0.0

@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import one_of, warn
-from ..progress import progress
-from ..results import Array, Mean
-from ..runtime import series
-from ..runtime.arrays import place, real_number, unit_array
-from ..runtime.batch import Batch
-from .boundary import solve_means, within
-from .case import Case
+from ...runtime.errors import one_of, warn
+from ...runtime.progress import progress
+from ...runtime.results import Array, Mean
+from ...runtime import series
+from ...runtime.arrays import place
+from ...runtime.arrays import real_number
+from ...runtime.arrays import unit_array
+from ...runtime.batch import Batch
+from .solution import solve_means, within
+from ...runtime.case import Case
 from .curve import Curve
 
 # From this many values of beta, an interpolated curve is cheaper than a solve for each.
@@ -26,7 +28,7 @@ def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float, quiet: bool
     series.check_measure(batch, of)
     if method == "exact" and not (batch.shape or batch.lenient) and isinstance(beta, float):
         return _one_point(batch, unit_array("beta", beta).item(), of, rtol, quiet)
-    points = series.Points(batch, beta)
+    points = series.BetaGrid(batch, beta)
     if method == "auto":
         value, error = series.pade_table(batch, points.beta)
         exact = _misses(value, error, rtol)

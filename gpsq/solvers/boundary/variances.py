@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import warn
-from ..progress import progress
-from ..results import Array, Estimate
-from ..runtime.arrays import real_number
-from ..runtime.batch import Batch
-from ..runtime.series import Points
-from .boundary import Solution, solutions
-from .case import Case
+from ...runtime.errors import warn
+from ...runtime.progress import progress
+from ...runtime.results import Array, Estimate
+from ...runtime.arrays import real_number
+from ...runtime.batch import Batch
+from ...runtime.series import BetaGrid
+from .solution import Solution, solutions
+from ...runtime.case import Case
 
 Expander = Callable[[Array], Array]
 
@@ -20,7 +20,7 @@ Expander = Callable[[Array], Array]
 def second_moments(batch: Batch, beta: Any, rtol: float) -> tuple[Estimate, Estimate]:
     """The variances and the covariance."""
     rtol = real_number("rtol", rtol, 0, 1)
-    points = Points(batch, beta)
+    points = BetaGrid(batch, beta)
     value, error = np.zeros((2, 3, *points.beta.shape))
     with progress("gpsq: exact solves", points.beta.size, "points") as advance:
         for index, weight, where in points.distinct():

@@ -1,0 +1,1 @@
+"""The models that are not GPS, each whole in one place."""

@@ -1,0 +1,1 @@
+"""A product-form upper bound for any number of classes."""

@@ -1,0 +1,1 @@
+"""A priority queue fed by another node."""

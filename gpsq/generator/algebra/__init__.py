@@ -1,0 +1,1 @@
+"""Truncated series as straight-line programs of named sympy steps."""

@@ -1,0 +1,1 @@
+"""Source text, for compilers to read."""

@@ -1,0 +1,1 @@
+"""What a user states: formulas, models and the shipped families."""

@@ -1,0 +1,1 @@
+"""Simulators, which share nothing with the solvers but the pgf."""

@@ -1,0 +1,1 @@
+"""Two classes, by the boundary value problem."""

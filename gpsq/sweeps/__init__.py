@@ -1,0 +1,1 @@
+"""Many rows, in memory or from file to file, on any executor."""

@@ -1,0 +1,1 @@
+"""Find a compiler, compile, and cache what was compiled."""

@@ -1,0 +1,1 @@
+"""Measured traffic: read it, replay it, fit a model to it."""

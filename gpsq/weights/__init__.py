@@ -1,0 +1,1 @@
+"""Costs, targets, and the search for the best weights."""
