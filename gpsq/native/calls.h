@@ -1,41 +1,47 @@
-/* ---- One parameter set at a time ---- */
+/* What exported code offers to C and Cython: one parameter set at a time. */
+#ifndef GPSQ_CALLS_H
+#define GPSQ_CALLS_H
+#include "series.h"
 
-static int gpsq_begin(State *s, const double *params) {
-    gpsq_load(s, params, 1, 1);
-    run_screen(s);
+GPSQ_APART int gpsq_begin(State *s, const gpsq_program *program, const double *params) {
+    gpsq_load(s, program, params, 1, 1);
+    program->screen(s);
     return gpsq_status(s, 0);
 }
 
-static void gpsq_refuse(double *out, int count) {
+GPSQ_APART void gpsq_refuse(double *out, int count) {
     for (int i = 0; i < count; i++) out[i] = NAN;
 }
 
-static int gpsq_coefficients_of(const double *params, int about, double *out) {
+GPSQ_APART int gpsq_coefficients_of(const gpsq_program *program, const double *params,
+                            int about, double *out) {
     State state, *s = &state;
-    int status = about == 0 || about == 1 ? gpsq_begin(s, params) : GPSQ_BAD_BETA;
+    int status = about == 0 || about == 1 ? gpsq_begin(s, program, params) : GPSQ_BAD_BETA;
     if (status <= GPSQ_UNVERIFIED) {
         gpsq_series(s, about);
         gpsq_store_series(s, about, 1, out, 1);
-        if (isfinite(out[GPSQ_ORDER])) return status;
+        if (isfinite(out[program->order])) return status;
         status = GPSQ_UNDEFINED;
     }
-    gpsq_refuse(out, 2 * (GPSQ_ORDER + 1));
+    gpsq_refuse(out, 2 * (program->order + 1));
     return status;
 }
 
-static int gpsq_priority_of(const double *params, int high, double *out) {
+GPSQ_APART int gpsq_priority_of(const gpsq_program *program, const double *params,
+                            int high, double *out) {
     State state, *s = &state;
-    int status = high == 1 || high == 2 ? gpsq_begin(s, params) : GPSQ_BAD_BETA;
+    int status = high == 1 || high == 2 ? gpsq_begin(s, program, params) : GPSQ_BAD_BETA;
     gpsq_refuse(out, 5);
     if (status > GPSQ_UNVERIFIED) return status;
-    (high == 1 ? run_priority1 : run_priority0)(s);
+    program->priority[high == 1](s);
     gpsq_store_moments(s, high == 1, 0, out, 1);
     return status;
 }
 
-static int gpsq_mean_of(const double *params, double beta, double *value, double *error) {
+GPSQ_APART int gpsq_mean_of(const gpsq_program *program, const double *params,
+                            double beta, double *value, double *error) {
     State state, *s = &state;
-    int status = beta >= 0 && beta <= 1 ? gpsq_begin(s, params) : GPSQ_BAD_BETA;
+    int status = beta >= 0 && beta <= 1 ? gpsq_begin(s, program, params) : GPSQ_BAD_BETA;
     gpsq_refuse(value, 2);
     gpsq_refuse(error, 2);
     if (status > GPSQ_UNVERIFIED) return status;
@@ -48,3 +54,4 @@ static int gpsq_mean_of(const double *params, double beta, double *value, double
     }
     return status;
 }
+#endif

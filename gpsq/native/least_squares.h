@@ -4,6 +4,8 @@
  * milliseconds on a busy machine. Matrices are stored by column, with both dimensions padded
  * with zeros to a multiple of 4.
  */
+#ifndef GPSQ_LEAST_SQUARES_H
+#define GPSQ_LEAST_SQUARES_H
 #include <math.h>
 #include <stddef.h>
 
@@ -13,9 +15,9 @@ typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define TOTAL(q) (((q)[0] + (q)[2]) + ((q)[1] + (q)[3]))
 
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-#define TUNED static __attribute__((target_clones("arch=x86-64-v3", "default")))
+#define TUNED static __attribute__((unused, target_clones("arch=x86-64-v3", "default")))
 #else
-#define TUNED static
+#define TUNED static inline
 #endif
 
 static inline __attribute__((always_inline))
@@ -106,3 +108,4 @@ TUNED void refine(const double *matrix, ptrdiff_t rows, ptrdiff_t n, const doubl
         weights[j] += step[j];
     }
 }
+#endif

@@ -1,5 +1,9 @@
-/* ---- Scalar and complex helpers for the arrivals ---- */
+/* Real and complex functions that a kernel's arrivals call. */
+#ifndef GPSQ_SCALAR_H
+#define GPSQ_SCALAR_H
 #include <complex.h>
+
+#include "vector.h"
 
 GPSQ_INLINE double r_square(double x) { return x * x; }
 GPSQ_INLINE double complex c_square(double complex z) { return z * z; }
@@ -16,3 +20,4 @@ GPSQ_INLINE double complex c_pow(double complex z, double p) {
     if (p == 0 || p == 1) return p == 0 ? 1 : z;
     return pow(creal(z) * creal(z) + cimag(z) * cimag(z), p / 2) * cexp(I * (p * carg(z)));
 }
+#endif

@@ -1,56 +1,71 @@
-/* ---- The root Y0, the series, and the two-point Pade approximant ---- */
+/* The root Y0, the series, and the two-point Pade approximant. */
+#ifndef GPSQ_SERIES_H
+#define GPSQ_SERIES_H
+#include "block.h"
+
+/* Newton's method converges quadratically, so after a step this small only rounding is left. */
+#define GPSQ_ROOT_STEP 1e-9
+#define GPSQ_ROOT_ITERATIONS 200 /* near a double root it converges only linearly */
+/* The gap between approximants, times this, covered the true error in the accuracy study. */
+#define GPSQ_GAP_FACTOR 10.0
+/* Approximants whose error is this part of a mean say nothing, and only the bound is left. */
+#define GPSQ_USELESS 0.25
 
 /* A lane that has converged stays put, so that no result depends on its neighbours. */
 GPSQ_INLINE void gpsq_descend_body(State *s) {
     vec zero = v_splat(0.0), step = v_if_less(zero, s->slack, s->step, zero);
     s->h = s->h - step;
-    s->slack = v_if_less(1e-9 * v_min(s->h, 1.0 - s->h) + 1e-15 * s->h, v_abs(step), s->slack, zero);
+    s->slack = v_if_less(GPSQ_ROOT_STEP * v_min(s->h, 1.0 - s->h) + 1e-15 * s->h, v_abs(step),
+                         s->slack, zero);
     s->moving = !v_all_less(s->slack, v_splat(0.5));
 }
 GPSQ_TUNED(gpsq_descend)
 
 /* Fills v with the series of the queue that has priority at beta = end. */
-static void gpsq_series(State *s, int end) {
-    (end ? run_start1 : run_start0)(s);
-    for (int g = 0; g < s->groups; g++) s[g].slack = v_splat(1.0);
-    for (int i = 0, moving = GPSQ_ORDER > 0; i < 200 && moving; i++) {
-        (end ? run_newton1 : run_newton0)(s);
+GPSQ_APART void gpsq_series(State *s, int end) {
+    const int order = s->program->order;
+    s->program->start[end](s);
+    for (int g = 0; g < s->groups; g++) GPSQ_GROUP(s, g)->slack = v_splat(1.0);
+    for (int i = 0, moving = order > 0; i < GPSQ_ROOT_ITERATIONS && moving; i++) {
+        s->program->newton[end](s);
         gpsq_descend(s);
         moving = 0;
-        for (int g = 0; g < s->groups; g++) moving |= s[g].moving;
+        for (int g = 0; g < s->groups; g++) moving |= GPSQ_GROUP(s, g)->moving;
     }
-    (end ? run_expand1 : run_expand0)(s);
-    run_recursion(s);
+    s->program->expand[end](s);
+    s->program->recursion(s);
 }
 
 /* Puts the other queue's series in ends[0] and v in ends[1]. The noise becomes an estimate of the
    rounding error, as a fraction of the largest coefficient of the worse queue. */
 GPSQ_INLINE void gpsq_both_queues_body(State *s) {
+    const int order = s->program->order;
     const vec zero = v_splat(0.0), ratio = s->mu[0] / s->mu[1], rarer = v_min(s->rho[0], s->rho[1]);
     vec largest = v_min(s->mean[1], s->mean[0] / ratio);
     s->ends[0][0] = s->mean[0];
     s->ends[1][0] = s->mean[1];
-    for (int m = 1; m <= GPSQ_ORDER; m++) {
+    for (int m = 1; m <= order; m++) {
         s->ends[1][m] = v_if_less(zero, rarer, s->v[m], zero);
         s->ends[0][m] = zero - ratio * s->ends[1][m];
         largest = v_max(v_abs(s->v[m]), largest);
     }
-    s->noise = GPSQ_ORDER ? v_if_less(zero, rarer, 0x1p-53 * s->noise / largest, zero) : zero;
+    s->noise = order ? v_if_less(zero, rarer, 0x1p-53 * s->noise / largest, zero) : zero;
 }
 GPSQ_TUNED(gpsq_both_queues)
 
 /* Coefficient m of queue j + 1 in set k goes to out[(j*(order + 1) + m)*stride + k]. */
-static void gpsq_store_series(State *s, int end, int count, double *out, ptrdiff_t stride) {
+GPSQ_APART void gpsq_store_series(State *s, int end, int count, double *out, ptrdiff_t stride) {
+    const int order = s->program->order;
     gpsq_both_queues(s);
     for (int j = 0; j < 2; j++)
-        for (int m = 0; m <= GPSQ_ORDER; m++)
-            gpsq_store(&s->ends[j ^ end][m], count, out + (j * (GPSQ_ORDER + 1) + m) * stride);
+        for (int m = 0; m <= order; m++)
+            gpsq_store(s, &s->ends[j ^ end][m], count, out + (j * (order + 1) + m) * stride);
 }
 
 /* In t = beta/(1 - beta) the conditions on the denominator form a Toeplitz system. c and d are
    the series at t = 0 and at infinity, and excess is the top's degree less the bottom's. */
 GPSQ_INLINE void gpsq_pade(const vec *c, const vec *d, int order, int excess, vec *p, vec *q) {
-    enum { SIZE = GPSQ_ORDER + 2 };
+    enum { SIZE = GPSQ_MAX_ORDER + 2 };
     const int n = excess > 0 ? order : order + 1, degree = n + excess;
     vec a[SIZE][SIZE];
     for (int row = 0; row < n; row++)
@@ -91,13 +106,14 @@ GPSQ_INLINE void gpsq_pade(const vec *c, const vec *d, int order, int excess, ve
 
 /* The approximants are [M+1/M], [M/M+1], and [M+1/M] at the two orders below M. With batches,
    these can all stall at one wrong value, so bursty arrivals must agree at orders 3 and 2 too. */
-#define GPSQ_FITS (GPSQ_ORDER >= 5 ? 6 : GPSQ_ORDER >= 2 ? 4 : 1)
-#define GPSQ_FIT_ORDER(i) ((i) > 3 ? 7 - (i) : GPSQ_ORDER - ((i) > 1 ? (i) - 1 : 0))
+#define GPSQ_FITS(order) (order >= 5 ? 6 : order >= 2 ? 4 : 1)
+#define GPSQ_FIT_ORDER(order, i) ((i) > 3 ? 7 - (i) : order - ((i) > 1 ? (i) - 1 : 0))
 #define GPSQ_FIT_EXCESS(i) ((i) == 1 ? -1 : 1)
 
 /* One curve serves both queues: the work that has moved to queue 2, scaled to [-1/2, 1/2]. */
 GPSQ_INLINE void gpsq_assemble_body(State *s) {
-    vec series[2][2][GPSQ_ORDER + 1];
+    const int order = s->program->order;
+    vec series[2][2][GPSQ_MAX_ORDER + 1];
     /* On entry floor holds each queue's mean at its worst, and the state is that of end 1. */
     vec mu1 = s->mu[1], mu2 = s->mu[0], worst1 = s->floor[0] / mu1, worst2 = s->floor[1] / mu2;
     s->rate[0] = mu1;
@@ -111,29 +127,29 @@ GPSQ_INLINE void gpsq_assemble_body(State *s) {
         vec *f = series[0][end], *g = series[1][end];
         vec scale = (end ? -1.0 : 1.0) / (s->width * s->rate[1 - end]);
         f[0] = v_splat(end - 0.5);
-        for (int m = 1; m <= GPSQ_ORDER; m++) f[m] = s->ends[end][m] * scale;
+        for (int m = 1; m <= order; m++) f[m] = s->ends[end][m] * scale;
         /* Horner's rule in t/(1 + t) gives (1 + t)*f; two divisions then give f/(1 + t). */
-        for (int start = GPSQ_ORDER - 1; start >= 2; start--)
-            for (int m = start + 1; m <= GPSQ_ORDER; m++) f[m] -= f[m - 1];
-#if GPSQ_ORDER > 0
-        f[1] += f[0];
-#endif
-        for (int m = 0; m <= GPSQ_ORDER; m++) g[m] = f[m];
+        for (int start = order - 1; start >= 2; start--)
+            for (int m = start + 1; m <= order; m++) f[m] -= f[m - 1];
+        if (order) f[1] += f[0];
+        for (int m = 0; m <= order; m++) g[m] = f[m];
         for (int twice = 0; twice < 2; twice++)
-            for (int m = 1; m <= GPSQ_ORDER; m++) g[m] -= g[m - 1];
+            for (int m = 1; m <= order; m++) g[m] -= g[m - 1];
     }
-    for (int i = 0; i < GPSQ_FITS; i++)
-        gpsq_pade(series[i == 1][0], series[i == 1][1], GPSQ_FIT_ORDER(i), GPSQ_FIT_EXCESS(i),
+    for (int i = 0; i < GPSQ_FITS(order); i++)
+        gpsq_pade(series[i == 1][0], series[i == 1][1], GPSQ_FIT_ORDER(order, i), GPSQ_FIT_EXCESS(i),
                   s->top[i], s->bottom[i]);
 }
 GPSQ_TUNED(gpsq_assemble)
 
-static void gpsq_fit(State *s) {
+GPSQ_APART void gpsq_fit(State *s) {
+    const int order = s->program->order;
     for (int end = 0; end < 2; end++) {
         gpsq_series(s, end);
         for (int g = 0; g < s->groups; g++) {
-            for (int m = 0; m <= GPSQ_ORDER; m++) s[g].ends[end][m] = s[g].v[m];
-            s[g].floor[end] = s[g].mean[0];
+            State *group = GPSQ_GROUP(s, g);
+            for (int m = 0; m <= order; m++) group->ends[end][m] = group->v[m];
+            group->floor[end] = group->mean[0];
         }
     }
     gpsq_assemble(s);
@@ -141,12 +157,13 @@ static void gpsq_fit(State *s) {
 
 /* Mean queue lengths at beta, with their errors. */
 GPSQ_INLINE void gpsq_evaluate_body(State *s) {
+    const int order = s->program->order;
     const vec zero = v_splat(0.0), one = v_splat(1.0), rest = 1.0 - s->beta;
-    vec powers[GPSQ_ORDER + 2], x = zero, gap = GPSQ_FITS > 1 ? zero : one;
+    vec powers[GPSQ_MAX_ORDER + 2], x = zero, gap = GPSQ_FITS(order) > 1 ? zero : one;
     powers[0] = one;
-    for (int i = 1; i <= GPSQ_ORDER + 1; i++) powers[i] = powers[i - 1] * s->beta;
-    for (int i = 0; i < GPSQ_FITS; i++) {
-        int low = GPSQ_FIT_ORDER(i), above = GPSQ_FIT_EXCESS(i) > 0;
+    for (int i = 1; i <= order + 1; i++) powers[i] = powers[i - 1] * s->beta;
+    for (int i = 0; i < GPSQ_FITS(order); i++) {
+        int low = GPSQ_FIT_ORDER(order, i), above = GPSQ_FIT_EXCESS(i) > 0;
         vec top = zero, bottom = zero, fitted;
         for (int j = 0; j <= low + above; j++) top = top * rest + s->top[i][j] * powers[j];
         for (int j = 0; j <= low + !above; j++) bottom = bottom * rest + s->bottom[i][j] * powers[j];
@@ -161,9 +178,8 @@ GPSQ_INLINE void gpsq_evaluate_body(State *s) {
     {
         vec work = s->floor[0] + s->floor[1] + s->width, bound = v_max(x, 1.0 - x) * s->width;
         vec lesser = v_min(s->floor[0] + s->width * (1.0 - x), s->floor[1] + s->width * x);
-        vec error = 10.0 * gap * s->width + s->slack * work;
-        /* Approximants that are this far apart say nothing, and only the bound is left. */
-        error = v_if_less(error, 0.25 * lesser, v_min(error, bound), bound);
+        vec error = GPSQ_GAP_FACTOR * gap * s->width + s->slack * work;
+        error = v_if_less(error, GPSQ_USELESS * lesser, v_min(error, bound), bound);
         error = v_if_less(zero, s->beta * rest, error, zero);
         for (int j = 0; j < 2; j++) {
             vec mean = s->floor[j] + s->width * (j ? x : 1.0 - x);
@@ -173,3 +189,4 @@ GPSQ_INLINE void gpsq_evaluate_body(State *s) {
     }
 }
 GPSQ_TUNED(gpsq_evaluate)
+#endif

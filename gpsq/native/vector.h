@@ -1,10 +1,11 @@
-/* ---- Arithmetic on a vector that holds one number for each of several parameter sets ---- */
+/* Arithmetic on a vector that holds one number for each of several parameter sets. */
+#ifndef GPSQ_VECTOR_H
+#define GPSQ_VECTOR_H
 #include <math.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
 
-{% if vectors %}
 #if defined(__GNUC__) && !defined(GPSQ_SCALAR)
 #pragma GCC diagnostic ignored "-Wpsabi"
 #define GPSQ_LANES 4
@@ -82,7 +83,6 @@ GPSQ_INLINE vec v_log1p(vec x) {
     return v_checked(log1p, x, exponent, result + (x - (u - 1.0)) / u);
 }
 #else
-{% endif %}
 #define GPSQ_LANES 1
 #define GPSQ_LANE(x, k) ((&(x))[k])
 #ifdef __GNUC__
@@ -100,9 +100,13 @@ GPSQ_INLINE vec v_exp(vec x) { return exp(x); }
 GPSQ_INLINE vec v_expm1(vec x) { return expm1(x); }
 GPSQ_INLINE vec v_log(vec x) { return log(x); }
 GPSQ_INLINE vec v_log1p(vec x) { return log1p(x); }
-{% if vectors %}
 #endif
-{% endif %}
+
+#ifdef __GNUC__
+#define GPSQ_APART static __attribute__((noinline, unused))
+#else
+#define GPSQ_APART static
+#endif
 
 GPSQ_INLINE vec v_square(vec x) { return x * x; }
 GPSQ_INLINE vec v_min(vec x, vec y) { return v_if_less(x, y, x, y); }
@@ -121,3 +125,4 @@ GPSQ_INLINE vec v_power_at_zero(vec p, vec k) {
     vec whole = v_if_less(p, zero, infinite, v_if_less(p, k, zero, v_splat(1.0)));
     return v_if_less(k, p, zero, v_if_less(zero, v_fractional(p), infinite, whole));
 }
+#endif

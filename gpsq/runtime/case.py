@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .results import Array
 from .arrivals import Arrivals
 from .batch import Batch
+from .results import Array
 
 Pair = tuple[float, float]
 _POWERS = tuple(
@@ -78,7 +78,9 @@ class Case:
     def power_law(self) -> tuple[bool, bool]:
         """Whether a class's pgf has a branch point at 1, which makes it complex just past 1."""
         values = np.empty(2, complex)
-        self.arrivals.kernel.module.evaluate(self.arrivals.params, *_PAST_ONE, values)
+        self.arrivals.kernel.module.evaluate(
+            self.arrivals.params, _PAST_ONE[0], _PAST_ONE[1], values
+        )
         first, second = values.imag.tolist()
         return first != 0, second != 0
 

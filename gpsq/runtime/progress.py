@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from time import monotonic
 
 QUIET_SECONDS = 2.0
@@ -25,7 +26,7 @@ def progress(label: str, total: int | None, unit: str = "") -> Iterator[Callable
             bar.update(amount)
         elif monotonic() > due and sys.stderr and os.environ.get("GPSQ_PROGRESS") != "0":
             due = monotonic() + LOG_SECONDS
-            if sys.stderr.isatty() or "ipykernel" in sys.modules:
+            if (sys.stderr.isatty() or "ipykernel" in sys.modules) and find_spec("tqdm"):
                 from tqdm import tqdm
 
                 bar = tqdm(

@@ -18,9 +18,9 @@ import platformdirs
 from filelock import FileLock, Timeout
 
 from ..runtime.errors import BuildError, warn
+from ..runtime.kernel import Kernel
 from ..runtime.progress import progress
 from .compiler import SUFFIX, Compiler
-from ..runtime.kernel import Kernel
 
 _ENTRY = re.compile(r"(gpsq_[0-9a-f]{32})(\.building)?")
 _loaded: dict[Path, Kernel] = {}

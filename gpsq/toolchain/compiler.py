@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
+from ..runtime import _driver
 from ..runtime.errors import BuildError
 from ..runtime.progress import progress
-from ..runtime.families import shipped
-from .flags import KERNEL_FLAGS
+from .flags import KERNEL_FLAGS, NATIVE
 
 SUFFIX: str = sysconfig.get_config_var("EXT_SUFFIX")
 # The garbage collector would take a third of Cython's time on long programs.
@@ -60,7 +60,7 @@ class Compiler:
         )
         includes = [f"-I{sysconfig.get_path(name)}" for name in ("include", "platinclude")]
         _run("Cython", [sys.executable, "-P", "-c", _CYTHON, str(source), "-o", str(c_file)])
-        options = [*self.flags, "-fPIC", *link, *includes]
+        options = [*self.flags, "-fPIC", *link, *includes, "-iquote", str(NATIVE)]
         _run("the C compiler", [*self.command, *options, str(c_file), "-o", str(module), "-lm"])
         if not module.is_file():
             raise BuildError(f"the C compiler ({self.command[0]}) succeeded but wrote no module")
@@ -70,7 +70,7 @@ class Compiler:
 
 def _cpu_flags() -> tuple[str, ...]:
     """A local build needs one instruction set only, which halves the time to compile."""
-    return ("-mavx2", "-mfma") if shipped("continuous").module.AVX2 else ()
+    return ("-mavx2", "-mfma") if _driver.AVX2 else ()
 
 
 def _run(tool: str, command: list[str]) -> None:

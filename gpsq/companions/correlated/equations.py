@@ -9,12 +9,9 @@ from collections.abc import Callable, Sequence
 import sympy
 from sympy import Add, Expr, Symbol
 
-from ...runtime.errors import one_of
-from ...generator.forms.closed_form import ClosedForm, Root
-from ...model.formula import z1, z2
 from ...generator.algebra.jets import Expansion, Jet, coefficient
-from ...model.model import Model
-from ...generator.forms.notation import Notation
+from ...generator.algebra.rows import ONE, ZERO, Row, Rows
+from ...generator.algebra.steps import Steps
 from ...generator.emit.program import (
     Inputs,
     Program,
@@ -26,9 +23,12 @@ from ...generator.emit.program import (
     new_steps,
     stage,
 )
+from ...generator.forms.closed_form import ClosedForm, Root
+from ...generator.forms.notation import Notation
 from ...generator.recursion import second_moments
-from ...generator.algebra.rows import ONE, ZERO, Row, Rows
-from ...generator.algebra.steps import Steps
+from ...model.formula import z1, z2
+from ...model.model import Model
+from ...runtime.errors import one_of
 
 A, P0, P2 = sympy.Dummy("A"), sympy.Dummy("P0"), sympy.Dummy("P2")
 
@@ -129,7 +129,9 @@ def correlated_program(model: Model) -> Program:
     for high, pgf, states in ((1, inputs.pgf, (0, 1, 2)), (2, inputs.swapped().pgf, (0, 2, 1))):
         slots = [len(model.parameters) + 3 * i + j for i in states for j in states]
         stages += _priority_stages(high, pgf, Equations([Symbol(f"p[{slot}]") for slot in slots]))
-    return Program(stages, arrivals_stage(inputs))
+    return Program(
+        stages, arrivals_stage(inputs), 9, "correlated.pyx.j2", ("priority0", "priority1")
+    )
 
 
 def _priority_stages(high: int, pgf: Expr, equations: Equations) -> list[Stage]:
@@ -137,10 +139,12 @@ def _priority_stages(high: int, pgf: Expr, equations: Equations) -> list[Stage]:
     point = Expansion.taylor(search, (h, ONE), 0, "a")
     point.bind(A, point.of(pgf))
     value = coefficient(point.of(equations.determinant), 0, 0)
-    moments = indexed("moments", derive_moments(steps, equations, h, lambda x: x.of(pgf)))
+    found = derive_moments(steps, equations, h, lambda x: x.of(pgf))
+    # A kernel lists the class on top second, and numbers its stages by beta.
+    moments, end = indexed("moments", [found[i] for i in (1, 0, 3, 2, 4)]), 2 - high
     return [
-        stage(f"determinant{high}", "The determinant at (h, 1)", search, {"step": value}),
-        stage(f"moments{high}", f"Class {high} on top, given h = Y2(1)", steps, moments),
+        stage(f"determinant{end}", "The determinant at (h, 1)", search, {"step": value}),
+        stage(f"moments{end}", f"Class {high} on top, given h = Y2(1)", steps, moments),
     ]
 
 

@@ -11,12 +11,14 @@ from math import factorial
 import sympy
 from sympy import Expr, Symbol
 
-from ..algebra import positivity
 from ...model.formula import z1, z2
+from ...model.model import Model
+from ..algebra import positivity
 from ..algebra.increments import Increments
 from ..algebra.jets import Expansion, Jet, coefficient
-from ...model.model import Model
 from ..algebra.primitives import Greatest, IfLess, Least, Magnitude, PowerAtZero
+from ..algebra.rows import ONE, ZERO, Form, Rows
+from ..algebra.steps import Step, Steps
 from ..recursion import (
     Queues,
     Recursion,
@@ -25,8 +27,6 @@ from ..recursion import (
     second_moments,
     series_sizes,
 )
-from ..algebra.rows import ONE, ZERO, Form, Rows
-from ..algebra.steps import Step, Steps
 
 SCREENED_DEGREE = 6
 ARRIVAL_MOMENTS = [(i, degree - i) for degree in (1, 2, 3) for i in range(degree + 1)]
@@ -45,10 +45,17 @@ class Stage:
 
 @dataclass(frozen=True)
 class Program:
-    """``stages`` run on vectors of parameter sets; ``arrivals`` runs on one complex point."""
+    """``stages`` run on vectors of parameter sets; ``arrivals`` runs on one complex point.
+
+    The kernel takes ``extra_inputs`` numbers after the model's parameters. ``template`` writes
+    its module, and in it the stages that are ``written_by_hand``.
+    """
 
     stages: list[Stage]
     arrivals: Stage
+    extra_inputs: int = 0
+    template: str = "module.pyx.j2"
+    written_by_hand: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -2,16 +2,18 @@
 
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import jinja2
 
-from ...runtime.status import MEANINGS, Status
 from ...model.model import Model
+from ...runtime.status import MEANINGS, Status
+from ...toolchain.flags import NATIVE
 from .printer import Printer, ScalarPrinter
-from .program import ARRIVAL_MOMENTS, Program, Stage, w1, w2
+from .program import Program, Stage, w1, w2
 from .slots import Workspace, is_member
 
 FORMAT = 1
@@ -19,6 +21,11 @@ FORMAT = 1
 CHUNK_OPERATIONS = 600
 # How each language spells a member of the struct, and a value in the workspace.
 _SPELLINGS = {"cython": ("s.{}", "{}"), "c": ("s->{}", "s->w[{}]")}
+_ENTRY_POINTS = {"screen": "screen", "recursion": "recursion"} | {
+    f"{name}{end}": f"{name}[{end}]"
+    for name in ("priority", "start", "newton", "expand")
+    for end in (0, 1)
+}
 
 
 @dataclass(frozen=True)
@@ -44,12 +51,14 @@ class KernelSource:
     stages: list[PrintedStage]
     workspace: Workspace
     arrivals: list[Assignment]
-    moments: int = 5 + len(ARRIVAL_MOMENTS)
+    inputs: int
+    written_by_hand: tuple[str, ...]
 
     @property
-    def inputs(self) -> int:
-        """A correlated kernel takes the nine transition probabilities after the parameters."""
-        return len(self.info["parameters"]) + 9 * (self.info["kind"] == "correlated")
+    def entry_points(self) -> dict[str, str]:
+        """The members of gpsq_program in native/state.h, and the stage that each holds."""
+        names = [*(stage.name for stage in self.stages), *self.written_by_hand]
+        return {_ENTRY_POINTS[name]: name for name in names if name in _ENTRY_POINTS}
 
     @property
     def operations(self) -> int:
@@ -79,7 +88,9 @@ def describe(model: Model, order: int) -> dict[str, Any]:
 def prepare(info: dict[str, Any], program: Program, language: str = "cython") -> KernelSource:
     workspace = Workspace(program.stages)
     stages = [_print_stage(stage, workspace.place(stage), language) for stage in program.stages]
-    return KernelSource(info, stages, workspace, _print_arrivals(program.arrivals))
+    inputs = len(info["parameters"]) + program.extra_inputs
+    arrivals = _print_arrivals(program.arrivals)
+    return KernelSource(info, stages, workspace, arrivals, inputs, program.written_by_hand)
 
 
 def render(template: str, **values: Any) -> str:
@@ -124,6 +135,20 @@ def _inert(text: str) -> str:
     return text.replace("*/", "* /").replace("/*", "/ *")
 
 
+def _inlined(header: str, known: Sequence[str] = ()) -> str:
+    """A native header with the ones that it includes written in, each once."""
+    seen = set(known)
+
+    def text(name: str) -> str:
+        if name in seen:
+            return ""
+        seen.add(name)
+        source = (NATIVE / name).read_text(encoding="utf-8")
+        return re.sub(r'#include "(\w+\.h)"\n', lambda match: text(match[1]), source)
+
+    return text(header)
+
+
 @cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
@@ -136,5 +161,5 @@ def _environment() -> jinja2.Environment:
     environment.filters["bracketed"] = _bracketed
     environment.filters["inert"] = _inert
     environment.tests["member"] = lambda target: "." in target
-    environment.globals |= {"statuses": list(Status), "meanings": MEANINGS}
+    environment.globals |= {"statuses": list(Status), "meanings": MEANINGS, "native": _inlined}
     return environment

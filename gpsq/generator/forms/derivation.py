@@ -6,12 +6,12 @@ import sympy
 from sympy import Expr, Symbol
 from sympy.functions.combinatorial.numbers import stirling
 
-from ...runtime.errors import InputError, one_of, whole_number
-from .closed_form import ClosedForm, Root
 from ...model.formula import z1, z2
-from ..algebra.jets import Jet, coefficient
 from ...model.model import Model
-from .notation import Notation
+from ...runtime.errors import InputError, one_of, whole_number
+from ..algebra.jets import Jet, coefficient
+from ..algebra.rows import ONE, ZERO, Form, Rows
+from ..algebra.steps import Step
 from ..recursion import (
     Queues,
     Recursion,
@@ -20,8 +20,8 @@ from ..recursion import (
     second_moments,
     series_sizes,
 )
-from ..algebra.rows import ONE, ZERO, Form, Rows
-from ..algebra.steps import Step
+from .closed_form import ClosedForm, Root
+from .notation import Notation
 
 MAX_ORDER = 16
 MAX_MOMENT = 10

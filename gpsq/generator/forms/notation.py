@@ -6,15 +6,15 @@ from math import factorial
 import sympy
 from sympy import Expr, Symbol
 
-from ...runtime.errors import InputError
-from . import tidy
-from .closed_form import ClosedForm, Root
 from ...model.formula import z1, z2
-from ..algebra.jets import Expansion, Jet, coefficient
 from ...model.model import Model
+from ...runtime.errors import InputError
+from ..algebra.jets import Expansion, Jet, coefficient
 from ..algebra.primitives import PowerAtZero
 from ..algebra.rows import ONE, ZERO, Form, Rows
 from ..algebra.steps import Step, Steps, needed
+from . import tidy
+from .closed_form import ClosedForm, Root
 
 
 class Notation:
