@@ -5,43 +5,72 @@ from __future__ import annotations
 import os
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal, overload
 
+from .kinds import as_model, compiled_order, kind_named, shipped
 from .runtime.errors import InputError
-from .runtime.families import FAMILIES
-from .runtime.families import shipped
 from .runtime.kernel import Kernel
-from .system import Evaluator
 
 if TYPE_CHECKING:
-    from .model.model import Model
-
-
-def derive(model: Model | str, order: int = 2) -> Any:
-    """Closed forms for a model or a shipped family: a Derivation, or a CorrelatedDerivation."""
     from .companions.correlated.equations import CorrelatedDerivation
+    from .companions.correlated.model import CorrelatedModel
+    from .companions.correlated.system import CorrelatedEvaluator
     from .generator.forms.derivation import Derivation
+    from .model.model import Model
+    from .system import Evaluator
 
-    model = as_model(model)
-    return CorrelatedDerivation(model) if model.kind == "correlated" else Derivation(model, order)
+    Companion = CorrelatedModel | Literal["correlated"]
 
 
-def build(model: Model | str, order: int = 8) -> Any:
-    """Generate, compile, cache and load. Returns an Evaluator, or a CorrelatedEvaluator."""
-    from .generator.emit.source import cython_source, identity
+@overload
+def derive(model: Companion, order: int = 2) -> CorrelatedDerivation: ...  # type: ignore[overload-overlap]
+@overload
+def derive(model: Model | str, order: int = 2) -> Derivation: ...
+def derive(model: Model | str, order: int = 2) -> Derivation | CorrelatedDerivation:
+    """Return the closed forms of ``model``, a Model or a family's name, up to ``order`` in beta.
+
+    >>> print(derive("continuous").mean(queue=2, high=2))
+    rho2 = lam2/mu2
+    v2_0 = rho2/(1 - rho2)
+    """
+    chosen = as_model(model)
+    return kind_named(chosen.kind).derive(chosen, order)
+
+
+@overload
+def build(model: Companion, order: int = 8) -> CorrelatedEvaluator: ...  # type: ignore[overload-overlap]
+@overload
+def build(model: Model | str, order: int = 8) -> Evaluator: ...
+def build(model: Model | str, order: int = 8) -> Evaluator | CorrelatedEvaluator:
+    """Compile ``model``, or take it from the cache, and return an evaluator for its parameters.
+
+    ``order`` is the last term of the series in beta. Means are right at any order: a lower one
+    builds sooner, and sends more points to the exact solver.
+    """
+    from .generator.emit.source import identity
     from .toolchain import cache
 
     chosen = as_model(model)
-    return _evaluator(cache.obtain(identity(chosen, order), lambda: cython_source(chosen, order)))
+    kind, order = kind_named(chosen.kind), compiled_order(chosen, order)
+    return kind.evaluator(cache.obtain(identity(chosen, order), lambda: kind.source(chosen, order)))
 
 
-def load(source: str | ModuleType) -> Any:
-    """A shipped family by name, or a package written by ``generate``. Needs no compiler."""
-    if isinstance(source, ModuleType):
-        return _evaluator(Kernel(getattr(source, "kernel", source)))
-    if not isinstance(source, str):
+@overload
+def load(source: Literal["correlated"]) -> CorrelatedEvaluator: ...  # type: ignore[overload-overlap]
+@overload
+def load(source: str | ModuleType) -> Evaluator: ...
+def load(source: str | ModuleType) -> Evaluator | CorrelatedEvaluator:
+    """Return the evaluator of ``source``: a family's name, or a package that ``generate`` wrote.
+
+    >>> load("poisson")(lam1=0.3, lam2=0.4).mean(0.5).value.round(4)
+    array([0.6023, 0.9144])
+    """
+    if not isinstance(source, str | ModuleType):
         raise InputError("load takes a family's name or a generated package; for a Model use build")
-    return _evaluator(shipped(source))
+    kernel = (
+        shipped(source) if isinstance(source, str) else Kernel(getattr(source, "kernel", source))
+    )
+    return kind_named(kernel.kind).evaluator(kernel)
 
 
 def generate(
@@ -52,32 +81,13 @@ def generate(
     order: int = 8,
     check: bool = False,
 ) -> list[Path]:
-    """Write code that lives without gpsq, and return the files that differed.
+    """Write ``model`` into ``folder`` as code that needs no gpsq. Return the files that differed.
 
-    With ``check=True`` nothing is written.
+    ``target`` is ``"package"`` for Python or ``"c"``, and ``order`` is as for ``build``. With
+    ``check=True`` nothing is written.
     """
     from .files.export import synchronise
-    from .generator.emit.targets import files_for
 
     chosen = as_model(model)
-    files = files_for(chosen, order, target)
+    files = kind_named(chosen.kind).export(chosen, compiled_order(chosen, order), target)
     return synchronise(Path(folder), f"{chosen.name}-{target}", files, check)
-
-
-def as_model(model: Model | str) -> Model:
-    from .model.families import family
-    from .model.model import Model
-
-    if isinstance(model, str) and model in FAMILIES:
-        return family(model)
-    if not isinstance(model, Model):
-        raise InputError(f"expected a gpsq.Model or one of {', '.join(FAMILIES)}, not {model!r}")
-    return model
-
-
-def _evaluator(kernel: Kernel) -> Any:
-    if kernel.kind == "correlated":
-        from .companions.correlated.system import CorrelatedEvaluator
-
-        return CorrelatedEvaluator(kernel)
-    return Evaluator(kernel)

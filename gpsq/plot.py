@@ -7,18 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .runtime import series
 from .runtime.errors import Error, InputError, one_of, whole_number
 from .runtime.results import Array, Estimate
-from .runtime import series
-from .system import Parametrised
-from .system import System
+from .system import Parametrised, System
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from .companions.bound.product_form import ProductFormBound
-    from .companions.coupled import CoupledProcessors
     from .companions.correlated.system import CorrelatedSystem
+    from .companions.coupled import CoupledProcessors
 
 __all__ = ["best_beta", "bound", "correlated", "cost", "coupled", "mean", "tail"]
 

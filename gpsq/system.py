@@ -8,22 +8,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .runtime.errors import InputError, one_of, whole_number
-from .runtime.results import Array, Estimate, Mean, Moments
 from .runtime import series
-from .runtime.arrays import real_array
-from .runtime.arrays import require
-from .runtime.arrays import whole_array
-from .runtime.batch import Batch
-from .runtime.batch import merged
+from .runtime.arrays import real_array, require, whole_array
+from .runtime.batch import Batch, merged
+from .runtime.errors import InputError, one_of, whole_number
 from .runtime.kernel import Kernel
+from .runtime.results import Array, Estimate, Mean, Moments
 
 if TYPE_CHECKING:
+    from .runtime.pade import Approximant, Truncation
+    from .simulation.sampling import Simulation
     from .weights.admissible import Admissible
     from .weights.optimum import Optimum
-    from .simulation.sampling import Simulation
-    from .runtime.pade import Approximant
-    from .runtime.pade import Truncation
 
 
 class Compiled:

@@ -8,11 +8,7 @@ import click
 
 from .. import __version__
 from ..runtime.errors import Error
-from . import building
-from . import companions
-from . import data
-from . import queues
-from . import weights
+from . import building, companions, data, queues, weights
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

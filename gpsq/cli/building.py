@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from .. import pipeline
+from ..kinds import kind_named
 from ..runtime.errors import Error
 from . import options
 from .output import print_table
@@ -18,7 +19,8 @@ from .output import print_table
 def derive(model: str, order: int, about: int, latex: bool) -> None:
     """Closed forms of the series coefficients, as named steps."""
     derivation = pipeline.derive(options.model_of(model)[0], order)
-    steps = derivation.summary(about) if derivation.model.kind == "gps" else derivation.summary()
+    has_series = kind_named(derivation.model.kind).has_series
+    steps = derivation.summary(about) if has_series else derivation.summary()
     click.echo(steps.latex() if latex else steps)
 
 

@@ -8,11 +8,8 @@ import numpy as np
 
 from ..runtime.errors import InputError
 from . import options
-from .options import listed
-from .options import numbers
-from .output import print_json
-from .output import print_table
-from .output import save_picture
+from .options import listed, numbers
+from .output import print_json, print_table, save_picture
 from .queues import Words
 
 

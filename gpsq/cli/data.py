@@ -10,8 +10,7 @@ import click
 
 from ..runtime.errors import InputError
 from . import options
-from .output import print_json
-from .output import print_table
+from .output import print_json, print_table
 from .queues import Words
 
 
@@ -95,10 +94,10 @@ def fit(
     as_json: bool,
 ) -> None:
     """Fit a model to a trace, and check it against a replay."""
-    from ..model.counts import empirical_pgf
     from ..files.model_file import write_model
-    from ..traces.slotted import read_trace
+    from ..model.counts import empirical_pgf
     from ..traces.check import ORDER, check_trace
+    from ..traces.slotted import read_trace
 
     if output is not None and output.resolve() == trace.resolve():
         raise InputError("the output would replace the trace: choose another name")

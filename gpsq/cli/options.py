@@ -9,10 +9,11 @@ import click
 import numpy as np
 
 from .. import pipeline
+from ..kinds import kind_named
+from ..model.families import FAMILIES, ORDER
 from ..runtime.errors import InputError, suggestion
 from ..runtime.names import canonical
 from ..runtime.results import Array
-from ..runtime.families import FAMILIES
 from ..runtime.series import MEASURES
 from ..system import Evaluator
 
@@ -62,7 +63,7 @@ def assignments(words: Sequence[str]) -> dict[str, float]:
 def model_of(name: str) -> tuple[Any, int]:
     """A family's name or a Model, and its order."""
     if name in FAMILIES:
-        return name, 8
+        return name, ORDER
     if not Path(name).exists():
         raise InputError(
             f"{name!r} is neither a file nor a family{suggestion(name, FAMILIES)}; "
@@ -73,12 +74,13 @@ def model_of(name: str) -> tuple[Any, int]:
     return read_model(name)
 
 
-def evaluator_of(name: str, kind: str = "gps") -> Any:
+def evaluator_of(name: str, command: str | None = None) -> Any:
+    """``command`` is the caller's name, if it serves one kind of model only."""
     model, order = model_of(name)
-    found = getattr(model, "kind", "correlated" if name == "correlated" else "gps")
-    if found != kind:
-        hint = "use gpsq correlated" if kind == "gps" else 'its file needs kind = "correlated"'
-        raise InputError(f"{name} is not a {kind} model: {hint}")
+    kind = kind_named(FAMILIES[model].kind if isinstance(model, str) else model.kind)
+    if kind.command != command:
+        hint = f"use gpsq {kind.command}" if kind.command else f'its file needs kind = "{command}"'
+        raise InputError(f"{name} is not a {command or 'gps'} model: {hint}")
     return pipeline.load(model) if isinstance(model, str) else pipeline.build(model, order)
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import click
 import numpy as np
 
-from ..runtime.errors import InputError
 from ..files.atomic import atomic_bytes
+from ..runtime.errors import InputError
 from ..runtime.results import Estimate
 
 PICTURES = ("png", "svg", "pdf")

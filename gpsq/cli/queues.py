@@ -5,12 +5,8 @@ import numpy as np
 
 from ..system import System
 from . import options
-from .options import numbers
-from .options import system_of
-from .output import by_queue
-from .output import print_json
-from .output import print_table
-from .output import report
+from .options import numbers, system_of
+from .output import by_queue, print_json, print_table, report
 
 Words = tuple[str, ...]
 

@@ -2,13 +2,21 @@
 
 from pathlib import Path
 
-from ..model.families import ORDER, PGFS, family
-from ..generator.emit.source import cython_source
+from ..kinds import as_model, compiled_order, kind_named
+from ..model.families import FAMILIES, ORDER
+
+
+def fresh_source(family: str) -> str:
+    model = as_model(family)
+    return kind_named(model.kind).source(model, compiled_order(model, ORDER))
+
 
 if __name__ == "__main__":
-    for name in PGFS:
-        path = Path(__file__).parent.parent / "generated" / f"{name}.pyx"
-        source = cython_source(family(name), ORDER)
+    for name in FAMILIES:
+        path, source = (
+            Path(__file__).parent.parent / "generated" / f"{name}.pyx",
+            fresh_source(name),
+        )
         if not path.exists() or path.read_text() != source:
             path.write_text(source, newline="\n")
             print(f"wrote {path.name}, {len(source)} bytes")

@@ -9,11 +9,8 @@ import numpy as np
 from ..runtime.errors import InputError
 from ..runtime.names import SERVICE_RATES
 from . import options
-from .options import numbers
-from .options import system_of
-from .output import print_json
-from .output import print_table
-from .output import save_picture
+from .options import numbers, system_of
+from .output import print_json, print_table, save_picture
 from .queues import Words
 
 _cost = click.option(

@@ -10,13 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.arrays import real_array, real_number, require
 from ..runtime.errors import InputError
 from ..runtime.results import Array, Estimate
-from ..runtime.arrays import real_array
-from ..runtime.arrays import real_number
-from ..runtime.arrays import require
-from ..simulation import _simulate
-from ..simulation import sampling
+from ..simulation import _simulate, sampling
 
 
 @dataclass(frozen=True)

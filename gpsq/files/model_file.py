@@ -9,9 +9,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..runtime.errors import InputError, one_of, suggestion, whole_number
-from ..generator.forms.derivation import MAX_ORDER
-from ..model.model import CorrelatedModel, Model
+from ..kinds import kind_named
+from ..model.families import ORDER
+from ..model.model import Model
+from ..runtime.errors import InputError, suggestion, whole_number
+from ..runtime.kernel import MAX_ORDER
 from .atomic import atomic_text
 from .text import open_text
 
@@ -26,7 +28,10 @@ class ModelFile(NamedTuple):
 
 
 def read_model(path: str | os.PathLike[str], encoding: str | None = None) -> ModelFile:
-    """The model in a TOML file, and the order that the file asks for."""
+    """Return the ``.model`` in the TOML file at ``path``, and the ``.order`` that it asks for.
+
+    ``encoding`` names the code page of a file that is not Unicode.
+    """
     path = Path(path)
     with open_text(path, encoding) as stream:
         text = stream.read(MAX_CHARACTERS + 1)
@@ -86,13 +91,6 @@ def _interpret(table: dict[str, Any], default_name: str) -> ModelFile:
     kind, time = (
         str(values.get(*pair)).strip().lower() for pair in (("kind", "gps"), ("time", "discrete"))
     )
-    one_of("kind", kind, ("gps", "correlated"))
-    order = whole_number("order", values.get("order", 8), 0, MAX_ORDER)
-    options = {"name": values.get("name", default_name), "fixed": values.get("fixed")}
-    if kind == "gps":
-        return ModelFile(
-            Model(values["pgf"], time=time, service=values.get("service"), **options), order
-        )
-    if time != "discrete" or "service" in values:
-        raise InputError("a correlated model is in discrete time, with service in one slot")
-    return ModelFile(CorrelatedModel(values["pgf"], **options), order)
+    order = whole_number("order", values.get("order", ORDER), 0, MAX_ORDER)
+    entries = {key: values[key] for key in ("pgf", "name", "fixed", "service") if key in values}
+    return ModelFile(kind_named(kind).model(**{"name": default_name, **entries}, time=time), order)

@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.arrays import real_array, real_number, whole_array
 from ..runtime.errors import InputError
 from ..runtime.results import Array
-from ..runtime.arrays import real_array
-from ..runtime.arrays import real_number
-from ..runtime.arrays import whole_array
 
 MAX_PAIRS = 1500
 MAX_COUNT = 10_000

@@ -5,10 +5,10 @@ from fractions import Fraction
 
 import sympy
 
-from . import expression
 from ..runtime.errors import InputError
-from .expression import Node, Operation
 from ..runtime.names import canonical
+from . import expression
+from .expression import Node, Operation
 
 z1, z2 = sympy.symbols("z1 z2")
 

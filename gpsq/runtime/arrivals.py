@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .errors import InputError
-from .results import Array
 from .kernel import Kernel
+from .results import Array
 
 MAX_BATCH = 2**17
 MAX_CELLS = 2**23

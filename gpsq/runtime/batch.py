@@ -7,17 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .arrays import Shape, common_shape, place, real_array
+from .arrivals import Arrivals
 from .errors import InputError, one_of, suggestion
+from .kernel import Kernel
 from .names import SERVICE_RATES, canonical
+from .parallel import in_slices
 from .results import Array
 from .status import MEANINGS, Status
-from .arrays import Shape
-from .arrays import common_shape
-from .arrays import place
-from .arrays import real_array
-from .arrivals import Arrivals
-from .kernel import Kernel
-from .parallel import in_slices
 
 
 def merged(mapping: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import polynomial
 
+from .arrays import common_shape, unit_array
 from .results import Array
-from .arrays import common_shape
-from .arrays import unit_array
 
 
 def _aligned(coefficients: Array, beta: Array) -> Array:

@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .arrays import Grid, real_array, unit_array
+from .batch import Batch
 from .errors import InputError, one_of, warn
+from .parallel import in_slices
 from .results import Array, Mean, Moments
 from .status import MEANINGS, Status
-from .arrays import Grid
-from .arrays import real_array
-from .arrays import unit_array
-from .batch import Batch
-from .parallel import in_slices
 
 MEASURES = ("queue", "delay", "work")
 COEFFICIENT_TOLERANCE = 1e-9

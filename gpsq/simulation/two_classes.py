@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.errors import warn
-from ..runtime.results import Array, Estimate
 from ..runtime import series
 from ..runtime.batch import Batch
-from . import _simulate
-from . import sampling
 from ..runtime.case import Case
+from ..runtime.errors import warn
+from ..runtime.results import Array, Estimate
+from . import _simulate, sampling
 from .sampling import BATCHES, BLOCK, Sampler, Simulation
 
 # The guide to a larger alias table would not stay in the CPU's cache.

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.batch import Batch
 from ..runtime.errors import InputError, whole_number
 from ..runtime.progress import progress
 from ..runtime.results import Array, Estimate
-from ..runtime.batch import Batch
 from ..runtime.series import BetaGrid
 
 MAX_SLOTS = 10**6

@@ -12,19 +12,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..solvers.boundary import means
-from ..runtime.errors import InputError, warn, whole_number
 from ..files.atomic import atomic_text
-from .sweep_table import Chunk, SweepTable
+from ..runtime.arrays import common_shape, real_array
+from ..runtime.batch import Batch, check_names, merged
+from ..runtime.errors import InputError, warn, whole_number
+from ..runtime.kernel import Kernel
 from ..runtime.progress import progress
 from ..runtime.results import Array, Mean
-from ..runtime.arrays import common_shape
-from ..runtime.arrays import real_array
-from ..runtime.batch import Batch
-from ..runtime.batch import check_names
-from ..runtime.batch import merged
-from ..runtime.kernel import Kernel
+from ..solvers.boundary import means
 from ..system import Evaluator
+from .sweep_table import Chunk, SweepTable
 
 IN_FLIGHT = 32
 Item = TypeVar("Item")

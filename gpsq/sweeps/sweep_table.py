@@ -12,17 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from ..files.numbers import NumberFormat, is_plain
+from ..files.table import Table, heading_key
+from ..runtime.arrays import real_number, unit_array
+from ..runtime.batch import check_names
 from ..runtime.errors import InputError, warn
+from ..runtime.kernel import Kernel
 from ..runtime.names import SERVICE_RATES, canonical
 from ..runtime.results import Array, Mean
-from ..runtime.arrays import real_number
-from ..runtime.arrays import unit_array
-from ..runtime.batch import check_names
-from ..runtime.kernel import Kernel
-from ..files.numbers import NumberFormat
-from ..files.numbers import is_plain
-from ..files.table import Table
-from ..files.table import heading_key
 
 _ONLY_DIGITS = re.compile(r"[0-9.eE+\- ]*")
 

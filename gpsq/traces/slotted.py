@@ -12,13 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from ..files.numbers import NumberFormat, looks_numeric
+from ..files.table import Table, heading_key
 from ..model.counts import MAX_COUNT, counts_from_slots
 from ..runtime.errors import InputError
 from ..runtime.results import Array
-from ..files.numbers import NumberFormat
-from ..files.numbers import looks_numeric
-from ..files.table import Table
-from ..files.table import heading_key
 
 TIME_KEYS = {
     "t",

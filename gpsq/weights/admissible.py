@@ -7,15 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.arrays import common_shape, real_array, require, whole_array
+from ..runtime.batch import Batch
+from ..runtime.case import Case
 from ..runtime.errors import InputError, warn
 from ..runtime.names import SERVICE_RATES, canonical
 from ..runtime.results import Array
-from ..runtime.arrays import common_shape
-from ..runtime.arrays import real_array
-from ..runtime.arrays import require
-from ..runtime.arrays import whole_array
-from ..runtime.batch import Batch
-from ..runtime.case import Case
 from ..solvers.boundary.distribution import tails
 from .tradeoff import Tradeoff
 

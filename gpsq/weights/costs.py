@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..model import expression
-from ..runtime.errors import InputError
 from ..model.expression import Node
+from ..runtime.errors import InputError
 from ..runtime.results import Array
 
 VARIABLES = {"d": "delay", "u": "queue", "w": "work"}

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..runtime.batch import Batch
 from ..runtime.errors import InputError, warn
 from ..runtime.results import Array
-from ..runtime.batch import Batch
 from .costs import VARIABLES, Cost
 from .tradeoff import Tradeoff
 

@@ -11,18 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.arrays import Grid, common_shape, real_number, unit_array
+from ..runtime.batch import Batch
+from ..runtime.case import Case
 from ..runtime.errors import InputError, warn, whole_number
 from ..runtime.results import Array
-from ..runtime.arrays import Grid
-from ..runtime.arrays import common_shape
-from ..runtime.arrays import real_number
-from ..runtime.arrays import unit_array
-from ..runtime.batch import Batch
 from ..simulation import sampling
-from ..runtime.case import Case
+from ..simulation.two_classes import Simulator
 from ..solvers.boundary.means import mean
 from .objective import CONVEX, FLAT, INVALID, MIXED, NON_MONOTONE, SEARCH_POINTS, Objective, chunks
-from ..simulation.two_classes import Simulator
 from .tradeoff import RTOL
 
 _REASONS = {

@@ -6,9 +6,9 @@ from the fraction back to beta, needs the curve.
 
 import numpy as np
 
-from ..runtime.results import Array
 from ..runtime import series
 from ..runtime.batch import Batch
+from ..runtime.results import Array
 from ..solvers.boundary.means import CURVE_FROM, MeanSolver
 
 RTOL = 1e-8

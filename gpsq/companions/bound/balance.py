@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ...runtime.arrays import real_array, whole_array
 from ...runtime.errors import InputError
 from ...runtime.results import Array
-from ...runtime.arrays import real_array
-from ...runtime.arrays import whole_array
 
 MAX_STATES = 10**6
 

@@ -8,16 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ...runtime.arrays import real_array, require, whole_array
 from ...runtime.errors import InputError, whole_number
 from ...runtime.results import Array, Estimate
-from ...runtime.arrays import real_array
-from ...runtime.arrays import require
-from ...runtime.arrays import whole_array
-from ...simulation import _simulate
-from . import _subsets
-from ...simulation import sampling
+from ...simulation import _simulate, sampling
 from ...simulation.sampling import Sampler, Simulation
 from ...simulation.two_classes import warm_up_for
+from . import _subsets
 
 MAX_CLASSES = 22
 MAX_TOTAL_WORK = 4 * 10**9

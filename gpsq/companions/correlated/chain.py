@@ -4,16 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ...runtime.arrays import common_shape, place, real_array, require
+from ...runtime.arrivals import Arrivals
 from ...runtime.errors import InputError
 from ...runtime.results import Array, Estimate
-from ...runtime.arrays import common_shape
-from ...runtime.arrays import place
-from ...runtime.arrays import real_array
-from ...runtime.arrays import require
-from ...runtime.arrivals import Arrivals
-from ...simulation import _simulate
-from ...simulation import sampling
-from ...simulation import two_classes
+from ...simulation import _simulate, sampling, two_classes
 from ...solvers.tails import Tail
 
 ROUNDING = 1e-12

@@ -5,22 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from . import chain
+from ...runtime import series
+from ...runtime.arrays import Grid, whole_array
+from ...runtime.batch import Batch, merged
+from ...runtime.errors import InputError, one_of
+from ...runtime.results import Array, Estimate, Moments
+from ...runtime.status import Status
 from ...simulation import sampling
 from ...simulation.sampling import Simulation
 from ...simulation.two_classes import packaged
 from ...solvers.tails import Tail, report_error
-from ...runtime.errors import InputError, one_of
-from ...runtime.results import Array, Estimate, Moments
-from ...runtime import series
-from ...runtime.arrays import Grid
-from ...runtime.arrays import whole_array
-from ...runtime.batch import Batch
-from ...runtime.batch import merged
-from ...runtime.status import Status
-from ...system import Compiled
-from ...system import Parametrised
-from ...system import probability
+from ...system import Compiled, Parametrised, probability
+from . import chain
 
 
 class CorrelatedEvaluator(Compiled):

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...runtime.case import Case
 from ...runtime.results import Array
 from .solution import solve_means
-from ...runtime.case import Case
 
 FIRST_NODES = 17
 NODES_A_ROUND = 4

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ...runtime.batch import Batch
+from ...runtime.case import Case
 from ...runtime.progress import progress
 from ...runtime.results import Array, Estimate
-from ...runtime.batch import Batch
 from ...runtime.series import BetaGrid
-from .solution import Solution, solutions
-from ...runtime.case import Case
 from ..tails import Tail, report_error
+from .solution import Solution, solutions
 
 TAIL_TOLERANCE = 1e-11
 Question = Callable[[Tail, Array], tuple[Array, Array]]

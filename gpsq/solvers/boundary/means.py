@@ -4,17 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from ...runtime import series
+from ...runtime.arrays import place, real_number, unit_array
+from ...runtime.batch import Batch
+from ...runtime.case import Case
 from ...runtime.errors import one_of, warn
 from ...runtime.progress import progress
 from ...runtime.results import Array, Mean
-from ...runtime import series
-from ...runtime.arrays import place
-from ...runtime.arrays import real_number
-from ...runtime.arrays import unit_array
-from ...runtime.batch import Batch
-from .solution import solve_means, within
-from ...runtime.case import Case
 from .curve import Curve
+from .solution import solve_means, within
 
 # From this many values of beta, an interpolated curve is cheaper than a solve for each.
 CURVE_FROM = 48

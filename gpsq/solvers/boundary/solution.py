@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...runtime.case import Case, Pair
 from ...runtime.results import Array
 from . import _boundary
-from ...runtime.case import Case, Pair
 
 # (poles for each e-fold of distance, polynomial degree)
 LEVELS = (

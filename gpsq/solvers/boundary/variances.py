@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ...runtime.arrays import real_number
+from ...runtime.batch import Batch
+from ...runtime.case import Case
 from ...runtime.errors import warn
 from ...runtime.progress import progress
 from ...runtime.results import Array, Estimate
-from ...runtime.arrays import real_number
-from ...runtime.batch import Batch
 from ...runtime.series import BetaGrid
 from .solution import Solution, solutions
-from ...runtime.case import Case
 
 Expander = Callable[[Array], Array]
 

@@ -1,0 +1,89 @@
+"""The one place where a kind of model is looked up. Other code asks a Kind what it can do.
+
+A kind imports the generator inside its methods, so that loading a shipped family needs no sympy.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .companions.correlated.kind import Correlated
+from .model.families import FAMILIES
+from .model.kind import Kind
+from .runtime.errors import BuildError, InputError, suggestion, whole_number
+from .runtime.kernel import MAX_ORDER, Kernel, imported
+from .system import Compiled, Evaluator
+
+if TYPE_CHECKING:
+    from .generator.forms.derivation import Derivation
+    from .model.model import Model
+
+
+class Gps(Kind):
+    """Two classes, with independent slots or Poisson batches."""
+
+    name = "gps"
+
+    def model(self, **entries: Any) -> Model:
+        from .model.model import Model
+
+        return Model(**entries)
+
+    def derive(self, model: Model, order: int) -> Derivation:
+        from .generator.forms.derivation import Derivation
+
+        return Derivation(model, order)
+
+    def source(self, model: Model, order: int) -> str:
+        from .generator.emit.program import gps_program
+        from .generator.emit.source import cython_source
+
+        return cython_source(model, order, gps_program(model, order))
+
+    def export(self, model: Model, order: int, target: str) -> dict[str, str]:
+        from .generator.emit.targets import files_for
+
+        return files_for(model, order, target)
+
+    def evaluator(self, kernel: Kernel) -> Compiled:
+        return Evaluator(kernel)
+
+
+GPS = Gps()
+KINDS: dict[str, Kind] = {kind.name: kind for kind in (GPS, Correlated())}
+
+
+def kind_named(name: str) -> Kind:
+    if name not in KINDS:
+        raise InputError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {name!r}")
+    return KINDS[name]
+
+
+def as_model(model: Model | str) -> Model:
+    from .model.model import Model
+
+    if isinstance(model, str) and model in FAMILIES:
+        family = FAMILIES[model]
+        return kind_named(family.kind).model(pgf=family.pgf, time=family.time, name=model)
+    if not isinstance(model, Model):
+        raise InputError(f"expected a gpsq.Model or one of {', '.join(FAMILIES)}, not {model!r}")
+    return model
+
+
+def compiled_order(model: Model, order: int) -> int:
+    if model.unspecified:
+        raise InputError("an unspecified pgf has closed forms (gpsq.derive) but cannot be compiled")
+    order = whole_number("order", order, 0, MAX_ORDER)
+    return order if kind_named(model.kind).has_series else 0
+
+
+def shipped(family: str) -> Kernel:
+    if family not in FAMILIES:
+        raise InputError(
+            f"no shipped family {family!r}{suggestion(family, FAMILIES)}; "
+            f"there are {', '.join(FAMILIES)}"
+        )
+    try:
+        return imported(f"gpsq.generated.{family}")
+    except ImportError as error:
+        raise BuildError(f"gpsq is not built ({error}): run make, or pip install .") from error

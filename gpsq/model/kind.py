@@ -1,0 +1,39 @@
+"""What each kind of model supplies to the pipeline. gpsq/kinds.py lists the kinds."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from ..runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from ..runtime.kernel import Kernel
+    from .model import Model
+
+
+class Kind(ABC):
+    name: ClassVar[str]
+    has_series: ClassVar[bool] = True
+    # The command that serves this kind, where the general ones do not.
+    command: ClassVar[str | None] = None
+
+    @abstractmethod
+    def model(self, **entries: Any) -> Model:
+        """The model that a file's or a family's entries state."""
+
+    @abstractmethod
+    def derive(self, model: Model, order: int) -> Any:
+        """Its closed forms."""
+
+    @abstractmethod
+    def source(self, model: Model, order: int) -> str:
+        """The Cython source of its kernel."""
+
+    @abstractmethod
+    def evaluator(self, kernel: Kernel) -> Any:
+        """What a user calls with parameters."""
+
+    def export(self, model: Model, order: int, target: str) -> dict[str, str]:
+        """The files of a standalone package or library."""
+        raise InputError(f"exports are not available for a {self.name} model: use gpsq.build")
