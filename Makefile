@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-EXTENSIONS := $(wildcard gpsq/*/*.pyx gpsq/*/*.h) gpsq/runtime/flags.py setup.py
+EXTENSIONS := $(shell find gpsq -name '*.pyx' -o -name '*.pxd' -o -name '*.h') gpsq/toolchain/flags.py setup.py
 
 .PHONY: setup demo test test-install lint generated benchmarks figures clean
 
@@ -32,7 +32,7 @@ lint: setup
 	$(BIN)/mypy
 
 generated: | .venv/installed
-	$(BIN)/python -m gpsq.generator
+	$(BIN)/python -m gpsq.cli.regenerate
 
 benchmarks: setup
 	$(BIN)/python -m benchmarks
@@ -42,4 +42,5 @@ figures: setup
 	$(BIN)/python examples/companion_figures.py figures
 
 clean:
-	rm -rf .venv build dist figures gpsq.egg-info gpsq/*/*.so
+	rm -rf .venv build dist figures gpsq.egg-info
+	find gpsq -name '*.so' -delete

@@ -1,5 +1,6 @@
 import os
 import pickle
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import gpsq
 from gpsq.toolchain import cache
 from gpsq.toolchain.compiler import SUFFIX
 
-from .support import cli, python, run
+from .support import ROOT, cli, python, run
 
 MODEL = "gpsq.Model('a*(z1 - 1) + b*(z2 - 1)', time='continuous', name='small')"
 USE = f"import gpsq; print(gpsq.build({MODEL}, order=0)(a=0.25, b=0.5).priority().mean[1])"
@@ -112,3 +113,20 @@ def test_a_pickle_opens_where_the_cache_is_empty(tmp_path):
     path.write_bytes(pickle.dumps(gpsq.build(small(), order=0)(a=0.25, b=0.5)))
     code = f"import pickle; print(pickle.load(open({str(path)!r}, 'rb')).mean(0.0).value[1])"
     assert float(python(code, GPSQ_CACHE_DIR=tmp_path / "empty")) == 1.0
+
+
+def test_an_edit_to_any_source_changes_the_key(tmp_path, monkeypatch):
+    from gpsq.generator.emit import source
+
+    copy = tmp_path / "gpsq"
+    shutil.copytree(ROOT / "gpsq", copy, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
+    monkeypatch.setattr(source, "_PACKAGE", copy)
+    monkeypatch.setattr(source, "_own_digest", source._own_digest.__wrapped__)
+    folders = ["generator", "model", "templates", "native", "companions", "toolchain", "runtime"]
+    files = [p for name in folders for p in (copy / name).rglob("*.*") if p.suffix != ".pyi"]
+    model = small()
+    keys = {source.identity(model, 2)}
+    for path in files:
+        path.write_bytes(path.read_bytes() + b" ")
+        keys.add(source.identity(model, 2))
+    assert len(keys) == len(files) + 1 > 60

@@ -10,7 +10,7 @@ from .support import ROOT, run
 pytestmark = pytest.mark.install
 
 JOB = """
-import pathlib, gpsq
+import pathlib, subprocess, sys, gpsq
 assert (pathlib.Path(gpsq.__file__).parent / "py.typed").exists()
 assert "site-packages" in gpsq.__file__
 model = gpsq.Model("exp(a*(z1 - 1) + b*(z2 - 1))")
@@ -18,6 +18,11 @@ built = gpsq.build(model, order=2)(a=0.5, b=0.45).mean(0.5).value
 shipped = gpsq.load("poisson")(lam1=0.5, lam2=0.45).mean(0.5).value
 assert abs(built / shipped - 1).max() < 1e-6
 assert gpsq.generate(model, "package", order=1) and gpsq.generate(model, "c", target="c", order=1)
+subprocess.run(["cc", "-std=c99", "-Wall", "-Werror", "-c", "c/model.c"], check=True)
+pip = [sys.executable, "-m", "pip", "install", "--quiet"]
+subprocess.run([*pip, "./package"], check=True)
+exported = __import__("model").System(a=0.5, b=0.45).priority().mean
+assert abs(exported[1] - (0.45 + 0.45**2 / 1.1)) < 1e-12
 """
 
 
@@ -36,6 +41,8 @@ def test_a_wheel_built_from_the_sdist(tmp_path):
     assert {name.split("/")[0].split("-")[0] for name in zipfile.ZipFile(wheel).namelist()} == {
         "gpsq"
     }
+    tracked = run("git", "ls-files", "gpsq", cwd=ROOT).stdout.split()
+    assert not set(tracked) - set(zipfile.ZipFile(wheel).namelist())
     install_and_use(tmp_path, wheel)
 
 
