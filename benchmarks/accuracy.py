@@ -12,9 +12,9 @@ from functools import cache
 import numpy as np
 
 import gpsq
-from gpsq.solvers.boundary.solution import Solution
 from gpsq.runtime.case import Case
 from gpsq.runtime.results import Array
+from gpsq.solvers.boundary.solution import Solution
 
 Draw = Callable[[float, float, np.random.Generator], dict[str, float]]
 

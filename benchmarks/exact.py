@@ -9,8 +9,8 @@ from time import perf_counter
 import numpy as np
 
 import gpsq
-from gpsq.simulation.sampling import Sampler
 from gpsq.runtime.results import Array
+from gpsq.simulation.sampling import Sampler
 
 from . import rivals
 from .timing import compare, race, seconds

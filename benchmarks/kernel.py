@@ -6,15 +6,18 @@ import sys
 import tempfile
 import tracemalloc
 from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 
 import gpsq
-from gpsq.model.families import family
-from gpsq.generator.emit.source import cython_source, identity, kernel_source
+from gpsq.generator.emit.program import gps_program
+from gpsq.generator.emit.render import describe, prepare
+from gpsq.kinds import as_model
 from gpsq.runtime.results import Array
-from gpsq.toolchain import cache
+from gpsq.toolchain.compiler import Compiler
 
 from .timing import compare, once, race, seconds
 
@@ -40,7 +43,8 @@ def parameters(name: str, count: int) -> dict[str, Array | float]:
 
 def numpy_program(name: str, given: dict[str, Array | float]) -> Callable[[], Array]:
     """The kernel's own statements, with arrays for vectors, for the series about 0."""
-    source = kernel_source(family(name), 8)
+    model = as_model(name)
+    source = prepare(describe(model, 8), gps_program(model, 8))
     code = {
         stage.name: compile(
             "\n".join(
@@ -73,12 +77,17 @@ def numpy_program(name: str, given: dict[str, Array | float]) -> Callable[[], Ar
     return run
 
 
+def without_vectors(name: str) -> gpsq.Evaluator:
+    """An exported package has its own driver, so all of it can be compiled for one lane."""
+    with tempfile.TemporaryDirectory() as folder:
+        gpsq.generate(name, folder)
+        Compiler.find("-DGPSQ_SCALAR").compile(Path(folder, name, "kernel.pyx"))
+        sys.path.insert(0, folder)
+        return gpsq.load(import_module(name))
+
+
 def family_figures(name: str) -> None:
-    given, model = parameters(name, SETS), family(name)
-    flags = "-DGPSQ_SCALAR"
-    scalar = gpsq.Evaluator(
-        cache.obtain(identity(model, 8), lambda: cython_source(model, 8), flags)
-    )
+    given, scalar = parameters(name, SETS), without_vectors(name)
     system, plain, by_numpy = gpsq.load(name)(given), scalar(given), numpy_program(name, given)
     expected = system.coefficients()[1]
     scale = np.maximum.accumulate(np.abs(expected))

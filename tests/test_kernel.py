@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import gpsq
-from gpsq.model.families import ORDER, family
-from gpsq.generator.emit.source import cython_source
-from gpsq.runtime.families import FAMILIES
+from gpsq.cli.regenerate import fresh_source
+from gpsq.model.families import FAMILIES
 
 from .support import DATA, ROOT, python, reference, series_error, system_for
 
@@ -16,14 +15,14 @@ from .support import DATA, ROOT, python, reference, series_error, system_for
 @pytest.mark.parametrize("name", FAMILIES)
 def test_committed_source_is_a_fresh_run(name):
     committed = (ROOT / "gpsq" / "generated" / f"{name}.pyx").read_text()
-    is_fresh = committed == cython_source(family(name), ORDER)
+    is_fresh = committed == fresh_source(name)
     assert is_fresh, "run make generated"
     assert len(committed.encode()) < 500_000
 
 
 def test_source_does_not_depend_on_the_hash_seed():
     code = (
-        "import gpsq; from gpsq.generator.source import cython_source as source;"
+        "import gpsq; from gpsq.kinds import GPS; source = GPS.source;"
         "print(source(gpsq.Model('exp(c*(z1*z2 - 1))/(1 + a*(1 - z1) + b*(1 - z2))^r'), 3))"
     )
     assert len({python(code, PYTHONHASHSEED=seed) for seed in (1, 2)}) == 1
