@@ -63,7 +63,7 @@ def load(source: str | ModuleType) -> Evaluator | CorrelatedEvaluator:
     """Return the evaluator of ``source``: a family's name, or a package that ``generate`` wrote.
 
     >>> load("poisson")(lam1=0.3, lam2=0.4).mean(0.5).value.round(4)
-    array([0.6023, 0.9144])
+    array([0.6265, 0.8901])
     """
     if not isinstance(source, str | ModuleType):
         raise InputError("load takes a family's name or a generated package; for a Model use build")

@@ -57,7 +57,8 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
                 assert portable(output_of(line)) == portable(expected), line
         else:
             assert language == "sh", "this block would not be tested"
-    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        target = target or page.name
         assert (page.parent / target).exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)

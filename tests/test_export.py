@@ -136,7 +136,7 @@ for rates, expected in (((0.6, 0.39), links.AccuracyWarning), ((0.6, 0.6), Value
         continue
     raise SystemExit(rates)
 """
-    found = json.loads(run(package / "env/bin/python", "-c", code, cwd=package).stdout)
+    found = json.loads(run(package / "env/bin/python", "-I", "-c", code, cwd=package).stdout)
     assert series_error(np.array(found), CASE["about0"]) < 1e-9
 
 
