@@ -1,5 +1,10 @@
-"""Means to a tolerance: from the Padé approximant where its estimate allows, else exact."""
+"""Means to a tolerance: from the Padé approximant where its estimate allows, else exact.
 
+Beta goes one way: mean, MeanSolver.exact, and then solve_means, solutions and Solution in
+solution.py. Many values of beta for one system pass through a Curve before solve_means.
+"""
+
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -99,34 +104,36 @@ class MeanSolver:
         return value, error
 
     def exact(self, sets: Array, beta: Array) -> tuple[Array, Array]:
-        if self.batch.size == 1:
-            return self._one_set(0, beta)
+        """Read each point off its system's curve, if that has one, and solve the rest."""
         value, error = np.empty((2, 2, beta.size))
+        for index, part in self._by_system(sets):
+            if index not in self._curves and part.size >= CURVE_FROM <= np.unique(beta[part]).size:
+                self.prepare(np.array([index]))
+            if curve := self._curves.get(index):
+                weights = beta[part]
+                value[:, part], error[:, part] = found = curve(weights)
+                # Solving helps only if the interpolant, and not the solver, is what fell short.
+                missed = _misses(*found, max(self.rtol, curve.floor))
+                part = part[missed | (weights == 0) | (weights == 1)]
+            if part.size:
+                case, asked = curve.case if curve else Case.of(self.batch, index), beta[part].tolist()
+                solved = {b: solve_means(case, b, self.rtol) for b in set(asked)}
+                lengths = np.array([solved[b] for b in asked]) * case.mu
+                value[:, part], error[:, part] = lengths.transpose(1, 2, 0)
+        return value, error
+
+    def _by_system(self, sets: Array) -> Iterator[tuple[int, Array]]:
+        """Each distinct system's set index, and the positions of its points."""
+        if self.batch.size == 1:
+            yield 0, np.arange(sets.size)
+            return
         # Rows of a table often repeat one system, which then needs only one curve.
         systems = np.unique(self.batch.params[:, sets], axis=1, return_inverse=True)[1].ravel()
         order = np.argsort(systems, kind="stable")
         with progress("gpsq: exact solves", sets.size, "points") as advance:
             for part in np.split(order, np.flatnonzero(np.diff(systems[order])) + 1):
-                value[:, part], error[:, part] = self._one_set(int(sets[part[0]]), beta[part])
+                yield int(sets[part[0]]), part
                 advance(part.size)
-        return value, error
 
     def _on_curves(self, sets: Array) -> bool:
         return bool(self._curves) and self._curves.keys() >= set(np.unique(sets).tolist())
-
-    def _one_set(self, index: int, beta: Array) -> tuple[Array, Array]:
-        if index not in self._curves and beta.size >= CURVE_FROM <= np.unique(beta).size:
-            self.prepare(np.array([index]))
-        if (curve := self._curves.get(index)) is None:
-            return self._directly(Case.of(self.batch, index), beta)
-        value, error = curve(beta)
-        # Solving again helps only if the interpolant, and not the solver, is what fell short.
-        again = _misses(value, error, max(self.rtol, curve.floor)) | (beta == 0) | (beta == 1)
-        if again.any():
-            value[:, again], error[:, again] = self._directly(curve.case, beta[again])
-        return value, error
-
-    def _directly(self, case: Case, beta: Array) -> tuple[Array, Array]:
-        solved = {b: solve_means(case, b, self.rtol) for b in set(beta.tolist())}
-        value, error = (np.array([solved[b] for b in beta.tolist()]) * case.mu).transpose(1, 2, 0)
-        return value, error

@@ -33,6 +33,8 @@ LEVELS = (
 )
 FARTHEST_POLE = 3.0
 ROUNDING = 2.0**-52
+# About the rtol that the first levels meet. A solve skips those that would fall short.
+LEVEL_REACH = (3e-5, 3e-7, 3e-9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +111,7 @@ class Solution:
     """g1 and g2 in the basis of one level. Queues count from 0 here."""
 
     def __init__(self, case: Case, beta: float, level: int, deeper: int = 0) -> None:
-        self.case, self.beta = case, beta
+        self.case, self.beta, self._spare = case, beta, case.spare(beta)
         octaves = [_octaves(case, 0, beta) + deeper, _octaves(case, 1, 1 - beta) + deeper]
         # Poles near z = 1 would let the other class's singularity leak into a sheltered one.
         if deeper and (sheltered := case.sheltered(beta)) is not None:
@@ -150,17 +152,17 @@ class Solution:
         The two capacities add up to 1 - rho, so the larger is safe. With ``both``, the smaller
         error decides.
         """
-        spare = self.case.spare(self.beta)
+        spare = self._spare
         return min(self.routes()) if both else self._excess_by(int(spare[1] >= spare[0]))
 
     def routes(self) -> list[Excess]:
         """The excess by each slope whose divisor is not zero."""
-        return [self._excess_by(q) for q, spare in enumerate(self.case.spare(self.beta)) if spare]
+        return [self._excess_by(q) for q, spare in enumerate(self._spare) if spare]
 
     def _excess_by(self, queue: int) -> Excess:
         case, shares = self.case, (self.beta, 1 - self.beta)
         slope, error = self.slope(queue)
-        scale = case.spare(self.beta)[queue] * case.mu[queue]
+        scale = self._spare[queue] * case.mu[queue]
         lost = shares[1 - queue] * case.priority[1 - queue][queue]
         error += 4 * ROUNDING * lost / (1 - case.rho[queue])
         return Excess(error / abs(scale), (lost - slope) / scale, queue)
@@ -202,12 +204,6 @@ def solutions(case: Case, beta: float, first_level: int) -> Iterator[Solution]:
             deeper += deeper + 3
 
 
-def _by_growing(case: Case, beta: float, rtol: float) -> Iterator[Excess]:
-    first = (rtol < 3e-5) + (rtol < 3e-7) + (rtol < 3e-9)
-    for i, solution in enumerate(solutions(case, beta, first)):
-        yield solution.excess(both=i > 0)
-
-
 def _by_deepening(case: Case, beta: float) -> Iterator[Excess]:
     """A power law hides between z = 1 and the nearest pole, where no residual shows it.
 
@@ -233,10 +229,13 @@ def solve_means(case: Case, beta: float, rtol: float) -> tuple[Pair, Pair]:
         spread = 0 if beta in (0, 1) else width
         work = least[0] + (1 - beta) * width, least[1] + beta * width
         return work, (spread + case.rounding * work[0], spread + case.rounding * work[1])
+    if any(case.power_law):
+        attempts = _by_deepening(case, beta)
+    else:
+        growing = solutions(case, beta, sum(rtol < reach for reach in LEVEL_REACH))
+        attempts = (solution.excess(both=i > 0) for i, solution in enumerate(growing))
     best = Excess(width / 2, width / 2, 0)
-    for found in (
-        _by_deepening(case, beta) if any(case.power_law) else _by_growing(case, beta, rtol)
-    ):
+    for found in attempts:
         best = found if found.error < best.error else best
         work, error = best.work(case)
         if within(work, error, rtol):
