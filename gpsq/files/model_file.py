@@ -1,6 +1,5 @@
 """Model files, format 1: TOML with the keys in KEYS."""
 
-import json
 import os
 import re
 import textwrap
@@ -8,6 +7,8 @@ import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import tomli_w
 
 from ..kinds import kind_named
 from ..model.families import ORDER
@@ -46,13 +47,12 @@ def read_model(path: str | os.PathLike[str], encoding: str | None = None) -> Mod
 def write_model(
     path: Path, name: str, pgf: str, order: int, fixed: Mapping[str, float], note: str
 ) -> None:
-    """``pgf`` must hold nothing that TOML would need escaped."""
-    lines = [f"# {' '.join(filter(str.isprintable, note.split()))}", f"format = {FORMAT}"]
-    lines += [f"name = {json.dumps(name, ensure_ascii=False)}", f"order = {order}"]
-    lines += ['pgf = """', *textwrap.wrap(pgf, 96, break_long_words=False), '"""']
-    lines += ["", "[fixed]", *(f"{key} = {value!r}" for key, value in fixed.items())]
+    """Write a model file, with ``note`` as its first line and a long ``pgf`` wrapped."""
+    comment = " ".join(filter(str.isprintable, note.split()))
+    lines = textwrap.fill(pgf, 96, break_long_words=False) + "\n"
+    table = {"format": FORMAT, "name": name, "order": order, "pgf": lines, "fixed": dict(fixed)}
     with atomic_text(path) as stream:
-        stream.write("\n".join(lines) + "\n")
+        stream.write(f"# {comment}\n{tomli_w.dumps(table, multiline_strings=True)}")
 
 
 def _parse(text: str) -> dict[str, Any]:
