@@ -9,6 +9,7 @@ import numpy as np
 
 from .runtime import series
 from .runtime.errors import Error, InputError, one_of, whole_number
+from .runtime.pade import REAL_POLE
 from .runtime.results import Array, Estimate
 from .system import Parametrised, System
 
@@ -24,6 +25,10 @@ __all__ = ["best_beta", "bound", "correlated", "cost", "coupled", "mean", "tail"
 _BETA = np.linspace(0, 1, 201)
 _WEIGHT = "β, the weight of queue 1"
 _MEASURES = {"queue": "length", "delay": "delay", "work": "work"}
+# More points than this cannot be told apart in a plot.
+MAX_LENGTH = 10**5
+# A probability is drawn if it is this many times its error, and so has a right digit.
+TRUSTED = 10
 
 
 def mean(
@@ -56,7 +61,7 @@ def mean(
         curve = factor * approximant(_BETA)[queue - 1]
         # The line breaks at a pole.
         poles = approximant.poles[queue - 1]
-        inside = poles.real[(np.abs(poles.imag) < 1e-9) & (np.abs(poles.real - 0.5) < 0.5)]
+        inside = poles.real[(np.abs(poles.imag) < REAL_POLE) & (np.abs(poles.real - 0.5) < 0.5)]
         curve[np.searchsorted(_BETA, inside)] = np.nan
         ax.plot(_BETA, curve, color=f"C{i}", linewidth=1.2, label=f"Padé [{top}/{bottom}]")
     if slots:
@@ -193,8 +198,8 @@ def _single(system: Any) -> Any:
 
 
 def _lengths(upto: int) -> Array:
-    return np.arange(whole_number("upto", upto, 1, 10**5) + 1)
+    return np.arange(whole_number("upto", upto, 1, MAX_LENGTH) + 1)
 
 
-def _trusted(found: Estimate, margin: float = 10) -> Array:
+def _trusted(found: Estimate, margin: float = TRUSTED) -> Array:
     return np.where(found.value > margin * found.error, found.value, np.nan)

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from .weights.admissible import Admissible
     from .weights.optimum import Optimum
 
+# Far above what any order allows, so that the clearer check on L + N speaks first.
+MAX_DEGREE = 1000
+
 
 class Compiled:
     """A compiled model, and what it says about itself."""
@@ -129,7 +132,7 @@ class System(Parametrised):
         """The two-point [L/N] approximant, where L + N = 2M + 1 and M is at most the order."""
         from .runtime.pade import Approximant
 
-        top, bottom = whole_number("L", L, 0, 1000), whole_number("N", N, 0, 1000)
+        top, bottom = whole_number("L", L, 0, MAX_DEGREE), whole_number("N", N, 0, MAX_DEGREE)
         if (top + bottom) % 2 == 0 or top + bottom > 2 * self.order + 1:
             raise InputError(
                 f"L + N must be odd and at most {2 * self.order + 1} at order {self.order}, "

@@ -15,6 +15,11 @@ from ..runtime.errors import InputError
 from ..runtime.results import Array, Estimate
 from ..simulation import _simulate, sampling
 
+# A load this near a limit is on it but for rounding.
+EDGE = 1e-12
+# Keeps sampled service times, and their sums, from overflowing.
+MAX_LOG_SCALE = 300
+
 
 @dataclass(frozen=True)
 class _Service:
@@ -68,7 +73,7 @@ def _service(name: str, given: Any) -> _Service:
     if (shift := mean - scale * index / (index - 1)) >= -scale:
         return _Service(mean, index, constant, scale, shift)
     # No shifted Pareto has so small a mean, so a Lomax variable is mixed with zero.
-    scale = math.exp(min(math.log(constant / (mean * (index - 1))) / (index - 1), 300))
+    scale = math.exp(min(math.log(constant / (mean * (index - 1))) / (index - 1), MAX_LOG_SCALE))
     return _Service(mean, index, constant, scale, -scale, mean * (index - 1) / scale)
 
 
@@ -91,14 +96,14 @@ class CoupledProcessors:
         rho1, rho2 = (lam * b.mean for lam, b in zip(self._lam, self._services, strict=True))
         self.loads = np.array([rho1, rho2])
         self.effective_speed = rho2 + (1 - rho2) * self.speed
-        if rho2 > 1 - 1e-12:
+        if rho2 > 1 - EDGE:
             raise InputError(f"the system is unstable: rho2 = {rho2:g} must be below 1")
-        if rho1 > self.effective_speed - 1e-12:
+        if rho1 > self.effective_speed - EDGE:
             raise InputError(
                 f"the system is unstable: rho1 = {rho1:g} must be below "
                 f"the effective speed K = {self.effective_speed:g}"
             )
-        if abs(rho1 - 1) <= 1e-12:
+        if abs(rho1 - 1) <= EDGE:
             raise InputError("the theorems do not cover rho1 = 1, the edge between their two cases")
         self.protected = rho1 < 1
 

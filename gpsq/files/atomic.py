@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import BinaryIO, TextIO
 
 from ..runtime.errors import InputError
+# The temporary name is cut, to leave room for its suffix within the file system's limit.
+NAME_KEPT = 100
 
 
 @contextmanager
@@ -21,7 +23,7 @@ def atomic_bytes(path: Path) -> Iterator[BinaryIO]:
                 yield stream
             return
         target = path.resolve()
-        temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+        temporary = target.with_name(f".{target.name[:NAME_KEPT]}.{secrets.token_hex(4)}.tmp")
         try:
             with temporary.open("xb") as stream:
                 yield stream

@@ -8,8 +8,11 @@ from ..runtime.arrays import real_array, real_number, whole_array
 from ..runtime.errors import InputError
 from ..runtime.results import Array
 
+# Each pair of counts is a term of the pgf, which must be derived and compiled.
 MAX_PAIRS = 1500
+# A count is a power in the pgf. A larger one points to a wrong column or slot length.
 MAX_COUNT = 10_000
+# The table of counts takes 800 MB at this length.
 MAX_SLOTS = 5 * 10**7
 
 

@@ -15,8 +15,11 @@ from ..runtime.names import SERVICE_RATES, canonical
 from . import formula
 from .formula import z1, z2
 
+# Far above any real model; it keeps a pasted mistake from a long derivation.
 MAX_PARAMETERS = 200
 _UNSPECIFIED = re.compile(r"\s*(A|Λ|Lambda)\s*\(\s*z1\s*,\s*z2\s*\)\s*")
+# Lets through probabilities whose decimals add up to 1 but for rounding.
+NORMALISED = 1e-12
 
 
 class Model:
@@ -145,7 +148,7 @@ class Model:
         total = self.pgf.xreplace({z1: sympy.S.One, z2: sympy.S.One})
         if self.unspecified or not total.is_number:
             return
-        if abs(complex(total) - self.discrete) > 1e-12:
+        if abs(complex(total) - self.discrete) > NORMALISED:
             rule = "A(1, 1) must be 1" if self.discrete else "Λ(1, 1) must be 0 in continuous time"
             hint = ' (rates need time="continuous")' if total == 0 else ""
             raise InputError(f"the pgf is not normalised: {rule}, but is {total.n(15)}{hint}")

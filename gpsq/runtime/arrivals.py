@@ -10,6 +10,20 @@ from .results import Array
 
 MAX_BATCH = 2**17
 MAX_CELLS = 2**23
+# Relative to the pgf's largest value, a mass below this is the transform's rounding.
+ZERO_MASS = 1e-16
+# A mass this far below zero is not rounding, so the function is no pgf.
+NEGATIVE_MASS = 1e-13
+# A heavy tail leaves less than this in the last terms; more means a pole in the disc.
+DIVERGENT = 1e-3
+# The check runs on every parameter set, so its table is this many times smaller.
+CHECKED_SHARE = 32
+# The series has ended when its last terms are below this, and it explains the mean.
+SERIES_ENDED = 1e-14
+# The share of the mean that may be missing then, apart from rounding.
+MEAN_EXPLAINED = 1e-9
+# A series this long probably has a heavy tail, so the search takes larger steps.
+LONG_SERIES = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,20 +48,20 @@ class Arrivals:
                 f"the limits are {MAX_BATCH} a class and {MAX_CELLS} pairs"
             )
         table, scale = self._table(rows, columns)
-        table[table < 1e-16 * scale] = 0
+        table[table < ZERO_MASS * scale] = 0
         return table
 
     def flaw(self) -> str:
         """What keeps this from being a distribution, or an empty string."""
         (rows, lost1), (columns, lost2) = self._extent(0), self._extent(1)
         # A smaller table folds large batches onto small ones, which cannot make a mass negative.
-        while rows * columns > MAX_CELLS // 32:
+        while rows * columns > MAX_CELLS // CHECKED_SHARE:
             rows, columns = (rows // 2, columns) if rows > columns else (rows, columns // 2)
         table, scale = self._table(rows, columns)
-        if not (np.isfinite(table).all() and max(lost1, lost2) < 1e-3):
+        if not (np.isfinite(table).all() and max(lost1, lost2) < DIVERGENT):
             return "its series does not converge in the unit disc"
         i, j = np.unravel_index(np.argmin(table), table.shape)
-        if table[i, j] < -1e-13 * scale:
+        if table[i, j] < -NEGATIVE_MASS * scale:
             return f"the coefficient of z1**{i} * z2**{j} is {table[i, j]:.3g}"
         return ""
 
@@ -70,12 +84,12 @@ class Arrivals:
             noise = masses[size // 2 :].max()
             # The mean exposes batches that folded onto smaller ones.
             gap = abs(series[0, : size // 2].real @ np.arange(size // 2) - rate)
-            if noise <= 1e-14 * scale and gap <= 1e-9 * rate + 1e-15 * size**2 * scale:
+            if noise <= SERIES_ENDED * scale and gap <= MEAN_EXPLAINED * rate + 1e-15 * size**2 * scale:
                 seen = np.flatnonzero(masses > max(4 * noise, 2e-16 * scale))
                 return int(seen.max(initial=0)) + 1, 0.0
             if size >= 2 * MAX_BATCH or not np.isfinite(noise):
                 return size, float(noise / scale) if np.isfinite(noise) else np.inf
-            size *= 4 if size >= 2048 else 2
+            size *= 4 if size >= LONG_SERIES else 2
 
 
 def _circle(size: int) -> Array:

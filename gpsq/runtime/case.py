@@ -15,6 +15,10 @@ _POWERS = tuple(
     zip(*((i, total - i) for total in (1, 2, 3) for i in range(total + 1)), strict=True)
 )
 _PAST_ONE = tuple(2.0**-30 * np.eye(2, dtype=complex))
+# Eight roundings: what the closed forms lose before their division by 1 - rho.
+PRIORITY_ROUNDING = 2.0**-49
+# A second factorial moment below this share of the mean is rounding: there are no batches.
+SINGLE_ARRIVALS = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,7 @@ class Case:
     @property
     def rounding(self) -> float:
         """The relative error of the priority means, which divide by 1 - rho."""
-        return 2.0**-49 / self.idle
+        return PRIORITY_ROUNDING / self.idle
 
     @property
     def width(self) -> float:
@@ -99,6 +103,6 @@ class Case:
         """About the size of a class's batches. The third moment shows rare large ones."""
         taylor = self._taylor
         first, second, third = taylor[1 - queue], taylor[4 - 2 * queue], taylor[8 - 3 * queue]
-        if not (first > 0 and second > 1e-14 * first):
+        if not (first > 0 and second > SINGLE_ARRIVALS * first):
             return 0.0
         return max(second / first, third / second if third < math.inf else 0.0)

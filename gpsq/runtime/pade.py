@@ -15,6 +15,13 @@ from numpy.polynomial import polynomial
 from .arrays import common_shape, unit_array
 from .results import Array
 
+# A relative size that is only the rounding of the series' coefficients.
+NEGLIGIBLE = 1e-13
+# A pole this near a zero is a common factor, split by rounding.
+CANCELS = 1e-11
+# A pole with a smaller imaginary part is real but for rounding.
+REAL_POLE = 1e-9
+
 
 def _aligned(coefficients: Array, beta: Array) -> Array:
     """Put the powers first, and make room for the axes of beta."""
@@ -59,7 +66,7 @@ class Approximant:
         terms = np.where((powers <= top // 2)[:, None], from_zero, from_one)
         p = (terms[..., (powers >= 0) & (powers <= top), :] @ q[..., None])[..., 0]
         # The mean is monotone, so equal ends mean a constant, and the system is all rounding.
-        flat = ~(np.abs(at_zero[:, 0] - at_one[:, 0]) > 1e-13 * np.abs(at_zero[:, 0]))[..., None]
+        flat = ~(np.abs(at_zero[:, 0] - at_one[:, 0]) > NEGLIGIBLE * np.abs(at_zero[:, 0]))[..., None]
         self._top = np.moveaxis(np.where(flat, at_zero[:, 0, ..., None] * _ones(top), p), -1, 1)
         self._bottom = np.moveaxis(np.where(flat, _ones(bottom), q), -1, 1)
 
@@ -79,7 +86,7 @@ class Approximant:
             found = _roots(bottoms[index])
             for zero in _roots(tops[index]):
                 gaps = np.abs(found - zero)
-                if gaps.size and gaps.min() <= 1e-11 * max(1, abs(zero)):
+                if gaps.size and gaps.min() <= CANCELS * max(1, abs(zero)):
                     found = np.delete(found, gaps.argmin())
             poles[index][: found.size] = np.sort_complex(found)
         return np.moveaxis(poles, -1, 1)
@@ -88,7 +95,7 @@ class Approximant:
     def has_pole_in_range(self) -> Array:
         """Whether a pole lies in [0, 1], as [queue, *parameters]."""
         poles = self.poles
-        return np.asarray(((abs(poles.imag) < 1e-9) & (abs(poles.real - 0.5) <= 0.5)).any(axis=1))
+        return np.asarray(((abs(poles.imag) < REAL_POLE) & (abs(poles.real - 0.5) <= 0.5)).any(axis=1))
 
     def __repr__(self) -> str:
         return "<two-point Padé approximant [{}/{}]>".format(*self.degrees)
@@ -120,7 +127,7 @@ def _null_vector(matrix: Array) -> Array:
     rows = np.abs(matrix).max(axis=-1, keepdims=True)
     matrix = matrix / np.where(rows > 0, rows, 1)
     columns = np.abs(matrix).max(axis=-2, keepdims=True)
-    columns = np.where(columns > 1e-13, columns, 1)
+    columns = np.where(columns > NEGLIGIBLE, columns, 1)
     return np.asarray(np.linalg.svd(matrix / columns)[2][..., -1, :] / columns[..., 0, :])
 
 
@@ -135,7 +142,7 @@ def _roots(coefficients: Array) -> Array:
     plain = _monomial(coefficients)
     if not np.isfinite(plain).all():
         return np.empty(0, complex)
-    plain = polynomial.polytrim(plain, 1e-13 * np.abs(plain).max())
+    plain = polynomial.polytrim(plain, NEGLIGIBLE * np.abs(plain).max())
     return np.asarray(polynomial.polyroots(plain), dtype=complex)
 
 

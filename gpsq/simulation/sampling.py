@@ -10,11 +10,15 @@ from ..runtime.progress import progress
 from ..runtime.results import Array, Estimate
 from . import _simulate
 
+# Enough for a steady interval, and few enough that each batch is long.
 BATCHES = 20
 STUDENT_95 = 2.093024054408263  # for BATCHES - 1 degrees of freedom
 # Between blocks Python runs, which lets progress show and Ctrl-C stop the run.
 BLOCK = 2**16
+# Bounds the histogram that each weight keeps.
 MAX_TAIL = 10**5
+# Hours of simulation at the least: a longer run is taken for a slip.
+MAX_STEPS = 10**13
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +35,7 @@ def streams(seed: int | None, count: int) -> Array:
 
 
 def run_length(name: str, value: int) -> int:
-    return whole_number(name, value, BATCHES, 10**13)
+    return whole_number(name, value, BATCHES, MAX_STEPS)
 
 
 def histogram_size(tail: int | None) -> int:

@@ -19,6 +19,16 @@ from .sampling import BATCHES, BLOCK, Sampler, Simulation
 
 # The guide to a larger alias table would not stay in the CPU's cache.
 GUIDED_CELLS = 1024
+# From this many weights, blocks are shorter, so that Ctrl-C still acts at once.
+MANY_WEIGHTS = 200
+# After this many relaxation times a queue has forgotten its start, or the batch before.
+RELAXATIONS = 10
+# A batch must see the rarest event this often for its mean to be near normal.
+RARE_EVENTS = 5
+# Covers light loads, where the estimate of the relaxation time is too short.
+LEAST_WARM_UP = 100
+# A short trace is repeated to this many slots, to average out the scheduler's draws.
+LEAST_REPLAY = 100_000
 
 
 def effects_of(first: Array, second: Array, serve: Array | int = 1) -> Array:
@@ -54,7 +64,7 @@ def run(
             return sums[..., None], count
         return np.concatenate([sums[..., None], sampling.counts_above(counts)], axis=-1), count
 
-    block = BLOCK if betas.size < 200 else BLOCK // 8
+    block = BLOCK if betas.size < MANY_WEIGHTS else BLOCK // 8
     if (
         isinstance(source, Sampler)
         and source.limits.size <= GUIDED_CELLS
@@ -78,12 +88,12 @@ def run(
 
 def warm_up_for(length: int, relaxation: float, rarest: float) -> int:
     """Also warns when the run is too short for its confidence interval to be believed."""
-    if (enough := max(10 * BATCHES * relaxation, 5 * BATCHES / rarest)) > length:
+    if (enough := max(RELAXATIONS * BATCHES * relaxation, RARE_EVENTS * BATCHES / rarest)) > length:
         warn(
             f"{length} steps are too few for this system, so the interval may be too narrow: "
             f"use {enough:.0e} or more"
         )
-    return int(min(10 * relaxation + 100, length))
+    return int(min(RELAXATIONS * relaxation + LEAST_WARM_UP, length))
 
 
 class Simulator:
@@ -141,7 +151,7 @@ def packaged(value: Array, error: Array) -> Simulation:
 def replay(counts: Array, betas: Array, mu: Sequence[float]) -> Array:
     """Mean queue lengths as [queue, beta] when the trace itself arrives, after one warm-up lap."""
     position = 0
-    length = max(len(counts), 100_000)
+    length = max(len(counts), LEAST_REPLAY)
 
     def source(count: int) -> Array:
         nonlocal position

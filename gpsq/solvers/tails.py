@@ -8,8 +8,18 @@ import numpy as np
 from ..runtime.errors import warn
 from ..runtime.results import Array
 
+# Bounds the memory and time of one inversion; a longer tail gets a larger error.
 MAX_POINTS = 2**21
+# Overflow targets go down to about this, so a larger error deserves a warning.
 WARN_ABOVE = 1e-9
+# Terms below this are rounding.
+NEGLIGIBLE = 1e-14
+# From this many points doubling is dear, so a looser bound is accepted.
+MANY_POINTS = 2**16
+# That looser bound, which is still below WARN_ABOVE.
+LOOSELY_NEGLIGIBLE = 1e-10
+# Terms below this that doubling does not halve are the function's own noise.
+PLATEAU = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +44,8 @@ class Tail:
             turn = np.exp(-1j * np.pi * np.arange(size) / size)
             series = (np.fft.fft(np.concatenate([half, half[::-1].conj()])) * turn).real / size
             left = float(np.abs(series[size // 2 :]).max())
-            enough = max(noise, 1e-14 if size < 2**16 else 1e-10)
-            if not left > enough or (before / 2 < left < 1e-6) or size == MAX_POINTS:
+            enough = max(noise, NEGLIGIBLE if size < MANY_POINTS else LOOSELY_NEGLIGIBLE)
+            if not left > enough or (before / 2 < left < PLATEAU) or size == MAX_POINTS:
                 values = np.minimum.accumulate(np.clip(series[: size // 2], 0, 1))
                 return cls(values, 2 * left + 1e-15 if left < 1 else 1.0)
             size, before = 2 * size, left

@@ -20,6 +20,10 @@ MAX_STATES = 4 * 10**6
 NEGLIGIBLE = 1e-15
 # With more kinds of batch than this, the FFT is the faster convolution.
 DIRECT_TERMS = 24
+# Far beyond any real queue, and well within exact integers.
+MAX_START = 10**9
+# The test for a steady state costs a pass over the table, so most slots skip it.
+CHECK_EVERY = 32
 
 
 def transient(batch: Batch, beta: Any, start: Any, slots: int) -> Estimate:
@@ -27,7 +31,7 @@ def transient(batch: Batch, beta: Any, start: Any, slots: int) -> Estimate:
         raise InputError("transient means need a model in discrete time")
     if np.shape(start) != (2,):
         raise InputError(f"start must be a pair of queue lengths, not {start!r}")
-    origin = [whole_number("start", u, 0, 10**9) for u in start]
+    origin = [whole_number("start", u, 0, MAX_START) for u in start]
     slots = whole_number("slots", slots, 0, MAX_SLOTS)
     points = BetaGrid(batch, beta)
     value, error = np.zeros((2, 2, slots + 1, *points.beta.shape))
@@ -63,7 +67,7 @@ def _follow(
                 f"by slot {slot} the distribution is past the limit of {MAX_STATES} states"
             )
         advance(1)
-        stationary = slot % 32 == 0 and not corner.any() and before.shape == table.shape
+        stationary = slot % CHECK_EVERY == 0 and not corner.any() and before.shape == table.shape
         if stationary and np.abs(table - before).sum() < 10 * NEGLIGIBLE:
             break
     value = np.maximum(start + np.cumsum(changes, axis=0), 0).T

@@ -26,6 +26,8 @@ from .sweep_table import Chunk, SweepTable
 IN_FLIGHT = 32
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+# A chunk is held in memory, and a larger one would take many gigabytes.
+MAX_CHUNK = 10**8
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,7 @@ def sweep(
     passed over. An unknown column of numbers is an error, because it may be a misspelt parameter.
     """
     job, given = _Job.of_evaluator(evaluator, of, method, rtol), merged(points, {})
-    chunk = whole_number("chunk", chunk, 1, 10**8)
+    chunk = whole_number("chunk", chunk, 1, MAX_CHUNK)
     if beta is None and ("beta" not in given or "beta" in evaluator.parameters):
         raise InputError("give beta, as a column or as an argument")
     if beta is not None and "beta" in given and "beta" not in evaluator.parameters:
@@ -156,7 +158,7 @@ def sweep_file(
     the rows go to standard output.
     """
     job = _Job.of_evaluator(evaluator, of, method, rtol)
-    chunk = whole_number("chunk", chunk, 1, 10**8)
+    chunk = whole_number("chunk", chunk, 1, MAX_CHUNK)
     if output is not None and Path(output).resolve() == Path(source).resolve():
         raise InputError("the output would replace the input file: choose another name")
     rows = flagged = 0

@@ -22,6 +22,10 @@ from ..runtime.names import SERVICE_RATES, canonical
 from ..runtime.results import Array, Mean
 
 _ONLY_DIGITS = re.compile(r"[0-9.eE+\- ]*")
+# The header is sought this far down, which is past any likely preamble.
+HEADER_ROWS = 50
+# A column this similar to a parameter's name is probably a misspelling of it.
+MISSPELT = 0.75
 
 
 def as_text(cell: str) -> str:
@@ -132,7 +136,7 @@ class SweepTable(Table):
 
     def _find_header(self, rows: list[list[str]]) -> tuple[float, int]:
         """The row that names the most parameters."""
-        scores = [len({n for cell in row for n in self._meanings(cell)}) for row in rows[:50]]
+        scores = [len({n for cell in row for n in self._meanings(cell)}) for row in rows[:HEADER_ROWS]]
         best = max(range(len(scores)), key=lambda i: (scores[i], len(rows[i]) if scores[i] else 0))
         return scores[best] + (len(rows[best]) > 1) / 2, best
 
@@ -162,7 +166,7 @@ class SweepTable(Table):
             raise InputError(f"{self.path}: {error}. Its columns are {self.header[:20]}") from None
         others = {heading_key(cell): cell for cell in self.header if cell not in columns}
         for name in sorted({*SERVICE_RATES} - given - kernel.fixed.keys()):
-            for key in get_close_matches(name, others, n=1, cutoff=0.75):
+            for key in get_close_matches(name, others, n=1, cutoff=MISSPELT):
                 warn(
                     f"{name} is taken as 1; rename column {others[key]!r} if it holds {name}",
                     UserWarning,

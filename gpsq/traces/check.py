@@ -15,10 +15,16 @@ from ..simulation.two_classes import replay
 
 # A low order builds quickly, and the exact solver makes up the accuracy.
 ORDER = 4
+# Enough to show a burst, and few enough to print.
 LAGS = 20
+# Gives the noise to about a fifth, at one replay each.
 SHUFFLES = 12
+# A longer trace is sampled and its noise scaled, which bounds the time.
 SHUFFLED_SLOTS = 10**6
+# A long trace makes any difference significant, but a smaller share is of no practical weight.
 SMALLEST_DIFFERENCE = 0.1
+# Noise alone rarely reaches this many standard deviations.
+DEVIATIONS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +78,7 @@ def check_trace(
     samples = (counts[rng.choice(len(counts), size, replace=False)] for _ in range(SHUFFLES))
     shuffled = [replay(sample, weights.ravel(), completion) for sample in samples]
     noise = np.std(shuffled, axis=0, ddof=1) * np.sqrt(size / len(counts))
-    excess = np.abs(replayed - predicted) - np.maximum(4 * noise, SMALLEST_DIFFERENCE * predicted)
+    excess = np.abs(replayed - predicted) - np.maximum(DEVIATIONS * noise, SMALLEST_DIFFERENCE * predicted)
     correlation = _autocorrelation(counts)
     if differs := bool((excess > 0).any()):
         worst = np.unravel_index(excess.argmax(), excess.shape)

@@ -33,6 +33,10 @@ TIME_KEYS = {
 SLOT_KEYS = {"slot", "slots", "k", "index", "step", "tick"}
 CLASS_KEYS = {"class", "classes", "label", "type", "queue", "flow", "priority", "cls"}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+# The data's start is sought this far down, which is past any likely preamble.
+HEADER_ROWS = 60
+# Slot numbers, and their differences, must fit in 64 bits.
+MAX_POSITION = 2**62
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +77,7 @@ def _is_data(row: list[str]) -> bool:
 
 def _find_header(rows: list[list[str]]) -> tuple[float, int]:
     """The header is the last row that names a known column, else the row above the first data."""
-    data = [_is_data(row) for row in rows[:60]]
+    data = [_is_data(row) for row in rows[:HEADER_ROWS]]
     known = TIME_KEYS | SLOT_KEYS | CLASS_KEYS
     first = next((i for i in range(len(data)) if all(data[i : i + 3])), None)
     if first is None:
@@ -204,7 +208,7 @@ def _arrivals(
     labels = [_label(name) for name in classes or ()]
 
     def slot_of(cell: str) -> int:
-        if abs(position := _time(numbers, cell) / length) > 2**62:
+        if abs(position := _time(numbers, cell) / length) > MAX_POSITION:
             raise ValueError(f"is {cell.strip()}, too large for slots of {slot:g}")
         return math.floor(position)
 

@@ -15,6 +15,22 @@ from ..runtime.names import SERVICE_RATES, canonical
 from ..runtime.results import Array
 from ..solvers.boundary.distribution import tails
 from .tradeoff import Tradeoff
+# Delays that differ by less than this share differ only by rounding.
+EQUAL_DELAYS = 1e-12
+# A target that equals the priority delay must not fail by rounding.
+TARGET_SLACK = 1e-14
+# An edge is found to about the accuracy that the tails allow.
+EDGE_TOLERANCE = 1e-8
+# Added to overflow/target, so that its log stays finite where the tail is zero.
+LOG_FLOOR = 1e-3
+# A target must be this many times its tail's error to be known to 1%.
+TRUSTED_TARGET = 100
+# Rates are proportional to a parameter if halving it halves them, up to rounding.
+PROPORTIONAL = 1e-9
+# Delay targets need only the priority means, so the largest load is cheap to find to 1e-12.
+DELAY_HALVINGS = 40
+# Overflow targets need many solves a step, so their search stops at 1e-5.
+OVERFLOW_HALVINGS = 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +78,7 @@ def equal_delay(batch: Batch) -> Array:
         fraction = gap / ((first + second) * tradeoff.width)
     fraction[~((fraction >= 0) & (fraction <= 1))] = np.nan
     beta = tradeoff.beta_for(np.arange(batch.size), fraction)[0]
-    beta[(tradeoff.width == 0) & (np.abs(gap) <= 1e-12 * second * least2)] = 0.5
+    beta[(tradeoff.width == 0) & (np.abs(gap) <= EQUAL_DELAYS * second * least2)] = 0.5
     return beta.reshape(batch.shape)[()]
 
 
@@ -132,7 +148,7 @@ def _interval(
         tradeoff = Tradeoff(batch)
         best_delay = tradeoff.least * (per_work := tradeoff.per_work("delay"))
         with np.errstate(invalid="ignore", divide="ignore"):
-            slack = targets.delay * (1 + 1e-14) / per_work - tradeoff.least
+            slack = targets.delay * (1 + TARGET_SLACK) / per_work - tradeoff.least
             room = np.where(slack < 0, -np.inf, np.fmin(slack / tradeoff.width, 1))
         edges = np.array([1 - room[0], room[1]])
         if invert:
@@ -166,9 +182,9 @@ def _overflow_edge(case: Case, queue: int, buffer: int, target: float) -> tuple[
         edge = best
     elif overflow(worst)[0] > target:
         edge = brentq(
-            lambda beta: np.log((overflow(beta)[0] / target + 1e-3) / 1.001), 0, 1, xtol=1e-8
+            lambda beta: np.log((overflow(beta)[0] / target + LOG_FLOOR) / (1 + LOG_FLOOR)), 0, 1, xtol=EDGE_TOLERANCE
         )
-    if target < 100 * overflow(edge)[1]:
+    if target < TRUSTED_TARGET * overflow(edge)[1]:
         warn(
             f"class {queue + 1}'s target of {target:g} is near or below the error of its tail, "
             f"{overflow(edge)[1]:.0e}, so the interval is unreliable"
@@ -194,7 +210,7 @@ def _rate_parameters(batch: Batch, chosen: Sequence[str] | None) -> list[str]:
 
     def rates_match(names: Sequence[str], ratio: float) -> bool:
         halved = _rescaled(batch, batch.shape, names, 0.5).rates[:, valid]
-        return np.allclose(halved, ratio * batch.rates[:, valid], rtol=1e-9, atol=0)
+        return np.allclose(halved, ratio * batch.rates[:, valid], rtol=PROPORTIONAL, atol=0)
 
     known = [name for name in batch.kernel.parameters if name not in SERVICE_RATES]
     if chosen is None:
@@ -215,7 +231,9 @@ def _max_load(batch: Batch, targets: Targets, scale: Sequence[str] | None) -> Ar
     load[(batch.status != 0) | (load == 0)] = np.nan
     low, high = np.zeros(batch.size), np.ones(batch.size)
     only_delay = targets.overflow is None
-    for _ in range(40 if only_delay else 17):
+    # Not find_root: it needs finite values at both ends, but loads 0 and 1 have none, and an edge
+    # is infinite wherever a class misses even with priority. The answer must also be feasible.
+    for _ in range(DELAY_HALVINGS if only_delay else OVERFLOW_HALVINGS):
         middle = (low + high) / 2
         trial = _rescaled(batch, batch.shape, names, (middle / load).reshape(batch.shape))
         edges = _interval(trial, targets, invert=not only_delay)[0]

@@ -14,6 +14,12 @@ from ..runtime.results import Array
 
 VARIABLES = {"d": "delay", "u": "queue", "w": "work"}
 Dual = tuple[Any, Any]
+# The relative noise in the slope of a function, which is found by differences.
+DIFFERENCE_NOISE = 1e-7
+# The same for a formula, whose slope is exact but for rounding.
+FORMULA_NOISE = 1e-12
+# A relative step at which a fourth-order difference is limited by rounding alone.
+DIFFERENCE_STEP = 1e-4
 
 
 class Cost:
@@ -35,7 +41,7 @@ class Cost:
         else:
             raise InputError(f"a cost is a formula, a function, or a pair of them, not {cost!r}")
         # How far slopes may differ and still count as equal.
-        self.noise = 1e-7 if self._tree is None else 1e-12
+        self.noise = DIFFERENCE_NOISE if self._tree is None else FORMULA_NOISE
 
     @classmethod
     def pair(cls, cost: object) -> tuple["Cost", "Cost"]:
@@ -54,7 +60,7 @@ class Cost:
         return np.broadcast_to(value, work.shape), np.broadcast_to(slope, work.shape)
 
     def _difference(self, x: Array) -> Array:
-        step = 1e-4 * np.maximum(x, 1e-300)
+        step = DIFFERENCE_STEP * np.maximum(x, 1e-300)
         near, far = (self._apply(x + k * step) - self._apply(x - k * step) for k in (1, 2))
         return (8 * near - far) / (12 * step)
 

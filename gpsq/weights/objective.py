@@ -8,10 +8,19 @@ from ..runtime.results import Array
 from .costs import VARIABLES, Cost
 from .tradeoff import Tradeoff
 
+# The slopes that judge a cost's shape: few, as every parameter set pays for them.
 SHAPE_POINTS = 129
+# The grid of a global search, which can miss a valley narrower than its cells.
 SEARCH_POINTS = 1025
+# Bounds the memory of those grids, over many parameter sets.
 CELLS_AT_ONCE = 10**6
 LINEAR, CONVEX, CONCAVE, MIXED, NON_MONOTONE, FLAT, INVALID = range(7)
+# Places a minimum to 6e-14, about the rounding of the slopes.
+HALVINGS = 44
+# The grid can misorder valleys of nearly equal depth, so several are polished.
+VALLEYS = 3
+# A relative step against the slope that is too large to be rounding.
+BREAK = 1e-9
 
 
 class Objective:
@@ -81,7 +90,7 @@ class Objective:
 
     def descend(self, sets: Array, gamma: Array, low: Array, high: Array) -> Array:
         """The fraction between the bounds where the total's slope turns positive."""
-        for _ in range(44):
+        for _ in range(HALVINGS):
             middle = (low + high) / 2
             first, second = self.at_fraction(sets, middle)[1]
             falling = (1 - gamma) * second < gamma * first
@@ -89,13 +98,13 @@ class Objective:
         return np.where(low == 0, 0, np.where(high == 1, 1, (low + high) / 2))
 
     def search(self, sets: Array, gamma: Array) -> Array:
-        """Polish the three lowest valleys of a fine grid, and keep the best."""
+        """Polish the lowest valleys of a fine grid, and keep the best."""
         sets, gamma = sets[:, None], gamma[:, None]
         grid = self.fractions(sets[:, 0], SEARCH_POINTS)
         totals = self.total(sets, self.tradeoff.work(sets, grid), gamma)
         walls = np.pad(totals, ((0, 0), (1, 1)), constant_values=np.inf)
         valleys = np.where((totals <= walls[:, :-2]) & (totals <= walls[:, 2:]), totals, np.inf)
-        cells = np.argsort(valleys, axis=1)[:, :3]
+        cells = np.argsort(valleys, axis=1)[:, :VALLEYS]
         low, same, high = (
             np.take_along_axis(grid, np.clip(cells + k, 0, SEARCH_POINTS - 1), 1)
             for k in (-1, 0, 1)
@@ -118,7 +127,7 @@ class Objective:
 def _has_break(values: Array, slopes: Array) -> Array:
     """For each set, whether a cost moves against its slope at both ends of a step."""
     steps, sign = np.diff(values), np.sign(slopes)
-    against = (steps * sign[..., 1:] < -1e-9 * np.abs(values[..., 1:])) & (np.diff(sign) == 0)
+    against = (steps * sign[..., 1:] < -BREAK * np.abs(values[..., 1:])) & (np.diff(sign) == 0)
     if against.any():
         warn(
             f"the cost of class {np.argwhere(against)[0, 0] + 1} has a pole or a jump among the "

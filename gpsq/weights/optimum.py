@@ -54,6 +54,12 @@ _REGIMES = np.array(
     ],
     dtype=object,
 )
+# Every pair of weights is listed, so the work grows with the square of this.
+MAX_WEIGHT = 1000
+# A larger error in beta shows in the digits that a user reads.
+WARN_ABOVE = 1e-4
+# Keeps the search finite when the tolerance is below rounding.
+NARROWEST_BRACKET = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +91,7 @@ def optimize(
     simulation: tuple[int, int | None, float] | None,
 ) -> Optimum:
     """``simulation`` asks for a golden-section search, with these slots, seed and tolerance."""
-    max_weight = whole_number("max_weight", max_weight, 1, 1000)
+    max_weight = whole_number("max_weight", max_weight, 1, MAX_WEIGHT)
     importance = unit_array("gamma", gamma)
     grid = Grid(batch.shape, gamma=importance)
     objective = Objective(batch, cost)
@@ -111,7 +117,7 @@ def optimize(
     )
     if simulation is None:
         beta, error = tradeoff.beta_for(sets, fraction)
-        if error.max(initial=0) > 1e-4:
+        if error.max(initial=0) > WARN_ABOVE:
             warn(f"the means barely depend on beta, so .beta_error reaches {error.max():.1e}")
         found = lowest
     else:
@@ -169,7 +175,7 @@ def _golden_section(f: Callable[[float], float], tolerance: float) -> tuple[floa
     section = (3 - math.sqrt(5)) / 2
     low, best, high = 0.0, section, 1.0
     lowest = f(best)
-    while high - low > max(tolerance, 1e-12):
+    while high - low > max(tolerance, NARROWEST_BRACKET):
         trial = best + section * ((high if high - best > best - low else low) - best)
         if (value := f(trial)) < lowest:
             low, high = (best, high) if trial > best else (low, best)

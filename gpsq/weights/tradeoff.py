@@ -11,8 +11,17 @@ from ..runtime.batch import Batch
 from ..runtime.results import Array
 from ..solvers.boundary.means import CURVE_FROM, MeanSolver
 
+# Tighter than a user's means, because inverting a flat curve magnifies their error.
 RTOL = 1e-8
+# The step in beta for a slope: far above RTOL, and small beside the curve's bends.
 _STEP = 1e-4
+# Movable work below this share of the least mean is rounding, so beta has no effect.
+NO_WIDTH = 1e-12
+# The root finder stops well below RTOL, in beta or in the log of the ratio of work.
+BETA_TOLERANCE = 1e-10
+RATIO_TOLERANCE = 1e-11
+# About what one root takes, which decides when a curve pays.
+SOLVES_A_ROOT = 8
 
 
 class Tradeoff:
@@ -25,7 +34,7 @@ class Tradeoff:
         (worst1, best2), (best1, worst2) = (x.reshape(2, -1) / batch.mu for x in (at_zero, at_one))
         self.least = np.array([best1, best2])
         self.width = np.where(worst1 < worst2, worst1 - best1, worst2 - best2)
-        self.width[self.width <= 1e-12 * self.least.min(axis=0)] = 0
+        self.width[self.width <= NO_WIDTH * self.least.min(axis=0)] = 0
 
     def work(self, sets: Array, fraction: Array | float) -> Array:
         first = self.least[0, sets] + self.width[sets] * (1 - fraction)
@@ -53,10 +62,10 @@ class Tradeoff:
         sets = sets[inside]
         first, second = self.work(sets, fraction[inside])
         arguments = sets, np.log(second / first)
-        self.solver.prepare(np.flatnonzero(np.bincount(sets) >= CURVE_FROM // 8))
+        self.solver.prepare(np.flatnonzero(np.bincount(sets) >= CURVE_FROM // SOLVES_A_ROOT))
         bracket = np.zeros(sets.size), np.ones(sets.size)
         found = find_root(
-            excess, bracket, args=arguments, tolerances={"xatol": 1e-10, "fatol": 1e-11}
+            excess, bracket, args=arguments, tolerances={"xatol": BETA_TOLERANCE, "fatol": RATIO_TOLERANCE}
         )
         # Rounding can put a target that is next to an end just outside the bracket.
         root = np.where(found.status == -1, np.round(fraction[inside]), found.x)
@@ -64,5 +73,5 @@ class Tradeoff:
         value, spread = self.solver.auto(sets, root)
         slope = np.maximum(np.abs(excess(beside, *arguments)) / _STEP, 1e-300)
         beta[inside] = root
-        error[inside] = np.minimum((spread / value).sum(axis=0) / slope + 1e-10, 1)
+        error[inside] = np.minimum((spread / value).sum(axis=0) / slope + BETA_TOLERANCE, 1)
         return beta, error

@@ -13,7 +13,15 @@ from ...runtime.arrays import real_array, whole_array
 from ...runtime.errors import InputError
 from ...runtime.results import Array
 
+# Each state is one call of a Python function, so more would take minutes.
 MAX_STATES = 10**6
+# The table has an axis for each queue, and NumPy iterates over only so many.
+MAX_AXES = 32
+# A rate that rises by less than this share is constant but for rounding.
+RATE_SLACK = 1e-12
+# Φ must stay clear of underflow and overflow.
+SMALLEST = 1e-300
+LARGEST = 1e300
 
 
 def balance_function(service: Callable[[tuple[int, ...]], Sequence[float]], upto: Any) -> Array:
@@ -26,7 +34,7 @@ def balance_function(service: Callable[[tuple[int, ...]], Sequence[float]], upto
     [[1.0, 1.0, 1.0], [1.0, 2.0, 4.0]]
     """
     corner = whole_array("upto", upto)
-    if not callable(service) or corner.ndim != 1 or not 0 < corner.size < 32:
+    if not callable(service) or corner.ndim != 1 or not 0 < corner.size < MAX_AXES:
         raise InputError("give a function of the state, and a list of the longest queues to cover")
     shape = tuple((corner + 1).tolist())
     if math.prod(shape) > MAX_STATES:
@@ -45,12 +53,12 @@ def balance_function(service: Callable[[tuple[int, ...]], Sequence[float]], upto
             if not 0 < given[i] < math.inf:
                 raise InputError(f"queue {i + 1} is busy in state {x}, but its rate is {given[i]}")
             for y in before.values():
-                if y[i] and given[i] > rates[y][i] * (1 + 1e-12):
+                if y[i] and given[i] > rates[y][i] * (1 + RATE_SLACK):
                     raise InputError(
                         f"the server is not monotonic, so the bound does not hold: queue {i + 1}'s "
                         f"rate rises from {rates[y][i]:g} in state {y} to {given[i]:g} in state {x}"
                     )
         table[x] = max(float(table[before[i]]) / float(given[i]) for i in busy)
-        if not 1e-300 < table[x] < 1e300:
+        if not SMALLEST < table[x] < LARGEST:
             raise InputError(f"Φ{x} is outside the range of floating point: rescale the rates")
     return table

@@ -16,8 +16,11 @@ from ...simulation.sampling import Sampler, Simulation
 from ...simulation.two_classes import warm_up_for
 from . import _subsets
 
+# The tables have 2**classes entries: 32 MB each at this limit.
 MAX_CLASSES = 22
+# The steps in a tail of the total, which keeps it to seconds.
 MAX_TOTAL_WORK = 4 * 10**9
+# Bounds that tail's scratch table, which has an entry for each class and level.
 MAX_LEVEL = 10**6
 
 

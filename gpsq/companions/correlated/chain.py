@@ -13,6 +13,16 @@ from ...solvers.tails import Tail
 
 ROUNDING = 1e-12
 MAX_ITERATIONS = 200_000
+# Lets through probabilities that were typed to ten digits.
+ROW_SLACK = 1e-9
+# Nearly equal eigenvalues are held apart, so that their divided difference keeps its digits.
+LEAST_SPLIT = 1e-6
+# An iteration that changes by less than this is at rounding.
+CONVERGED = 1e-16
+# Below this, a change that no longer shrinks is rounding too.
+STALLED = 1e-13
+# Keeps the memory of a chain that hardly mixes finite.
+LEAST_GAP = 1e-12
 
 
 def checked_transitions(transitions: Any) -> Array:
@@ -21,7 +31,7 @@ def checked_transitions(transitions: Any) -> Array:
         raise InputError(f"transitions must be a 3 by 3 matrix, or an array of them, not {e.shape}")
     require("each transition probability", e, (e >= -ROUNDING) & (e <= 1 + ROUNDING), "in [0, 1]")
     totals = e.sum(axis=-1)
-    require("the sum of each row of transitions", totals, np.abs(totals - 1) <= 1e-9, "1")
+    require("the sum of each row of transitions", totals, np.abs(totals - 1) <= ROW_SLACK, "1")
     e = np.maximum(e, 0)
     e /= e.sum(axis=-1, keepdims=True)
     if (split := _spanning_trees(e).sum(axis=0) == 0).any():
@@ -147,12 +157,12 @@ class Marginals:
             old, z = g[active], z2[active]
             middle = (old[:, 0, 0] + old[:, 1, 1]) / 2
             half = np.sqrt((old[:, 0, 0] - middle) ** 2 + old[:, 0, 1] * old[:, 1, 0])
-            half[np.abs(half) < 1e-6] = 1e-6
+            half[np.abs(half) < LEAST_SPLIT] = LEAST_SPLIT
             above, below = self._reduced(middle + half, z), self._reduced(middle - half, z)
             centred = (old - middle[:, None, None] * np.eye(2)) / half[:, None, None]
             g[active] = (above + below) / 2 + (above - below) / 2 @ centred
             change = np.abs(g[active] - old).max(axis=(1, 2))
-            moving = (change > 1e-16) & ((change > 1e-13) | (change < before))
+            moving = (change > CONVERGED) & ((change > STALLED) | (change < before))
             active, before = active[moving], change[moving]
             if not active.size:
                 break
@@ -176,7 +186,7 @@ def simulate(
         return events
 
     rates = occupancy(e)[1:] + arrivals.rates
-    memory = 1 / max(1 - np.sort(np.linalg.eigvals(e).real)[1], 1e-12)
+    memory = 1 / max(1 - np.sort(np.linalg.eigvals(e).real)[1], LEAST_GAP)
     relaxation = memory + 2 * mean / (1 - rates.sum())
     warm_up = two_classes.warm_up_for(slots, relaxation, min(filter(None, rates), default=1))
     return two_classes.run(

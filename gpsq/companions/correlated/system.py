@@ -18,6 +18,9 @@ from ...solvers.tails import Tail, report_error
 from ...system import Compiled, Parametrised, probability
 from . import chain
 
+# A load this near 1 is 1 but for rounding, and so unstable.
+EDGE = 1e-14
+
 
 class CorrelatedEvaluator(Compiled):
     """Call it with the external arrivals' parameters, and the internal stream.
@@ -60,7 +63,7 @@ class CorrelatedSystem(Parametrised):
         self._transitions = batch.params[-9:].T.reshape(-1, 3, 3)
         self._rates = batch.rates + chain.occupancy(self._transitions)[1:]
         load = self._rates.sum(axis=0)
-        for index in np.flatnonzero(load >= 1 - 1e-14).tolist():
+        for index in np.flatnonzero(load >= 1 - EDGE).tolist():
             detail = (
                 f"internal and external rates add up to {load[index]:.6g}, which must be below 1"
             )

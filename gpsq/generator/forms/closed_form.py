@@ -13,8 +13,14 @@ from ...runtime.errors import InputError, whole_number
 from ...runtime.names import canonical
 from ..algebra.steps import Step
 
+# Shared steps multiply when written out; sympy cannot usefully print or walk more.
 MAX_FLAT_NODES = 3_000_000
+# A notebook typesets more steps than this too slowly.
 MAX_TYPESET_STEPS = 60
+# The root takes a step for each bit, so more digits would take too long.
+MAX_DIGITS = 10_000
+# Extra working digits, tried in turn, because high orders cancel heavily.
+GUARD_DIGITS = (30, 60, 150, 400, 1000)
 
 
 def _positive_first(terms: sympy.Expr) -> list[sympy.Expr]:
@@ -66,10 +72,10 @@ class ClosedForm:
 
     def evaluate(self, parameters: Mapping[str, Any], digits: int = 30) -> sympy.Float:
         """The value in high precision. The working precision rises until two runs agree."""
-        digits = whole_number("digits", digits, 1, 10_000)
+        digits = whole_number("digits", digits, 1, MAX_DIGITS)
         given = {"mu1": 1, "mu2": 1} | {canonical(str(k)): v for k, v in parameters.items()}
         last = None
-        for extra in (30, 60, 150, 400, 1000):
+        for extra in GUARD_DIGITS:
             with mpmath.workdps(digits + extra):
                 try:
                     value = self._run({sympy.Symbol(k): _number(k, v) for k, v in given.items()})
@@ -109,6 +115,7 @@ class ClosedForm:
         if root := self.root:
             low, high = map(mpmath.mpf, root.bracket)
             rising = _value(root.equation, known | {root.symbol: low}) < 0
+            # SciPy's root finders work in doubles, and this needs mpmath's precision.
             # Bisection never evaluates the upper end, where there may be a second root.
             for _ in range(mpmath.mp.prec):
                 known[root.symbol] = middle = (low + high) / 2

@@ -23,6 +23,7 @@ from ..recursion import (
 from .closed_form import ClosedForm, Root
 from .notation import Notation
 
+# The steps, and the time to derive and compile them, grow steeply with both of these.
 MAX_ORDER = 16
 MAX_MOMENT = 10
 

@@ -9,6 +9,8 @@ from ...runtime.names import SERVICE_RATES
 
 MAX_OPERATIONS = 300
 MAX_FACTORED_SYMBOLS = 10
+# Multiplying out a higher power makes a formula longer, not tidier.
+MAX_POWER = 6
 
 
 def collected(value: Expr, moments: Sequence[Expr], small: Collection[Expr]) -> Expr:
@@ -32,7 +34,7 @@ def factored(value: Expr, small: Collection[Expr] = (), always: bool = False) ->
     opaque = {
         atom: sympy.Dummy()
         for atom in sorted(value.atoms(sympy.Function, sympy.Pow), key=str)
-        if not (atom.is_Pow and atom.exp.is_Integer and abs(atom.exp) <= 6)
+        if not (atom.is_Pow and atom.exp.is_Integer and abs(atom.exp) <= MAX_POWER)
     }
     hidden = value.xreplace(opaque)
     if len(hidden.free_symbols) > MAX_FACTORED_SYMBOLS:

@@ -8,9 +8,16 @@ from ...runtime.case import Case
 from ...runtime.results import Array
 from .solution import solve_means
 
+# Enough for a smooth curve; 2**k + 1, so that every other node makes the older interpolant.
 FIRST_NODES = 17
+# A few at a time, because each round costs a fit and each node a solve.
 NODES_A_ROUND = 4
+# A curve that has not settled by now is fitting noise. Its error estimate says so.
 MAX_NODES = 100
+# Solves are this much tighter than the curve, whose error counts both classes' three times.
+SOLVE_MARGIN = 6
+# Caps the gap at a spurious pole, so that the widest such interval is split first.
+MAX_GAP = 1e3
 
 
 class Curve:
@@ -56,7 +63,7 @@ class Curve:
 
     def _solve(self, betas: Array) -> None:
         for beta in betas.tolist():
-            (first, second), errors = solve_means(self.case, beta, self.rtol / 6)
+            (first, second), errors = solve_means(self.case, beta, self.rtol / SOLVE_MARGIN)
             self._nodes[beta] = np.log(second / first)
             self._noise = max(self._noise, errors[0] / first + errors[1] / second)
 
@@ -82,7 +89,7 @@ class Curve:
     def _worst_places(self, gaps: Array) -> Array:
         """The middles of the intervals between nodes where the gap is largest."""
         edges = np.searchsorted(self._probes, sorted(self._nodes))
-        worst = np.maximum.reduceat(np.minimum(gaps, 1e3), edges[:-1]) * (np.diff(edges) - 1.0) ** 2
+        worst = np.maximum.reduceat(np.minimum(gaps, MAX_GAP), edges[:-1]) * (np.diff(edges) - 1.0) ** 2
         chosen = np.argsort(-worst)[:NODES_A_ROUND]
         return self._probes[(edges[chosen] + edges[chosen + 1]) // 2]
 

@@ -16,6 +16,10 @@ from .solution import Solution, solutions
 
 TAIL_TOLERANCE = 1e-11
 Question = Callable[[Tail, Array], tuple[Array, Array]]
+# Tails need the whole boundary function, which smaller bases fit too coarsely.
+FIRST_LEVEL = 2
+# Inversion stops this far below the fit's residual, where it adds nothing to the error.
+BELOW_RESIDUAL = 100
 
 
 def ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Estimate:
@@ -39,7 +43,7 @@ def ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Estim
 def tails(case: Case, beta: float, queues: tuple[int, ...] = (0, 1)) -> list[Tail]:
     """Each tail's error is its distance from that of the next smaller basis."""
     last_two: deque[Solution] = deque(maxlen=2)
-    for solution in solutions(case, beta, 2):
+    for solution in solutions(case, beta, FIRST_LEVEL):
         last_two.append(solution)
         if len(last_two) == 2 and last_two[0].residual < TAIL_TOLERANCE:
             break
@@ -62,4 +66,4 @@ def _tail(solution: Solution, queue: int) -> Tail:
         return (inflow - outflow * served) / (outflow * share - inflow) / w
 
     mean = np.nan_to_num(solution.excess().work(case)[0][queue], nan=case.work) * case.mu[queue]
-    return Tail.invert(generating, mean if case.rho[queue] else 0, solution.residual / 100)
+    return Tail.invert(generating, mean if case.rho[queue] else 0, solution.residual / BELOW_RESIDUAL)

@@ -31,10 +31,27 @@ LEVELS = (
     (7, 640),
     (7, 1400),
 )
+# The polynomial part covers singularities further than this from z = 1.
 FARTHEST_POLE = 3.0
 ROUNDING = 2.0**-52
 # About the rtol that the first levels meet. A solve skips those that would fall short.
 LEVEL_REACH = (3e-5, 3e-7, 3e-9)
+# A pole any nearer to z = 1 than 2**-44 keeps too few digits of its distance.
+MAX_OCTAVES = 44
+# A residual of this many roundings is noise, which no larger basis removes.
+ROUNDING_RESIDUAL = 1e3
+# Nodes within this many times the nearest pole's distance are at that pole's scale.
+NEAR_ONE = 8
+# Below this level a misfit more likely comes from too small a basis than from missing poles.
+DEEPEN_FROM = 3
+# Power laws keep to one middling level, so that only the depth changes between solves.
+POWER_LAW_LEVEL = 4
+# The octaves added toward z = 1. The steps are equal, so that the changes fall geometrically.
+POWER_LAW_DEPTHS = range(0, 33, 4)
+# Changes that shrink more slowly than this do not show convergence.
+SLOWEST_DECAY = 0.9
+# A change that shrinks by a larger factor than this may be small by accident.
+FASTEST_DECAY = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +89,7 @@ def _basis(octaves: int, density: float, degree: int) -> Basis:
 def _layout(level: int, *octaves: int) -> tuple[list[Basis], list[Array], _boundary.Layout]:
     """Both bases, and their columns in the matrix, mixed so that both grow together."""
     density, degree = LEVELS[level]
-    bases = [_basis(min(own, 44), density, degree) for own in octaves]
+    bases = [_basis(min(own, MAX_OCTAVES), density, degree) for own in octaves]
     progress = np.concatenate([np.linspace(0, 1, basis.poles.size) for basis in bases])
     columns = np.split(np.argsort(np.argsort(progress, kind="stable")), [bases[0].poles.size])
     layout = _boundary.Layout([b.poles for b in bases], [b.nodes for b in bases], columns)
@@ -128,7 +145,7 @@ class Solution:
 
     @property
     def at_rounding(self) -> bool:
-        return self._fit.residual < 1e3 * ROUNDING * self._fit.scale
+        return self._fit.residual < ROUNDING_RESIDUAL * ROUNDING * self._fit.scale
 
     def slope(self, queue: int) -> tuple[float, float]:
         """g'(1) and its error."""
@@ -169,7 +186,7 @@ class Solution:
 
     def struggles_near_one(self) -> bool:
         """Whether the worst misfit is at the scale of the nearest poles."""
-        near = [np.abs(b.nodes) < 8 * (1 / b.poles.max() - 1) for b in self.bases]
+        near = [np.abs(b.nodes) < NEAR_ONE * (1 / b.poles.max() - 1) for b in self.bases]
         misfit = np.array(self._fit.misfits())
         return bool(misfit[np.concatenate(near)].max() > 0.5 * misfit.max())
 
@@ -200,7 +217,7 @@ def solutions(case: Case, beta: float, first_level: int) -> Iterator[Solution]:
         if settled == 2:
             return
         # Poles nearer to z = 1 amplify rounding, so they are added only when they are missed.
-        if level >= 3 and not settled and solution.struggles_near_one():
+        if level >= DEEPEN_FROM and not settled and solution.struggles_near_one():
             deeper += deeper + 3
 
 
@@ -209,13 +226,13 @@ def _by_deepening(case: Case, beta: float) -> Iterator[Excess]:
 
     Each equal step toward 1 uncovers a fixed part of what is left, so the steps sum to the error.
     """
-    depths = (Solution(case, beta, 4, deeper).routes() for deeper in range(0, 33, 4))
+    depths = (Solution(case, beta, POWER_LAW_LEVEL, deeper).routes() for deeper in POWER_LAW_DEPTHS)
     for (oldest, middle), (_, newest) in pairwise(pairwise(depths)):
         for old, last, new in zip(oldest, middle, newest, strict=True):
             before, step = abs(last.value - old.value), abs(new.value - last.value)
-            if step < 0.9 * before or step < new.error:
-                ratio = min(step / (before + 1e-300), 0.9)
-                yield new._replace(error=new.error + 2 * max(step, before / 16) / (1 - ratio))
+            if step < SLOWEST_DECAY * before or step < new.error:
+                ratio = min(step / (before + 1e-300), SLOWEST_DECAY)
+                yield new._replace(error=new.error + 2 * max(step, before / FASTEST_DECAY) / (1 - ratio))
 
 
 def within(work: Pair, error: Pair, rtol: float) -> bool:

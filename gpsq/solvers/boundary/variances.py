@@ -15,6 +15,10 @@ from ...runtime.series import BetaGrid
 from .solution import Solution, solutions
 
 Expander = Callable[[Array], Array]
+# The second level of bases can meet this. A tighter rtol starts at the third.
+COARSE_RTOL = 1e-6
+# Caps the relative error of a moment that is zero, so that candidates still compare.
+MAX_RELATIVE = 1e6
 
 
 def second_moments(batch: Batch, beta: Any, rtol: float) -> tuple[Estimate, Estimate]:
@@ -37,7 +41,7 @@ def _relative(value: Array, error: Array) -> Array:
     """The covariance may be zero, so it is measured against the standard deviations."""
     finite = np.where(np.isfinite(value[:2]), value[:2], 1)
     scale = np.array([*finite, np.sqrt(np.abs(finite[0] * finite[1]))])
-    return error / np.maximum(scale, np.where(np.isfinite(error), error, 0) / 1e6 + 1e-300)
+    return error / np.maximum(scale, np.where(np.isfinite(error), error, 0) / MAX_RELATIVE + 1e-300)
 
 
 def _second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]:
@@ -54,7 +58,7 @@ def _second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]
         pivot = sheltered
     expand, infinite = _expander(case, beta, pivot), [*heavy, False]
     best, previous = (np.zeros(3), np.full(3, np.inf)), None
-    for solution in solutions(case, beta, 1 if rtol >= 1e-6 else 2):
+    for solution in solutions(case, beta, 1 if rtol >= COARSE_RTOL else 2):
         taylor = np.array([solution.taylor(0), solution.taylor(1)])
         value = np.where(infinite, 0, expand(taylor))
         value[:2] = np.maximum(value[:2], 0)
