@@ -15,8 +15,8 @@ SEARCH_POINTS = 1025
 # Bounds the memory of those grids, over many parameter sets.
 CELLS_AT_ONCE = 10**6
 LINEAR, CONVEX, CONCAVE, MIXED, NON_MONOTONE, FLAT, INVALID = range(7)
-# Places a minimum to 6e-14, about the rounding of the slopes.
-HALVINGS = 44
+# A minimum is placed to about the rounding of the slopes.
+FRACTION_TOLERANCE = 2.0**-44
 # The grid can misorder valleys of nearly equal depth, so several are polished.
 VALLEYS = 3
 # A relative step against the slope that is too large to be rounding.
@@ -90,12 +90,26 @@ class Objective:
 
     def descend(self, sets: Array, gamma: Array, low: Array, high: Array) -> Array:
         """The fraction between the bounds where the total's slope turns positive."""
-        for _ in range(HALVINGS):
-            middle = (low + high) / 2
-            first, second = self.at_fraction(sets, middle)[1]
-            falling = (1 - gamma) * second < gamma * first
-            low, high = np.where(falling, middle, low), np.where(falling, high, middle)
-        return np.where(low == 0, 0, np.where(high == 1, 1, (low + high) / 2))
+
+        def slope(fraction: Array, index: Array, importance: Array) -> Array:
+            first, second = self.at_fraction(index.astype(int), fraction)[1]
+            total = (1 - importance) * second - importance * first
+            # A plateau counts as rising, so that the answer is its start and not any point of it.
+            return np.where(total < 0, total, np.fmax(total, np.finfo(float).tiny))
+
+        sets, gamma, low, high = np.broadcast_arrays(sets, gamma, low, high)
+        falling = slope(low, sets, gamma) < 0
+        fraction = np.where(falling, high, low)
+        if (turns := falling & (slope(high, sets, gamma) > 0)).any():
+            from scipy.optimize.elementwise import find_root
+
+            fraction[turns] = find_root(
+                slope,
+                (low[turns], high[turns]),
+                args=(sets[turns], gamma[turns]),
+                tolerances={"xatol": FRACTION_TOLERANCE, "fatol": 0},
+            ).x
+        return fraction
 
     def search(self, sets: Array, gamma: Array) -> Array:
         """Polish the lowest valleys of a fine grid, and keep the best."""
