@@ -42,7 +42,12 @@ def mean(
     slots: int | None = None,
     seed: int = 1,
 ) -> Axes:
-    """The exact mean against beta, with truncations at both ends, [L/N], and a simulation."""
+    """Plot the exact mean of ``queue``, 1 or 2, against beta, for one ``system``.
+
+    ``of`` is ``"queue"``, ``"delay"`` or ``"work"``. ``truncations`` lists orders at which to draw
+    both ends' series, and ``approximants`` lists Padé degrees (L, N). ``slots`` adds a simulation
+    of that length, from ``seed``. Returns the axes: ``ax``, or those of a new figure.
+    """
     one_of("queue", queue, (1, 2))
     exact = _single(system).mean(_BETA, of=of).value[queue - 1]
     factor = series.per_customer(system._batch, of)[queue - 1, 0]
@@ -78,7 +83,11 @@ def mean(
 
 
 def cost(system: System, cost: Any, gamma: Any = 0.5, ax: Axes | None = None) -> Axes:
-    """The cost against beta, one curve for each gamma, with its minimum marked."""
+    """Plot the cost of one ``system`` against beta, with its minimum marked.
+
+    ``cost`` and ``gamma`` are as in System.optimize; each gamma gets a curve. Returns the axes:
+    ``ax``, or those of a new figure.
+    """
     gammas = np.ravel(gamma)
     best = _single(system).optimize(cost, gammas)
     ax = _axes(ax, _WEIGHT, "cost")
@@ -92,7 +101,11 @@ def cost(system: System, cost: Any, gamma: Any = 0.5, ax: Axes | None = None) ->
 def best_beta(
     system: System, cost: Any, ax: Axes | None = None, *, label: str | None = None
 ) -> Axes:
-    """The optimal beta against gamma."""
+    """Plot the optimal beta of one ``system`` against gamma.
+
+    ``cost`` is as in System.optimize, and ``label`` names the curve in a legend. Returns the axes:
+    ``ax``, or those of a new figure.
+    """
     gammas = np.linspace(0, 1, 1001)
     best = _single(system).optimize(cost, gammas)
     ax = _axes(ax, "γ, the importance of class 1", "best β")
@@ -102,7 +115,11 @@ def best_beta(
 
 
 def tail(system: System, beta: float, ax: Axes | None = None, *, upto: int = 30) -> Axes:
-    """P(u_j > k) for both queues, as far down as it can be trusted."""
+    """Plot P(u_j > k) for both queues of one ``system``, at the weight ``beta``.
+
+    k runs to ``upto``, or as far as the probabilities can be trusted. Returns the axes: ``ax``, or
+    those of a new figure.
+    """
     k = _lengths(upto)
     if np.ndim(beta):
         raise InputError("a tail plot takes one beta")
@@ -116,7 +133,11 @@ def tail(system: System, beta: float, ax: Axes | None = None, *, upto: int = 30)
 def correlated(
     system: CorrelatedSystem, ax: Axes | None = None, *, high: int = 1, upto: int = 30
 ) -> Axes:
-    """The tails of both classes and of the total, for a priority queue fed by another node."""
+    """Plot the tails of both classes and of the total, for one correlated ``system``.
+
+    Class ``high`` has priority, and queue lengths run to ``upto``. Returns the axes: ``ax``, or
+    those of a new figure.
+    """
     k = _lengths(upto)
     found = _single(system).tail(k, high=high), system.tail(k, high=high, total=True)
     ax = _axes(ax, "k", "P(queue length > k)")
@@ -136,7 +157,11 @@ def bound(
     seed: int = 1,
     label: str = "bound",
 ) -> Axes:
-    """The bound on one queue's tail, or on the total's, and a simulation of GPS itself."""
+    """Plot the tail that ``bound`` gives for ``queue``, counted from 1, or else for the total.
+
+    Queue lengths run to ``upto``, and ``label`` names the curve. ``events`` adds a simulation of
+    GPS itself of that length, from ``seed``. Returns the axes: ``ax``, or those of a new figure.
+    """
     k = _lengths(upto)
     values = bound.total_tail(k) if queue is None else bound.tail(queue, k)
     ax = _axes(ax, "k", "P(total > k)" if queue is None else f"P(queue {queue} > k)")
@@ -157,7 +182,11 @@ def coupled(
     arrivals: int | None = None,
     seed: int = 1,
 ) -> Axes:
-    """The workload asymptotes, and a simulation that approaches them."""
+    """Plot the workload asymptotes of ``processors`` at the levels ``t``, by default 1 to 10**4.
+
+    ``arrivals`` adds a simulation of that many jobs, from ``seed``. Returns the axes: ``ax``, or
+    those of a new figure.
+    """
     levels = np.geomspace(1, 1e4, 17) if t is None else np.sort(np.ravel(t))
     asymptotes = processors.tail(levels)
     found = processors.simulate(levels, arrivals, seed) if arrivals else None

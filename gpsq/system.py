@@ -26,7 +26,13 @@ MAX_DEGREE = 1000
 
 
 class Compiled:
-    """A compiled model, and what it says about itself."""
+    """A compiled model, and what it says about itself.
+
+    ``name``, ``pgf`` and ``time`` are the model's, and ``order`` is that of the compiled
+    series. ``parameters`` names what a call must give, and ``fixed`` holds the values that
+    were built in. ``kernel`` is the compiled code: get these objects from ``load`` or
+    ``build``.
+    """
 
     def __init__(self, kernel: Kernel) -> None:
         self._kernel = kernel
@@ -52,7 +58,11 @@ class Evaluator(Compiled):
     def __call__(
         self, mapping: Any = None, /, on_invalid: str = "raise", **keywords: Any
     ) -> System:
-        """Arrays broadcast. With ``on_invalid="nan"`` a bad point gives NaN and a reason."""
+        """The System with these parameters, given in a ``mapping``, as ``keywords``, or both.
+
+        Arrays broadcast. A bad parameter set raises InputError; with ``on_invalid="nan"`` it gives
+        NaN and a ``.reason`` instead.
+        """
         return System(Batch(self._kernel, merged(mapping, keywords), on_invalid))
 
 
@@ -64,10 +74,12 @@ class Parametrised:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The broadcast shape of the parameters; () for one parameter set."""
         return self._batch.shape
 
     @property
     def parameters(self) -> dict[str, Array]:
+        """Each parameter's values by name, broadcast to ``shape``."""
         batch = self._batch
         return {
             name: batch.values(name).reshape(self.shape).copy() for name in batch.kernel.parameters
@@ -75,6 +87,7 @@ class Parametrised:
 
     @property
     def valid(self) -> Array:
+        """Whether each parameter set is a stable system with a true pgf."""
         return (self._batch.status == 0).reshape(self.shape)
 
     @property
@@ -93,10 +106,14 @@ class System(Parametrised):
 
     Results have the queue as their first axis, then the broadcast shape of the parameters and of
     the arguments.
+
+    An Estimate holds a ``.value`` and its absolute ``.error``. u_j is the length of queue j.
+    Call an Evaluator to get a System.
     """
 
     @property
     def order(self) -> int:
+        """The highest power of beta in the compiled series."""
         return self._batch.kernel.order
 
     @property
@@ -106,30 +123,47 @@ class System(Parametrised):
 
     @property
     def rates(self) -> Array:
-        """The mean arrival rates."""
+        """The mean arrival rates, as [queue, ...]."""
         return self._batch.shaped(self._batch.rates.copy())
 
     @property
     def load(self) -> Array:
+        """The fraction of time that the server is busy."""
         return (self.rates / self._batch.shaped(self._batch.mu)).sum(axis=0)
 
     def coefficients(self, about: int = 0) -> Array:
-        """v[queue, m, ...] in powers of beta, or of 1 - beta when ``about`` is 1."""
+        """The mean queue lengths' series, as v[queue, m, ...].
+
+        v[:, m] multiplies beta**m when ``about`` is 0, and (1 - beta)**m when it is 1.
+        """
         return series.coefficients(self._batch, about)
 
     def priority(self, high: int = 2) -> Moments:
-        """Moments of the queue lengths when class ``high`` has strict priority."""
+        """The Moments of the queue lengths when class ``high``, 1 or 2, has strict priority.
+
+        >>> import gpsq
+        >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
+        >>> system.priority(high=1).mean.round(4)
+        array([1.1083, 0.4917])
+        """
         return series.priority(self._batch, high)
 
     def truncation(self, order: int | None = None, about: int = 0) -> Truncation:
-        """The series cut after ``order``, as a function of beta."""
+        """The mean queue lengths' series about beta = ``about``, 0 or 1, as a function of beta.
+
+        It is cut after the power ``order``, by default the highest that was compiled.
+        """
         from .runtime.pade import Truncation
 
         last = self.order if order is None else whole_number("order", order, 0, self.order)
         return Truncation(self.coefficients(about)[:, : last + 1], about)
 
     def pade(self, L: int, N: int) -> Approximant:
-        """The two-point [L/N] approximant, where L + N = 2M + 1 and M is at most the order."""
+        """The two-point Padé approximant of the mean queue lengths, as a function of beta.
+
+        ``L`` and ``N`` are the degrees of its numerator and denominator. L + N must be 2M + 1,
+        where M is at most the order.
+        """
         from .runtime.pade import Approximant
 
         top, bottom = whole_number("L", L, 0, MAX_DEGREE), whole_number("N", N, 0, MAX_DEGREE)
@@ -141,53 +175,94 @@ class System(Parametrised):
         return Approximant(self.coefficients(0), self.coefficients(1), top, bottom)
 
     def mean(self, beta: Any, of: str = "queue", method: str = "auto", rtol: float = 1e-6) -> Mean:
-        """The mean ``"queue"`` length, ``"delay"`` or ``"work"``.
+        """Each class's mean, with its ``.error`` and the ``.method`` that gave it.
 
-        ``"auto"`` and ``"exact"`` meet ``rtol`` for each class, or warn. ``"pade"`` ignores it:
-        read ``.error``. The delay of a class without arrivals is NaN.
+        ``beta`` is the weight of queue 1, in [0, 1]. ``of`` is ``"queue"`` for the length,
+        ``"delay"`` or ``"work"``. The delay of a class without arrivals is NaN.
+
+        ``method`` is ``"pade"``, the fast approximant; ``"exact"``, the solver; or ``"auto"``,
+        which solves only where the approximant falls short. The last two meet the relative
+        tolerance ``rtol`` for each class, or warn. ``"pade"`` ignores it: read ``.error``.
+
+        >>> import gpsq
+        >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
+        >>> system.mean(0.3, of="delay").value.round(4)
+        array([2.0971, 1.3205])
         """
         from .solvers.boundary.means import mean
 
         return mean(self._batch, beta, of, method, rtol)
 
     def variance(self, beta: Any, rtol: float = 1e-6) -> Estimate:
+        """An Estimate of each queue length's variance at the weight ``beta``.
+
+        It meets the relative tolerance ``rtol``, or warns.
+
+        >>> import gpsq
+        >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
+        >>> system.variance(0.3).value.round(3)
+        array([1.854, 0.129])
+        """
         from .solvers.boundary.variances import second_moments
 
         return second_moments(self._batch, beta, rtol)[0]
 
     def covariance(self, beta: Any, rtol: float = 1e-6) -> Estimate:
-        """The covariance of the two queue lengths. It has no queue axis."""
+        """An Estimate of the two queue lengths' covariance at the weight ``beta``.
+
+        It has no queue axis. ``rtol`` is relative to the product of the standard deviations.
+        """
         from .solvers.boundary.variances import second_moments
 
         return second_moments(self._batch, beta, rtol)[1]
 
     def tail(self, beta: Any, k: Any) -> Estimate:
-        """P(u_j > k). ``.error`` is absolute: a probability below it cannot be told from zero."""
+        """An Estimate of P(u_j > k) at the weight ``beta``, for whole numbers ``k``.
+
+        ``.error`` is absolute: a probability below it cannot be told from zero.
+
+        >>> import gpsq
+        >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
+        >>> system.tail(0.3, k=2).value.round(4)
+        array([0.1738, 0.0003])
+        """
         from .solvers.boundary.distribution import ask
         from .solvers.tails import Tail
 
         return ask(self._batch, beta, Tail.above, k=whole_array("k", k))
 
     def pmf(self, beta: Any, k: Any) -> Estimate:
-        """P(u_j = k)."""
+        """An Estimate of P(u_j = k) at the weight ``beta``, for whole numbers ``k``."""
         from .solvers.boundary.distribution import ask
         from .solvers.tails import Tail
 
         return ask(self._batch, beta, Tail.mass, k=whole_array("k", k))
 
     def buffer_size(self, beta: Any, overflow: Any) -> Estimate:
-        """The least k with P(u_j > k) <= ``overflow``."""
+        """An Estimate of the least k with P(u_j > k) <= ``overflow``, at the weight ``beta``.
+
+        It is NaN, with a warning, where ``overflow`` is too small to resolve.
+
+        >>> import gpsq
+        >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
+        >>> system.buffer_size(0.3, overflow=1e-6).value
+        array([17.,  4.])
+        """
         from .solvers.boundary.distribution import ask
         from .solvers.tails import Tail
 
         return ask(self._batch, beta, Tail.buffer, overflow=probability("overflow", overflow))
 
     def quantile(self, beta: Any, q: Any) -> Estimate:
-        """The least k with P(u_j <= k) >= ``q``."""
+        """An Estimate of the least k with P(u_j <= k) >= ``q``, at the weight ``beta``."""
         return self.buffer_size(beta, 1 - probability("q", q))
 
     def transient(self, beta: Any, start: Sequence[int] = (0, 0), slots: int = 100) -> Estimate:
-        """Mean queue lengths as [queue, slot, ...], for slots 0 to ``slots``, in discrete time."""
+        """An Estimate of the mean queue lengths as [queue, slot, ...], in discrete time.
+
+        The queues have the lengths ``start`` in slot 0, and run at the weight ``beta`` up to slot
+        ``slots``.
+        """
         from .solvers.transient import transient
 
         return transient(self._batch, beta, start, slots)
@@ -201,10 +276,11 @@ class System(Parametrised):
         of: str = "queue",
         tail: int | None = None,
     ) -> Simulation:
-        """Means with 95% half-widths, and with ``tail=K`` also P(u_j > k) for k up to K.
+        """A Simulation of ``slots`` slots at the weight ``beta``: means with 95% half-widths.
 
-        All weights share their random numbers. In continuous time a slot is one arrival or one
-        chance of service.
+        ``of`` is as in ``mean``. With ``tail=K`` the result's ``.tail`` is P(u_j > k) for k up to
+        K. The same ``seed`` gives the same run, and all weights share their random numbers. In
+        continuous time a slot is one arrival or one chance of service.
         """
         from .simulation.two_classes import simulate
 
@@ -221,12 +297,20 @@ class System(Parametrised):
         seed: int | None = None,
         tolerance: float = 1e-3,
     ) -> Optimum:
-        """Minimise gamma·g1 + (1 - gamma)·g2 over beta.
+        """The Optimum: the beta that minimises gamma·g1 + (1 - gamma)·g2.
 
-        ``cost`` is a formula in the mean delay ``d``, queue length ``u`` or work ``w``, or a
-        function, or a pair. A function gets the delay, unless its argument is named ``u`` or ``w``.
-        ``method="simulation"`` runs a golden-section search with ``slots``, ``seed`` and
-        ``tolerance``.
+        ``cost`` gives g1 and g2. It is a formula in the mean delay ``d``, queue length ``u`` or
+        work ``w``, or a function, or a pair. A function gets the delay, unless its argument is
+        named ``u`` or ``w``. ``gamma``, in [0, 1], is the importance of class 1. The result's
+        whole-number weights go up to ``max_weight``.
+
+        ``method`` is ``"auto"``, or ``"simulation"`` for a golden-section search. That simulates
+        ``slots`` slots from ``seed`` at each step, until beta is bracketed within ``tolerance``.
+
+        >>> import gpsq
+        >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
+        >>> float(system.optimize("d**2", gamma=0.5).beta.round(3))
+        0.0
         """
         from .weights.optimum import optimize
 
@@ -235,7 +319,10 @@ class System(Parametrised):
         return optimize(self._batch, cost, gamma, max_weight, simulation)
 
     def cost(self, beta: Any, cost: Any, gamma: Any = 0.5) -> Array:
-        """gamma·g1 + (1 - gamma)·g2 at ``beta``."""
+        """The array of gamma·g1 + (1 - gamma)·g2 at the weight ``beta``.
+
+        ``cost`` and ``gamma`` are as in ``optimize``.
+        """
         from .weights.optimum import cost_at
 
         return cost_at(self._batch, beta, cost, gamma)
@@ -248,10 +335,16 @@ class System(Parametrised):
         buffer: Any = None,
         scale: Sequence[str] | None = None,
     ) -> Admissible:
-        """The weights with mean delays within ``delay``, and P(u_j > buffer[j]) <= overflow[j].
+        """The Admissible interval of weights that meet the targets.
 
-        Each target is a pair, in which None leaves a class free. ``scale`` names the parameters
-        that grow with the load, for ``.max_load``, where they cannot be guessed.
+        ``delay`` bounds the mean delays. ``overflow`` and ``buffer`` ask for P(u_j > buffer[j]) <=
+        overflow[j]. Each is a pair, in which None leaves a class free. ``scale`` names the
+        parameters that grow with the load, for ``.max_load``, where they cannot be guessed.
+
+        >>> import gpsq
+        >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
+        >>> print(system.admissible(delay=(2.0, 3.0)).message)
+        every beta from 0.626627 to 0.822319 meets the targets
         """
         from .weights.admissible import admissible
 

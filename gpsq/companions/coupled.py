@@ -83,6 +83,12 @@ class CoupledProcessors:
     A service time is a frozen scipy.stats ``pareto`` or ``lomax``, or ``(mean, index, constant)``
     with P(B > t) ~ constant·t**-index. The results are asymptotes for large t. They are not
     bounds: at a finite t the true tail can lie on either side.
+
+    ``lam1`` and ``lam2`` are the Poisson arrival rates, and ``service1`` and ``service2`` the
+    service times.
+
+    >>> CoupledProcessors(0.3, 0.2, (1, 1.5, 0.2), (1, 1.8, 0.2)).tail(100).round(5)
+    array([0.008  , 0.00157])
     """
 
     def __init__(
@@ -115,6 +121,7 @@ class CoupledProcessors:
 
     @property
     def regime(self) -> str:
+        """Which theorem applies, and whose tail decides queue 1's, in words."""
         first, second = (b.index for b in self._services)
         if self.protected:
             return "queue 1 is protected: rho1 < 1, so only its own tail matters (Theorem III.1)"
@@ -125,7 +132,7 @@ class CoupledProcessors:
         return f"queue 1 is not protected: rho1 > 1, and {cause} (Theorem IV.1)"
 
     def tail(self, t: Any) -> Array:
-        """The asymptotes of P(V_j > t), as [queue, ...]."""
+        """The asymptotes of P(V_j > t) for the workloads V_j, at levels ``t``, as [queue, ...]."""
         levels = _levels(t)
         (rho1, rho2), (first, second) = self.loads, self._services
         own, other = (
@@ -140,7 +147,9 @@ class CoupledProcessors:
         return np.array([total / (self.effective_speed - rho1), other / (1 - rho2)])
 
     def simulate(self, t: Any, arrivals: int = 10**7, seed: int | None = None) -> Estimate:
-        """The fraction of time that each workload is above t.
+        """An Estimate of the fraction of time that each workload is above ``t``.
+
+        The run has ``arrivals`` jobs, and the same ``seed`` repeats it.
 
         Rare huge jobs dominate these averages. ``error`` is the half-width from batch means, and
         understates the uncertainty: a typical run has too few such jobs and comes out low.

@@ -32,6 +32,9 @@ class Model:
     ``fixed`` gives values to parameters, ``mu1`` and ``mu2`` included. ``service`` is a pair of
     service-time pgfs in ``z``; such a model describes unfinished work, not queue lengths.
 
+    ``time`` is ``"discrete"`` or ``"continuous"``. ``name`` labels the model in messages and
+    generated code.
+
     >>> Model("exp(a*(z1 - 1) + b*(z2 - 1))", fixed={"mu1": 1}).parameters
     ('a', 'b', 'mu2')
     """
@@ -86,10 +89,12 @@ class Model:
         fixed: Mapping[str, float] | None = None,
         name: str = "model",
     ) -> "Model":
-        """The empirical pgf of a trace, which takes its slots as independent: see check_trace.
+        """The Model with a trace's empirical pgf. It takes slots as independent: see
+        check_trace.
 
-        Give both classes' counts in each slot, as two sequences or one table with two columns.
-        With a ``slot`` length, give each arrival's time and its class, 1 or 2.
+        ``first`` and ``second`` are the two classes' counts in each slot, or ``first`` is a table
+        with two columns. With a ``slot`` length, they are each arrival's time and its class, 1 or
+        2. ``fixed`` and ``name`` are as in Model.
 
         >>> Model.from_counts([0, 1, 0, 0], [0, 2, 1, 0]).pgf
         z1*z2**2/4 + z2/4 + 1/2
@@ -100,6 +105,7 @@ class Model:
 
     @property
     def discrete(self) -> bool:
+        """Whether time runs in slots."""
         return self.time == "discrete"
 
     def __repr__(self) -> str:

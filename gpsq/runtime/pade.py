@@ -32,12 +32,16 @@ def _aligned(coefficients: Array, beta: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Truncation:
-    """A polynomial in beta, or in 1 - beta when ``about`` is 1. It has no error estimate."""
+    """A polynomial in beta, or in 1 - beta when ``about`` is 1. It has no error estimate.
+
+    ``coefficients`` is [queue, power, ...].
+    """
 
     coefficients: Array
     about: int
 
     def __call__(self, beta: Any) -> Array:
+        """The approximate mean queue lengths at the weight ``beta``, as [queue, ...]."""
         weights = unit_array("beta", beta)
         powers = _aligned(self.coefficients, weights)
         return np.asarray(polynomial.polyval(abs(self.about - weights), powers, tensor=False))
@@ -71,6 +75,7 @@ class Approximant:
         self._bottom = np.moveaxis(np.where(flat, _ones(bottom), q), -1, 1)
 
     def __call__(self, beta: Any) -> Array:
+        """The approximate mean queue lengths at the weight ``beta``, as [queue, ...]."""
         weights = unit_array("beta", beta)
         with np.errstate(divide="ignore", invalid="ignore"):
             value = _homogeneous(self._top, weights) / _homogeneous(self._bottom, weights)

@@ -11,7 +11,7 @@ Array = NDArray[Any]
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A value, and an absolute error of the same shape."""
+    """A ``value``, and an absolute ``error`` of the same shape. As an array it is the value."""
 
     value: Array
     error: Array
@@ -22,9 +22,10 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Mean(Estimate):
-    """Means. ``method`` and ``reason`` have one entry a point, and so no queue axis.
+    """Means in ``value``, and their absolute ``error``.
 
-    ``method`` is ``"pade"`` or ``"exact"``. ``reason`` says why a point is NaN, or is empty.
+    ``method`` is ``"pade"`` or ``"exact"``. ``reason`` says why a point is NaN, or is empty. These
+    two have one entry a point, and so no queue axis.
     """
 
     method: Array
@@ -33,7 +34,7 @@ class Mean(Estimate):
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Moments of the two queue lengths under strict priority."""
+    """Each queue length's ``mean`` and ``variance``, and their ``covariance``, under priority."""
 
     mean: Array
     variance: Array
@@ -41,8 +42,10 @@ class Moments:
 
     @property
     def total_mean(self) -> Array:
+        """The mean of both queues together."""
         return np.asarray(self.mean.sum(axis=0))
 
     @property
     def total_variance(self) -> Array:
+        """The variance of both queues together."""
         return np.asarray(self.variance.sum(axis=0) + 2 * self.covariance)

@@ -23,7 +23,10 @@ MAX_STEPS = 10**13
 
 @dataclass(frozen=True, eq=False)
 class Simulation(Estimate):
-    """Simulated means, with 95% half-widths. ``tail`` is P(u > k) as [queue, k, ...], if asked."""
+    """Simulated means in ``value``, with the half-widths of 95% intervals in ``error``.
+
+    ``tail`` is P(u > k) as [queue, k, ...], if it was asked for.
+    """
 
     tail: Estimate | None = None
 

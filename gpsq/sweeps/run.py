@@ -103,10 +103,19 @@ def sweep(
     executor: Executor | None = None,
     chunk: int = 4096,
 ) -> Mean:
-    """Means for a DataFrame or mapping of parameters, where ``beta`` may be a column.
+    """The Mean, as [queue, point], of ``evaluator``'s model at each of many ``points``.
 
-    A bad point gets NaN and a ``.reason``, and does not stop the rest. Columns of text are
-    passed over. An unknown column of numbers is an error, because it may be a misspelt parameter.
+    ``points`` is a DataFrame or mapping of parameters. The weight ``beta`` is an argument or a
+    column. ``of``, ``method`` and ``rtol`` are as in System.mean. Points are solved ``chunk`` at a
+    time, on a concurrent.futures ``executor`` if one is given.
+
+    A bad point gets NaN and a ``.reason``, and does not stop the rest. Columns of text are passed
+    over. An unknown column of numbers is an error, because it may be a misspelt parameter.
+
+    >>> import gpsq
+    >>> points = {"lam1": [0.7, 0.95], "lam2": 0.1, "n": 2}
+    >>> sweep(gpsq.load("binomial"), points, beta=0.3).value[0].round(4)
+    array([1.4679,    nan])
     """
     job, given = _Job.of_evaluator(evaluator, of, method, rtol), merged(points, {})
     chunk = whole_number("chunk", chunk, 1, MAX_CHUNK)
@@ -152,10 +161,12 @@ def sweep_file(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> tuple[int, int]:
-    """Stream a CSV file, one row out for each row in. Returns the rows, and those with a reason.
+    """Sweep the CSV file ``source`` into ``output``, or to standard output, row for row.
 
-    ``constants`` holds the parameters, beta included, that are not columns. Without ``output``
-    the rows go to standard output.
+    Returns the number of rows, and the number of those with a reason. ``constants`` holds the
+    parameters, beta included, that are not columns. The file's ``encoding`` and ``decimal`` mark
+    are detected unless given. ``evaluator``, ``of``, ``method``, ``rtol``, ``executor`` and
+    ``chunk`` are as in ``sweep``.
     """
     job = _Job.of_evaluator(evaluator, of, method, rtol)
     chunk = whole_number("chunk", chunk, 1, MAX_CHUNK)

@@ -29,9 +29,12 @@ DEVIATIONS = 4
 
 @dataclass(frozen=True, eq=False)
 class TraceCheck:
-    """Arrays are [queue, ...]. ``autocorrelation`` covers lags 1 to 20.
+    """How the fitted ``model`` compares with a trace of ``slots`` slots. Arrays are [queue,
+    ...].
 
-    ``noise`` is the standard deviation of the replayed mean when the slots are shuffled.
+    ``rates`` are the mean arrivals a slot, and ``autocorrelation`` covers lags 1 to 20.
+    ``model_mean`` and ``replay_mean`` are the mean queue lengths by the model and by the trace
+    itself. ``noise`` is the standard deviation of the replayed mean when the slots are shuffled.
     ``differs`` is whether the replay is further from the model than noise and 10% allow.
     """
 
@@ -55,7 +58,12 @@ def check_trace(
     mu: Any = (1, 1),
     name: str = "model",
 ) -> TraceCheck:
-    """Fit as Model.from_counts does, replay the trace, and warn if the mean queues differ."""
+    """Fit a model to a trace, replay the trace, and warn if the mean queues differ.
+
+    ``first``, ``second``, ``slot`` and ``name`` are as in Model.from_counts. Both run at the weight
+    ``beta``, and ``mu`` holds each class's chance that a slot of service completes a packet.
+    Returns a TraceCheck.
+    """
     counts, weights = trace_counts(first, second, slot), unit_array("beta", beta)
     service = real_array("mu", mu)
     if service.shape != (2,):

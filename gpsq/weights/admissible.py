@@ -47,6 +47,8 @@ class Admissible:
     """Every beta from ``low`` to ``high`` meets the targets. Both are NaN when none does.
 
     ``best_delay`` and ``best_overflow`` are what each class gets with strict priority.
+
+    ``feasible`` is whether any beta does, and ``message`` gives the outcome in words.
     """
 
     low: Array

@@ -64,11 +64,17 @@ NARROWEST_BRACKET = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """Each field has the broadcast shape of the parameters and gamma; ``weights`` is [queue, ...].
+    """The best weight ``beta``, and the ``cost`` there.
 
-    ``beta_error`` is the numerical error of ``beta``; after a simulation it is the width of the
-    last bracket, and leaves out sampling noise. ``rounding_cost`` is what using the whole-number
-    ``weights`` adds to ``cost``.
+    Each field has the broadcast shape of the parameters and gamma; ``weights`` is [queue, ...].
+
+    ``beta_error`` is the numerical error of beta; after a simulation it is the width of the last
+    bracket, and leaves out sampling noise. ``weights`` are the nearest whole-number weights, and
+    ``rounding_cost`` is what using them adds to the cost.
+
+    ``cost_shape`` names the cost's shape, and ``regime`` says in words why beta is best. A convex
+    cost shares the server for gamma between ``phi0`` and ``phi1``. At ``gamma_star`` both strict
+    priorities cost the same.
     """
 
     beta: Array

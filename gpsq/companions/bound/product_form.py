@@ -70,6 +70,7 @@ class ProductFormBound:
 
     @property
     def classes(self) -> int:
+        """The number of classes."""
         return self.rates.size
 
     @cached_property
@@ -78,7 +79,7 @@ class ProductFormBound:
         return float(self._weights[0])
 
     def pmf(self, x: Any) -> Array:
-        """P(L = x). The last axis of ``x`` is the class."""
+        """P(L = x) for the bounding queue lengths L. The last axis of ``x`` is the class."""
         states = self._states(x)
         subsets = (states > 0) @ (1 << np.arange(self.classes))
         decays = self._shares[subsets][..., None] * self._ratios
@@ -89,6 +90,7 @@ class ProductFormBound:
         )
 
     def mean(self) -> Array:
+        """The bound on each class's mean queue length."""
         means = np.empty(self.classes)
         for bit, i in enumerate(self._order):
             means[i] = (_holding(self._weights, bit) / (1 - self._decay(bit))).sum()
@@ -109,7 +111,7 @@ class ProductFormBound:
         return result[()]
 
     def tail(self, queue: int, k: Any) -> Array:
-        """P(L_queue > k)."""
+        """The bound P(L_queue > k), for ``queue`` counted from 1 and whole numbers ``k``."""
         bit = list(self._order).index(whole_number("queue", queue, 1, self.classes) - 1)
         levels, weights, decay = whole_array("k", k), _holding(self._weights, bit), self._decay(bit)
         return np.reshape([(weights * decay**level).sum() for level in levels.flat], levels.shape)[
@@ -117,7 +119,7 @@ class ProductFormBound:
         ]
 
     def total_tail(self, k: Any) -> Array:
-        """P(L_1 + ... + L_n > k)."""
+        """The bound P(L_1 + ... + L_n > k), for whole numbers ``k``."""
         asked = whole_array("k", k)
         levels, back = np.unique(asked, return_inverse=True)
         highest = int(levels.max(initial=0))
@@ -133,9 +135,11 @@ class ProductFormBound:
     def simulate(
         self, events: int = 10**6, seed: int | None = None, *, tail: int = 20, sizes: Any = 1.0
     ) -> Simulation:
-        """Simulate GPS itself. ``sizes`` are the classes' mean service requirements.
+        """A Simulation of GPS itself, whose rows are the classes and then the total.
 
-        The result's rows are the classes, and then the total.
+        It runs for ``events`` arrivals and chances of service, from ``seed``. The result's
+        ``.tail`` goes up to the length ``tail``. ``sizes`` are the classes' mean service
+        requirements.
         """
         events, seeds = sampling.run_length("events", events), sampling.streams(seed, 2)
         size = real_array("sizes", sizes)

@@ -9,10 +9,12 @@ from ...runtime.errors import InputError
 
 
 class CorrelatedModel(Model):
-    """External arrivals with the given pgf, joined by a stream from a three-state Markov chain.
+    """External arrivals with the given ``pgf``, joined by a stream from a three-state Markov chain.
 
     One class has priority and service takes one slot (Khalid, De Clercq, Steyaert and Walraevens,
     "Analysis of a two-class priority queue with correlated arrivals from another node").
+
+    ``fixed`` and ``name`` are as in Model.
     """
 
     kind = "correlated"

@@ -41,6 +41,12 @@ class CorrelatedEvaluator(Compiled):
         on_invalid: str = "raise",
         **keywords: Any,
     ) -> "CorrelatedSystem":
+        """The CorrelatedSystem with these parameters, in a ``mapping`` or as ``keywords``.
+
+        Give the stream by ``transitions``, or by ``internal`` and ``residence``, as the class
+        describes. Arrays broadcast. With ``on_invalid="nan"`` a bad point gives NaN and a
+        ``.reason`` instead of an InputError.
+        """
         given = merged(mapping, keywords)
         stream = {"transitions": transitions, "internal": internal, "residence": residence}
         stream |= {k: given.pop(k) for k in stream if k in given and k not in self.parameters}
@@ -72,6 +78,7 @@ class CorrelatedSystem(Parametrised):
 
     @property
     def transitions(self) -> Array:
+        """The internal stream's transition matrices, as [..., from, to]."""
         return self._transitions.reshape(*self.shape, 3, 3).copy()
 
     @property
@@ -80,6 +87,7 @@ class CorrelatedSystem(Parametrised):
         return self._batch.shaped(self._rates.copy())
 
     def priority(self, high: int = 1) -> Moments:
+        """The Moments of the queue lengths when class ``high``, 1 or 2, has priority."""
         one_of("high", high, (1, 2))
         rows = series.moment_rows(self._batch, 2 - high)
         present = self._rates > 0
@@ -87,19 +95,37 @@ class CorrelatedSystem(Parametrised):
         return Moments(rows[:2], rows[2:4], rows[4, ...])
 
     def tail(self, k: Any, *, high: int = 1, total: bool = False) -> Estimate:
-        """P(u_j > k)."""
+        """An Estimate of P(u_j > k), for whole numbers ``k``.
+
+        Class ``high`` has priority. The first axis is the queue, unless ``total`` asks about the
+        sum of both.
+        """
         return self._ask(Tail.above, whole_array("k", k), high, total)
 
     def pmf(self, k: Any, *, high: int = 1, total: bool = False) -> Estimate:
+        """An Estimate of P(u_j = k), for whole numbers ``k``.
+
+        Class ``high`` has priority. The first axis is the queue, unless ``total`` asks about the
+        sum of both.
+        """
         return self._ask(Tail.mass, whole_array("k", k), high, total)
 
     def buffer_size(self, overflow: Any, *, high: int = 1, total: bool = False) -> Estimate:
-        """The least k with P(u_j > k) <= ``overflow``."""
+        """An Estimate of the least k with P(u_j > k) <= ``overflow``.
+
+        Class ``high`` has priority. The first axis is the queue, unless ``total`` asks about the
+        sum of both.
+        """
         return self._ask(Tail.buffer, probability("overflow", overflow), high, total)
 
     def simulate(
         self, slots: int = 10**6, seed: int | None = None, *, high: int = 1, tail: int | None = None
     ) -> Simulation:
+        """A Simulation of the mean queue lengths over ``slots`` slots, from ``seed``.
+
+        Class ``high`` has priority. With ``tail=K`` the result's ``.tail`` is P(u_j > k) for k up
+        to K.
+        """
         batch, means = self._batch, self.priority(high).total_mean.ravel()
         options = high, sampling.run_length("slots", slots), sampling.streams(seed, 5)
         value, error = np.zeros((2, 2, max(sampling.histogram_size(tail), 1), batch.size))

@@ -49,7 +49,11 @@ class Root:
 
 @dataclass(frozen=True, repr=False)
 class ClosedForm:
-    """``steps`` is a list of (symbol, expression) pairs in order; the last is the result."""
+    """``steps`` is a list of (symbol, expression) pairs in order; the last is the result.
+
+    ``root`` is the constant that the steps need and that has no closed form, if any.
+    ``typeset`` maps symbols to their LaTeX.
+    """
 
     steps: list[Step]
     root: Root | None
@@ -71,7 +75,10 @@ class ClosedForm:
         return known[self.steps[-1].symbol]
 
     def evaluate(self, parameters: Mapping[str, Any], digits: int = 30) -> sympy.Float:
-        """The value in high precision. The working precision rises until two runs agree."""
+        """The value to ``digits`` digits, at the ``parameters`` given by name.
+
+        mu1 and mu2 are 1 unless given. The working precision rises until two runs agree.
+        """
         digits = whole_number("digits", digits, 1, MAX_DIGITS)
         given = {"mu1": 1, "mu2": 1} | {canonical(str(k)): v for k, v in parameters.items()}
         last = None
@@ -90,7 +97,9 @@ class ClosedForm:
         raise InputError("the closed form is 0/0 or undefined here, as when a class is absent")
 
     def latex(self, limit: int | None = None) -> str:
-        """An ``aligned`` environment with one line a step."""
+        """A LaTeX ``aligned`` environment with one line a step; only the last ``limit``, if
+        given.
+        """
 
         def show(value: sympy.Expr) -> str:
             return str(_Latex({"symbol_names": self.typeset}).doprint(value))

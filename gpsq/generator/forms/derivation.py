@@ -29,7 +29,7 @@ MAX_MOMENT = 10
 
 
 class Derivation:
-    """Closed forms for one model, derived when first asked for.
+    """Closed forms for one ``model``, up to the power ``order``, derived when first asked for.
 
     ``Y0`` is the root in (0, 1) of the kernel at z1 = 0. About beta = 1 the queues trade places,
     and the same symbol stands for the root at z2 = 0.
@@ -48,11 +48,19 @@ class Derivation:
         self._pgfs: dict[tuple[int, int], Jet] = {}
 
     def coefficient(self, queue: int, m: int, about: int = 0) -> Expr:
-        """v_{queue, m} as one expression in the parameters and ``Y0``, for the first orders."""
+        """What ``closed_form`` gives for ``queue``, ``m`` and ``about``, as one sympy
+        expression.
+
+        It is in the parameters and ``Y0``, and is small enough only for the first orders.
+        """
         return self.closed_form(queue, m, about).expression()
 
     def closed_form(self, queue: int, m: int, about: int = 0) -> ClosedForm:
-        """v_{queue, m} as named steps, at any order."""
+        """Coefficient ``m`` of the mean length of ``queue``, 1 or 2, as a ClosedForm of named
+        steps.
+
+        The series is in beta when ``about`` is 0, and in 1 - beta when it is 1.
+        """
         one_of("queue", queue, (1, 2))
         one_of("about", about, (0, 1))
         m = whole_number("m", m, 0, self.order)
@@ -60,7 +68,7 @@ class Derivation:
         return self._notation.closed_form(result, self._root(about), merge=m <= 1)
 
     def equation(self, about: int = 0) -> Expr:
-        """The expression in ``Y0`` that is zero at the root."""
+        """The expression that is zero at the root ``Y0``, for the series at beta = ``about``."""
         one_of("about", about, (0, 1))
         mu, y = self.model.mu[1 - about], self.Y0
         value = self.model.pgf.xreplace({z1: y, z2: ZERO} if about else {z1: ZERO, z2: y})
@@ -69,21 +77,26 @@ class Derivation:
         return mu * (y - 1) - y * value
 
     def mean(self, queue: int, high: int) -> ClosedForm:
-        """The mean queue length when class ``high`` has priority."""
+        """The ClosedForm of the mean length of ``queue`` when class ``high`` has priority."""
         one_of("high", high, (1, 2))
         return self.closed_form(queue, 0, about=2 - high)
 
     def variance(self, queue: int, high: int) -> ClosedForm:
+        """The ClosedForm of the variance of ``queue``'s length when class ``high`` has priority."""
         one_of("queue", queue, (1, 2))
         variances = second_moments(self._priority(high, 2))[1]
         return self._moment(f"var{queue}", rf"\mathrm{{Var}}[u_{queue}]", variances[queue == high])
 
     def covariance(self, high: int) -> ClosedForm:
+        """The ClosedForm of the queue lengths' covariance when class ``high`` has priority."""
         value = second_moments(self._priority(high, 2))[2]
         return self._moment("cov", r"\mathrm{Cov}[u_1, u_2]", value)
 
     def moment(self, i: int, j: int, high: int) -> ClosedForm:
-        """E[u1**i * u2**j] when class ``high`` has priority."""
+        """The ClosedForm of E[u1**i * u2**j] when class ``high`` has priority.
+
+        The powers ``i`` and ``j`` are whole numbers that add up to at most 10.
+        """
         i, j = whole_number("i", i, 0, MAX_MOMENT), whole_number("j", j, 0, MAX_MOMENT)
         if i + j > MAX_MOMENT:
             raise InputError(f"moments go up to a total order of {MAX_MOMENT}")
@@ -102,7 +115,7 @@ class Derivation:
         return self._moment(f"m{i}_{j}", typeset, sympy.Add(*terms), i + j)
 
     def summary(self, about: int = 0) -> ClosedForm:
-        """The steps of all the coefficients of both queues, each step once."""
+        """One ClosedForm with every coefficient of both queues' series at beta = ``about``."""
         forms = [self.closed_form(q, m, about) for m in range(self.order + 1) for q in (2, 1)]
         steps: dict[Symbol, Step] = {}
         for step in (step for form in forms for step in form.steps):
@@ -111,6 +124,7 @@ class Derivation:
         return ClosedForm(list(steps.values()), root, self._notation.typeset)
 
     def latex(self, about: int = 0) -> str:
+        """The ``summary`` of the series at beta = ``about``, as LaTeX."""
         return self.summary(about).latex()
 
     def _repr_latex_(self) -> str:
