@@ -309,8 +309,8 @@ class System(Parametrised):
 
         >>> import gpsq
         >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
-        >>> float(system.optimize("d**2", gamma=0.5).beta.round(3))
-        0.0
+        >>> system.optimize("d**2", gamma=[0.5, 0.9]).beta.round(3)
+        array([0.   , 0.741])
         """
         from .weights.optimum import optimize
 

@@ -8,6 +8,7 @@ from .errors import InputError
 from .kernel import Kernel
 from .results import Array
 
+# These two bound the table of batch probabilities: its transform takes 128 MB at the limit.
 MAX_BATCH = 2**17
 MAX_CELLS = 2**23
 # Relative to the pgf's largest value, a mass below this is the transform's rounding.

@@ -13,6 +13,7 @@ from .results import Array, Mean, Moments
 from .status import MEANINGS, Status
 
 MEASURES = ("queue", "delay", "work")
+# The accuracy that users may expect of a coefficient. More rounding than this gets a warning.
 COEFFICIENT_TOLERANCE = 1e-9
 _METHODS = np.array(["pade", "exact"])
 _NO_REASON = np.array([""], dtype=object)

@@ -15,8 +15,10 @@ from ..runtime.progress import progress
 from ..runtime.results import Array, Estimate
 from ..runtime.series import BetaGrid
 
+# These two bound time and memory: each slot is a pass over all the states.
 MAX_SLOTS = 10**6
 MAX_STATES = 4 * 10**6
+# Probability below this is rounding. It is dropped, and added to the error.
 NEGLIGIBLE = 1e-15
 # With more kinds of batch than this, the FFT is the faster convolution.
 DIRECT_TERMS = 24

@@ -23,6 +23,7 @@ from ..solvers.boundary import means
 from ..system import Evaluator
 from .sweep_table import Chunk, SweepTable
 
+# Enough chunks to keep the workers busy, without reading a whole file into memory.
 IN_FLIGHT = 32
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -183,6 +183,7 @@ def _overflow_edge(case: Case, queue: int, buffer: int, target: float) -> tuple[
     if overflow(best)[0] >= target:
         edge = best
     elif overflow(worst)[0] > target:
+        # For one root, find_root's array bookkeeping made admissible() 40% slower than brentq.
         edge = brentq(
             lambda beta: np.log((overflow(beta)[0] / target + LOG_FLOOR) / (1 + LOG_FLOOR)), 0, 1, xtol=EDGE_TOLERANCE
         )

@@ -11,7 +11,9 @@ from ...runtime.results import Array, Estimate
 from ...simulation import _simulate, sampling, two_classes
 from ...solvers.tails import Tail
 
+# A probability may lie this far outside [0, 1] by rounding.
 ROUNDING = 1e-12
+# Convergence slows as the load nears 1. What is left shows in the check against the mean.
 MAX_ITERATIONS = 200_000
 # Lets through probabilities that were typed to ten digits.
 ROW_SLACK = 1e-9

@@ -7,6 +7,7 @@ from sympy import Expr
 
 from ...runtime.names import SERVICE_RATES
 
+# Past these two sizes sympy takes long to tidy a formula, and it is unreadable either way.
 MAX_OPERATIONS = 300
 MAX_FACTORED_SYMBOLS = 10
 # Multiplying out a higher power makes a formula longer, not tidier.

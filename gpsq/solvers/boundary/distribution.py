@@ -14,6 +14,7 @@ from ...runtime.series import BetaGrid
 from ..tails import Tail, report_error
 from .solution import Solution, solutions
 
+# A residual this small leaves the tails well within the error that would draw a warning.
 TAIL_TOLERANCE = 1e-11
 Question = Callable[[Tail, Array], tuple[Array, Array]]
 # Tails need the whole boundary function, which smaller bases fit too coarsely.
