@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO, TextIO
 
 from ..runtime.errors import InputError
+
 # The temporary name is cut, to leave room for its suffix within the file system's limit.
 NAME_KEPT = 100
 

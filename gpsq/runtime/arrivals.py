@@ -85,7 +85,10 @@ class Arrivals:
             noise = masses[size // 2 :].max()
             # The mean exposes batches that folded onto smaller ones.
             gap = abs(series[0, : size // 2].real @ np.arange(size // 2) - rate)
-            if noise <= SERIES_ENDED * scale and gap <= MEAN_EXPLAINED * rate + 1e-15 * size**2 * scale:
+            if (
+                noise <= SERIES_ENDED * scale
+                and gap <= MEAN_EXPLAINED * rate + 1e-15 * size**2 * scale
+            ):
                 seen = np.flatnonzero(masses > max(4 * noise, 2e-16 * scale))
                 return int(seen.max(initial=0)) + 1, 0.0
             if size >= 2 * MAX_BATCH or not np.isfinite(noise):

@@ -70,7 +70,9 @@ class Approximant:
         terms = np.where((powers <= top // 2)[:, None], from_zero, from_one)
         p = (terms[..., (powers >= 0) & (powers <= top), :] @ q[..., None])[..., 0]
         # The mean is monotone, so equal ends mean a constant, and the system is all rounding.
-        flat = ~(np.abs(at_zero[:, 0] - at_one[:, 0]) > NEGLIGIBLE * np.abs(at_zero[:, 0]))[..., None]
+        flat = ~(np.abs(at_zero[:, 0] - at_one[:, 0]) > NEGLIGIBLE * np.abs(at_zero[:, 0]))[
+            ..., None
+        ]
         self._top = np.moveaxis(np.where(flat, at_zero[:, 0, ..., None] * _ones(top), p), -1, 1)
         self._bottom = np.moveaxis(np.where(flat, _ones(bottom), q), -1, 1)
 
@@ -100,7 +102,9 @@ class Approximant:
     def has_pole_in_range(self) -> Array:
         """Whether a pole lies in [0, 1], as [queue, *parameters]."""
         poles = self.poles
-        return np.asarray(((abs(poles.imag) < REAL_POLE) & (abs(poles.real - 0.5) <= 0.5)).any(axis=1))
+        return np.asarray(
+            ((abs(poles.imag) < REAL_POLE) & (abs(poles.real - 0.5) <= 0.5)).any(axis=1)
+        )
 
     def __repr__(self) -> str:
         return "<two-point Padé approximant [{}/{}]>".format(*self.degrees)

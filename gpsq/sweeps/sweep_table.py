@@ -136,7 +136,9 @@ class SweepTable(Table):
 
     def _find_header(self, rows: list[list[str]]) -> tuple[float, int]:
         """The row that names the most parameters."""
-        scores = [len({n for cell in row for n in self._meanings(cell)}) for row in rows[:HEADER_ROWS]]
+        scores = [
+            len({n for cell in row for n in self._meanings(cell)}) for row in rows[:HEADER_ROWS]
+        ]
         best = max(range(len(scores)), key=lambda i: (scores[i], len(rows[i]) if scores[i] else 0))
         return scores[best] + (len(rows[best]) > 1) / 2, best
 

@@ -86,7 +86,9 @@ def check_trace(
     samples = (counts[rng.choice(len(counts), size, replace=False)] for _ in range(SHUFFLES))
     shuffled = [replay(sample, weights.ravel(), completion) for sample in samples]
     noise = np.std(shuffled, axis=0, ddof=1) * np.sqrt(size / len(counts))
-    excess = np.abs(replayed - predicted) - np.maximum(DEVIATIONS * noise, SMALLEST_DIFFERENCE * predicted)
+    excess = np.abs(replayed - predicted) - np.maximum(
+        DEVIATIONS * noise, SMALLEST_DIFFERENCE * predicted
+    )
     correlation = _autocorrelation(counts)
     if differs := bool((excess > 0).any()):
         worst = np.unravel_index(excess.argmax(), excess.shape)

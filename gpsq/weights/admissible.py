@@ -15,6 +15,7 @@ from ..runtime.names import SERVICE_RATES, canonical
 from ..runtime.results import Array
 from ..solvers.boundary.distribution import tails
 from .tradeoff import Tradeoff
+
 # Delays that differ by less than this share differ only by rounding.
 EQUAL_DELAYS = 1e-12
 # A target that equals the priority delay must not fail by rounding.
@@ -185,7 +186,10 @@ def _overflow_edge(case: Case, queue: int, buffer: int, target: float) -> tuple[
     elif overflow(worst)[0] > target:
         # For one root, find_root's array bookkeeping made admissible() 40% slower than brentq.
         edge = brentq(
-            lambda beta: np.log((overflow(beta)[0] / target + LOG_FLOOR) / (1 + LOG_FLOOR)), 0, 1, xtol=EDGE_TOLERANCE
+            lambda beta: np.log((overflow(beta)[0] / target + LOG_FLOOR) / (1 + LOG_FLOOR)),
+            0,
+            1,
+            xtol=EDGE_TOLERANCE,
         )
     if target < TRUSTED_TARGET * overflow(edge)[1]:
         warn(

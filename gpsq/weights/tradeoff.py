@@ -65,7 +65,10 @@ class Tradeoff:
         self.solver.prepare(np.flatnonzero(np.bincount(sets) >= CURVE_FROM // SOLVES_A_ROOT))
         bracket = np.zeros(sets.size), np.ones(sets.size)
         found = find_root(
-            excess, bracket, args=arguments, tolerances={"xatol": BETA_TOLERANCE, "fatol": RATIO_TOLERANCE}
+            excess,
+            bracket,
+            args=arguments,
+            tolerances={"xatol": BETA_TOLERANCE, "fatol": RATIO_TOLERANCE},
         )
         # Rounding can put a target that is next to an end just outside the bracket.
         root = np.where(found.status == -1, np.round(fraction[inside]), found.x)

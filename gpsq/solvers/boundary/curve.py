@@ -89,7 +89,9 @@ class Curve:
     def _worst_places(self, gaps: Array) -> Array:
         """The middles of the intervals between nodes where the gap is largest."""
         edges = np.searchsorted(self._probes, sorted(self._nodes))
-        worst = np.maximum.reduceat(np.minimum(gaps, MAX_GAP), edges[:-1]) * (np.diff(edges) - 1.0) ** 2
+        worst = (
+            np.maximum.reduceat(np.minimum(gaps, MAX_GAP), edges[:-1]) * (np.diff(edges) - 1.0) ** 2
+        )
         chosen = np.argsort(-worst)[:NODES_A_ROUND]
         return self._probes[(edges[chosen] + edges[chosen + 1]) // 2]
 

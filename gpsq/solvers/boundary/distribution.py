@@ -67,4 +67,6 @@ def _tail(solution: Solution, queue: int) -> Tail:
         return (inflow - outflow * served) / (outflow * share - inflow) / w
 
     mean = np.nan_to_num(solution.excess().work(case)[0][queue], nan=case.work) * case.mu[queue]
-    return Tail.invert(generating, mean if case.rho[queue] else 0, solution.residual / BELOW_RESIDUAL)
+    return Tail.invert(
+        generating, mean if case.rho[queue] else 0, solution.residual / BELOW_RESIDUAL
+    )

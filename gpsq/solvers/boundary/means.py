@@ -116,7 +116,10 @@ class MeanSolver:
                 missed = _misses(*found, max(self.rtol, curve.floor))
                 part = part[missed | (weights == 0) | (weights == 1)]
             if part.size:
-                case, asked = curve.case if curve else Case.of(self.batch, index), beta[part].tolist()
+                case, asked = (
+                    curve.case if curve else Case.of(self.batch, index),
+                    beta[part].tolist(),
+                )
                 solved = {b: solve_means(case, b, self.rtol) for b in set(asked)}
                 lengths = np.array([solved[b] for b in asked]) * case.mu
                 value[:, part], error[:, part] = lengths.transpose(1, 2, 0)

@@ -232,7 +232,9 @@ def _by_deepening(case: Case, beta: float) -> Iterator[Excess]:
             before, step = abs(last.value - old.value), abs(new.value - last.value)
             if step < SLOWEST_DECAY * before or step < new.error:
                 ratio = min(step / (before + 1e-300), SLOWEST_DECAY)
-                yield new._replace(error=new.error + 2 * max(step, before / FASTEST_DECAY) / (1 - ratio))
+                yield new._replace(
+                    error=new.error + 2 * max(step, before / FASTEST_DECAY) / (1 - ratio)
+                )
 
 
 def within(work: Pair, error: Pair, rtol: float) -> bool:
