@@ -71,3 +71,13 @@ def binomial(lam1, lam2, n):
         for i in range(n + 1)
         for j in range(n + 1 - i)
     }
+
+
+def independent(first, second):
+    """Batches from the chances of 0, 1, 2... arrivals in each class, less the negligible ones."""
+    return {batch: p for batch, p in np.ndenumerate(np.outer(first, second)) if p > 1e-13}
+
+
+def total_tail(joint, count):
+    total = np.bincount(np.indices(joint.shape).sum(axis=0).ravel(), joint.ravel())
+    return 1 - np.cumsum(total)[:count]
