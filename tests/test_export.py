@@ -10,6 +10,7 @@ import pytest
 import gpsq
 from gpsq.toolchain.compiler import Compiler
 
+from . import chain
 from .support import DATA, ROOT, cli, reference, run, series_error
 
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
@@ -126,7 +127,7 @@ import importlib.util, pickle, warnings, links
 assert not any(map(importlib.util.find_spec, ["gpsq", "sympy", "scipy", "Cython"]))
 warnings.simplefilter("error")
 system = pickle.loads(pickle.dumps(links.System({CASE["params"]})))
-print(system.coefficients().tolist())
+print([system.coefficients().tolist(), system.mean(0.01).value.tolist()])
 assert abs(system.priority(2).mean[1] - 1 / 9) < 1e-14
 assert abs(system.mean(0.01).value.sum() - 4) < 1e-12
 for rates, expected in (((0.6, 0.39), links.AccuracyWarning), ((0.6, 0.6), ValueError)):
@@ -136,8 +137,29 @@ for rates, expected in (((0.6, 0.39), links.AccuracyWarning), ((0.6, 0.6), Value
         continue
     raise SystemExit(rates)
 """
-    found = json.loads(run(package / "env/bin/python", "-I", "-c", code, cwd=package).stdout)
+    found, mean = json.loads(run(package / "env/bin/python", "-I", "-c", code, cwd=package).stdout)
     assert series_error(np.array(found), CASE["about0"]) < 1e-9
+    np.testing.assert_allclose(mean, CASE["about0"] @ 0.01 ** np.arange(13), rtol=1e-9)
+
+
+def test_the_package_splits_the_mean_between_the_queues(package):
+    code = """
+import links
+system = links.System(lam1=0.3, lam2=0.2, mu2=0.8)
+found = [system.mean([0.01, 0.3, 0.9], of, rtol=1e-4) for of in ("queue", "delay", "work")]
+print([[x.value.tolist(), x.error.tolist()] for x in found])
+"""
+    found = json.loads(
+        run(package / "env/bin/python", "-I", "-W", "error", "-c", code, cwd=package).stdout
+    )
+    joints = [
+        chain.gps({(1, 0): 0.3, (0, 1): 0.2}, beta, (1, 0.8), discrete=False, size=(60, 60))
+        for beta in (0.01, 0.3, 0.9)
+    ]
+    queues = np.array([chain.moments(joint)[0] for joint in joints])
+    for (value, error), unit in zip(found, (1, [0.3, 0.2], [1, 0.8]), strict=True):
+        np.testing.assert_allclose(value, (queues / unit).T, rtol=1e-5)
+        assert (np.abs(value - (queues / unit).T) <= np.add(error, 1e-11)).all()
 
 
 def test_gpsq_and_cython_can_use_the_package(package, tmp_path, monkeypatch):
