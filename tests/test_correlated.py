@@ -28,6 +28,8 @@ def check_against_chain(system, batches, transitions, high):
         np.testing.assert_allclose(value, expected, rtol=1e-8, atol=1e-11)
     k = np.arange(12)
     np.testing.assert_allclose(system.tail(k, high=high).value, chain.tails(joint, 12), atol=1e-9)
+    buffers = (chain.tails(joint, 50) > 1e-4).sum(axis=1)
+    np.testing.assert_array_equal(system.buffer_size(1e-4, high=high).value, buffers)
     total = np.bincount(np.indices(joint.shape).sum(axis=0).ravel(), joint.ravel())
     np.testing.assert_allclose(system.pmf(k, high=high, total=True).value, total[:12], atol=1e-9)
     lengths = np.arange(total.size)

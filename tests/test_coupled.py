@@ -19,6 +19,23 @@ def test_reference(case):
     assert model.effective_speed == pytest.approx(rho2 + 2 * (1 - rho2))
 
 
+@pytest.mark.parametrize("speed", [1.5, 3])
+def test_one_huge_job_in_queue_2_explains_both_tails(speed):
+    """Each tail is the rate of such jobs, times the time that one keeps the workload above t."""
+    lam2, rho1, rho2, t, job = 0.1, 1.2, 0.3, 1000, stats.pareto(1.2, scale=0.5)
+
+    def mean_excess(level):
+        return level * job.sf(level) / (1.2 - 1)
+
+    # Queue 1 grows while queue 2 drains, and then drains at its effective speed.
+    growth, drain = rho1 - 1, rho2 + (1 - rho2) * speed - rho1
+    peak = growth / (1 - rho2)
+    first = lam2 * peak * mean_excess(t / peak) * (1 / growth + 1 / drain)
+    second = lam2 * mean_excess(t) / (1 - rho2)
+    found = gpsq.CoupledProcessors(0.4, lam2, stats.pareto(1.5), job, speed=speed).tail(t)
+    np.testing.assert_allclose(found, [first, second], rtol=1e-9)
+
+
 def test_three_ways_to_give_a_service_time():
     lomax = stats.lomax(1.5, 0, 2)
     same = [lomax, stats.pareto(1.5, loc=-2, scale=2), (lomax.mean(), 1.5, lomax.sf(1e14) * 1e21)]

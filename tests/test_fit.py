@@ -39,6 +39,16 @@ def test_independent_slots_agree_with_the_model(independent):
     assert np.abs(found.autocorrelation).max() < 0.02
 
 
+def test_slow_service_reaches_the_model_and_the_replay():
+    counts = (np.random.default_rng(4).random((200_000, 2)) < [0.2, 0.15]).astype(int)
+    found = gpsq.check_trace(counts, beta=0.3, mu=(0.8, 0.5))
+    pairs, times = np.unique(counts, axis=0, return_counts=True)
+    batches = dict(zip(map(tuple, pairs), times / len(counts), strict=True))
+    expected = chain.moments(chain.gps(batches, 0.3, (0.8, 0.5), size=(40, 40)))[0]
+    np.testing.assert_allclose(found.model_mean, expected, rtol=1e-6)
+    np.testing.assert_allclose(found.replay_mean, expected, rtol=0.03)
+
+
 def test_bursts_get_a_warning_and_a_model_file(independent, tmp_path):
     blocks = independent.reshape(-1, 500, 2)
     bursty = np.take_along_axis(blocks, blocks.sum(axis=2).argsort(axis=1)[..., None], 1).reshape(

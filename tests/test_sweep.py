@@ -9,7 +9,7 @@ import pytest
 
 import gpsq
 
-from .support import cli
+from .support import cli, reference
 
 CLEAN = "site,lam1,lam2,beta\nZürich,0.3,0.2,0.5\nOslo,0.125,0.6,0.25\n"
 SAVED = {
@@ -161,6 +161,17 @@ def test_dataframes_and_threads():
     expected = gpsq.load("poisson")(frame[["lam1", "lam2"]], on_invalid="nan").mean(0.4)
     np.testing.assert_array_equal(found.value, expected.value)
     assert "unstable" in found.reason[-1]
+
+
+def test_the_options_reach_the_solver():
+    case = reference("stationary")[0]
+    points = case["params"] | {"beta": [row["beta"] for row in case["rows"]]}
+    found = gpsq.sweep(
+        gpsq.load("binomial"), points, of="delay", method="exact", rtol=1e-9, chunk=2
+    )
+    delays = np.divide([row["mean"] for row in case["rows"]], [points["lam1"], points["lam2"]])
+    np.testing.assert_allclose(found.value.T, delays, rtol=1e-9)
+    assert set(found.method) == {"exact"}
 
 
 def test_the_command_with_processes(tmp_path):

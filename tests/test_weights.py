@@ -6,6 +6,7 @@ import pytest
 import gpsq
 from gpsq.solvers.boundary import solution
 
+from . import chain
 from .support import reference, system_for
 
 BETA = np.linspace(0, 1, 2001)
@@ -19,6 +20,21 @@ def system():
 @pytest.fixture(scope="module")
 def delays(system):
     return system.mean(BETA, of="delay", rtol=1e-8).value
+
+
+@pytest.fixture(scope="module")
+def slow():
+    """Its service rates are not 1, so work, queue length and delay all differ."""
+    return gpsq.load("binomial")(lam1=0.15, lam2=0.3, n=2, mu1=0.5, mu2=0.9)
+
+
+def slow_joint(beta, factor=1):
+    batches = chain.binomial(0.15 * factor, 0.3 * factor, 2)
+    return chain.gps(batches, float(beta), (0.5, 0.9), size=(40, 70))
+
+
+def slow_delays(beta, factor=1):
+    return chain.moments(slow_joint(beta, factor))[0] / [0.15, 0.3] / factor
 
 
 @pytest.mark.parametrize("case", reference("optimum"))
@@ -172,3 +188,38 @@ def test_a_cost_with_a_pole_in_range():
     system = gpsq.load("poisson")(lam1=0.45, lam2=0.3, mu1=0.9, mu2=0.8)
     with pytest.warns(gpsq.AccuracyWarning, match="pole"):
         system.optimize("1/(10 - d)", 0.4)
+
+
+def test_each_variable_of_a_cost_with_slow_service(slow):
+    queues = chain.moments(slow_joint(0.4))[0]
+    for cost, unit in (("u**2", 1), ("d**2", [0.15, 0.3]), ("w**2", [0.5, 0.9])):
+        assert slow.cost(0.4, cost, 0.3) == pytest.approx((queues / unit) ** 2 @ [0.3, 0.7])
+
+
+def test_search_by_simulation_with_slow_service(slow):
+    found = slow.optimize("d**2", 0.5, method="simulation", slots=10**6, seed=1, tolerance=0.01)
+    least = min((slow_delays(beta) ** 2).mean() for beta in np.linspace(0, 1, 21))
+    assert 0 < found.beta < 1
+    assert found.cost == pytest.approx(least, rel=0.03)
+    assert (slow_delays(found.beta) ** 2).mean() == pytest.approx(least, rel=0.01)
+
+
+def test_delay_targets_with_slow_service(slow):
+    targets = slow_delays(0.3)[0], slow_delays(0.6)[1]
+    found = slow.admissible(delay=targets)
+    assert (found.low, found.high) == pytest.approx((0.3, 0.6), rel=1e-6)
+    # At the largest load the targets leave room for just the work that is there.
+    loads = np.array([0.15 / 0.5, 0.3 / 0.9])
+    assert slow_delays(0.5, found.max_load / loads.sum()) @ loads == pytest.approx(targets @ loads)
+
+
+@pytest.mark.parametrize(
+    ("for_delay", "for_overflow"), [((0.3, 0.6), (0.2, 0.7)), ((0.2, 0.7), (0.3, 0.6))]
+)
+def test_the_tighter_of_two_targets_decides(slow, for_delay, for_overflow):
+    delay = [slow_delays(beta)[j] for j, beta in enumerate(for_delay)]
+    overflow = [chain.tails(slow_joint(beta), 4)[j, 3] for j, beta in enumerate(for_overflow)]
+    found = slow.admissible(delay, overflow=overflow, buffer=(3, 3))
+    assert (found.low, found.high) == pytest.approx((0.3, 0.6), rel=1e-5)
+    best = [chain.tails(slow_joint(1 - j), 4)[j, 3] for j in (0, 1)]
+    np.testing.assert_allclose(found.best_overflow, best, rtol=1e-6)
