@@ -118,7 +118,8 @@ def test_transient(case):
 
 def test_optimize():
     table, found, text = outputs(
-        "optimize binomial lam1=0.72 lam2=0.18 n=16 --cost d**2 --gamma 0.3 --gamma 0.7 --max-weight 4"
+        "optimize binomial lam1=0.72 lam2=0.18 n=16 --cost d**2 "
+        "--gamma 0.3 --gamma 0.7 --max-weight 4"
     )
     case = reference("optimum")[0]
     assert_allclose(found["beta"], [0, case["beta"]["0.7"]], 1e-7)
