@@ -17,6 +17,8 @@ class Estimate:
     error: Array
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if copy is None:  # which NumPy 1 does not accept
+            return np.asarray(self.value, dtype=dtype)
         return np.array(self.value, dtype=dtype, copy=copy)
 
 
