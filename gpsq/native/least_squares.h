@@ -9,15 +9,22 @@
 #include <math.h>
 #include <stddef.h>
 
+#include "state.h"
+
 #pragma GCC diagnostic ignored "-Wpsabi"
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define QUAD(x) (*(quad *)(x))
 #define TOTAL(q) (((q)[0] + (q)[2]) + ((q)[1] + (q)[3]))
 
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-#define TUNED static __attribute__((unused, target_clones("arch=x86-64-v3", "default")))
+/* TUNED(f, parameters, arguments) defines f, which runs f_body with the instructions that
+   gpsq_use_avx2 chose. */
+#if GPSQ_LANES > 1 && defined(__x86_64__) && !defined(__AVX2__)
+#define TUNED(f, parameters, arguments) \
+    GPSQ_APART __attribute__((target("avx2,fma"))) void f##_avx2 parameters { f##_body arguments; } \
+    GPSQ_APART void f##_baseline parameters { f##_body arguments; } \
+    static inline void f parameters { (gpsq_avx2 ? f##_avx2 : f##_baseline) arguments; }
 #else
-#define TUNED static inline
+#define TUNED(f, parameters, arguments) GPSQ_APART void f parameters { f##_body arguments; }
 #endif
 
 static inline __attribute__((always_inline))
@@ -43,8 +50,8 @@ void subtract(double *target, double factor, const double *a, ptrdiff_t n) {
 }
 
 /* The basis at the points w, whose real parts come first. So do those of each column. */
-TUNED void fill_basis(const double *poles, const ptrdiff_t *columns, ptrdiff_t count,
-                      const double *w, double sign, double *matrix, ptrdiff_t rows) {
+GPSQ_INLINE void fill_basis_body(const double *poles, const ptrdiff_t *columns, ptrdiff_t count,
+                                 const double *w, double sign, double *matrix, ptrdiff_t rows) {
     const ptrdiff_t points = rows / 2;
     for (ptrdiff_t i = 0; i < points; i += 4) {
         quad x = QUAD(w + i), y = QUAD(w + points + i), size = x * x + y * y;
@@ -59,9 +66,13 @@ TUNED void fill_basis(const double *poles, const ptrdiff_t *columns, ptrdiff_t c
         }
     }
 }
+TUNED(fill_basis,
+      (const double *poles, const ptrdiff_t *columns, ptrdiff_t count,
+       const double *w, double sign, double *matrix, ptrdiff_t rows),
+      (poles, columns, count, w, sign, matrix, rows))
 
 /* The lower Cholesky factor of the Gram matrix, by rows. A failure leaves NaN. */
-TUNED void factorise(const double *matrix, ptrdiff_t rows, ptrdiff_t n, double *lower) {
+GPSQ_INLINE void factorise_body(const double *matrix, ptrdiff_t rows, ptrdiff_t n, double *lower) {
     const ptrdiff_t stride = (n + 3) / 4 * 4;
     for (ptrdiff_t i = 0; i < stride; i += 4)
         for (ptrdiff_t j = 0; j < i + 4; j += 2) {
@@ -86,17 +97,23 @@ TUNED void factorise(const double *matrix, ptrdiff_t rows, ptrdiff_t n, double *
             row[j] = (row[j] - dot(row, pivot, j)) * inverse;
     }
 }
+TUNED(factorise,
+      (const double *matrix, ptrdiff_t rows, ptrdiff_t n, double *lower),
+      (matrix, rows, n, lower))
 
-TUNED void solve_lower(const double *lower, ptrdiff_t n, double *x) {
+GPSQ_INLINE void solve_lower_body(const double *lower, ptrdiff_t n, double *x) {
     const ptrdiff_t stride = (n + 3) / 4 * 4;
     for (ptrdiff_t i = 0; i < n; i++)
         x[i] = (x[i] - dot(lower + i * stride, x, i)) / lower[i * stride + i];
 }
+TUNED(solve_lower,
+      (const double *lower, ptrdiff_t n, double *x),
+      (lower, n, x))
 
 /* One step that moves what it can of misfit into weights. projected gathers the same solution in
    the orthonormal basis of the leading columns. */
-TUNED void refine(const double *matrix, ptrdiff_t rows, ptrdiff_t n, const double *lower,
-                  double *misfit, double *weights, double *projected, double *step) {
+GPSQ_INLINE void refine_body(const double *matrix, ptrdiff_t rows, ptrdiff_t n, const double *lower,
+                             double *misfit, double *weights, double *projected, double *step) {
     const ptrdiff_t stride = (n + 3) / 4 * 4;
     for (ptrdiff_t j = 0; j < n; j++) step[j] = dot(matrix + j * rows, misfit, rows);
     solve_lower(lower, n, step);
@@ -108,4 +125,8 @@ TUNED void refine(const double *matrix, ptrdiff_t rows, ptrdiff_t n, const doubl
         weights[j] += step[j];
     }
 }
+TUNED(refine,
+      (const double *matrix, ptrdiff_t rows, ptrdiff_t n, const double *lower,
+       double *misfit, double *weights, double *projected, double *step),
+      (matrix, rows, n, lower, misfit, weights, projected, step))
 #endif

@@ -1,5 +1,7 @@
 from ...runtime.results import Array
 
+AVX2: bool
+
 class Layout:
     def __init__(self, poles: list[Array], nodes: list[Array], columns: list[Array]) -> None: ...
 

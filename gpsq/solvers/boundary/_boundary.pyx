@@ -1,12 +1,15 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """Inner loops of the exact solver. Points are given as w = z - 1, to keep their digits near 1."""
 
+import os
+
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.math cimport NAN, fabs, hypot, sqrt
 from libc.stddef cimport ptrdiff_t
 from libc.stdlib cimport calloc, free
 
 cdef extern from "least_squares.h" nogil:
+    int gpsq_use_avx2(int)
     double dot(const double *, const double *, ptrdiff_t)
     void fill_basis(const double *, const ptrdiff_t *, ptrdiff_t, const double *, double, double *,
                     ptrdiff_t)
@@ -14,6 +17,8 @@ cdef extern from "least_squares.h" nogil:
     void solve_lower(const double *, ptrdiff_t, double *)
     void refine(const double *, ptrdiff_t, ptrdiff_t, const double *, double *, double *, double *,
                 double *)
+
+AVX2 = bool(gpsq_use_avx2(os.environ.get("GPSQ_ISA") != "baseline"))
 
 ctypedef void (*Arrivals)(const double *, double complex, double complex, double complex *) noexcept nogil
 
