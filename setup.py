@@ -8,18 +8,19 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-KERNEL_FLAGS = runpy.run_path("gpsq/toolchain/flags.py")["KERNEL_FLAGS"]
+FLAGS = runpy.run_path("gpsq/toolchain/flags.py")
 HEADERS = sorted(map(str, Path("gpsq").rglob("*.h")))
 
 
 def extension(source: Path) -> Extension:
-    flags = KERNEL_FLAGS if source.parent.name == "generated" else ["-O2", "-g0", "-Wno-psabi"]
+    flags = FLAGS["KERNEL_FLAGS" if source.parent.name == "generated" else "HAND_WRITTEN_FLAGS"]
     return Extension(
         ".".join(source.with_suffix("").parts),
         [str(source)],
         include_dirs=["gpsq/native"],
         depends=HEADERS,
         extra_compile_args=list(flags),
+        extra_link_args=list(FLAGS["LINK_FLAGS"]),
     )
 
 

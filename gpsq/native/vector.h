@@ -6,6 +6,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "compiler.h"
+
 #if defined(__GNUC__) && !defined(GPSQ_SCALAR)
 #pragma GCC diagnostic ignored "-Wpsabi"
 #define GPSQ_LANES 4

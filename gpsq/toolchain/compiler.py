@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -14,7 +15,7 @@ from pathlib import Path
 from ..runtime import _driver
 from ..runtime.errors import BuildError
 from ..runtime.progress import progress
-from .flags import KERNEL_FLAGS, NATIVE
+from .flags import KERNEL_FLAGS, LINK_FLAGS, NATIVE
 
 SUFFIX: str = sysconfig.get_config_var("EXT_SUFFIX")
 # The garbage collector would take a third of Cython's time on long programs.
@@ -32,9 +33,14 @@ class Compiler:
         chosen = os.environ.get("CC")
         candidates = [chosen] if chosen else [sysconfig.get_config_var("CC"), "cc", "gcc", "clang"]
         for candidate in filter(None, candidates):
-            words = shlex.split(candidate)
+            try:
+                words = shlex.split(candidate)
+            except ValueError as error:
+                cause = str(error).lower()
+                raise BuildError(f"CC is {candidate!r}, which is no command: {cause}") from None
             if words and (path := shutil.which(words[0])):
-                return cls((path, *words[1:]), (*KERNEL_FLAGS, *_cpu_flags(), *extra_flags))
+                flags = (*LINK_FLAGS, *KERNEL_FLAGS, *_cpu_flags(), *extra_flags)
+                return cls((path, *words[1:]), flags)
         tried = f"CC is {chosen!r}" if chosen else "tried cc, gcc and clang"
         raise BuildError(
             f"no C compiler found ({tried}): "
@@ -42,15 +48,14 @@ class Compiler:
         )
 
     def identity(self) -> str:
-        """All that decides whether a binary from this compiler fits this process."""
+        """All that decides which binary comes out, and whether it fits this process."""
         binary = Path(self.command[0]).resolve()
         try:
             cython = version("cython")
         except PackageNotFoundError:
             raise BuildError("building needs Cython: pip install cython") from None
         stat = binary.stat()
-        machine = (platform.machine(), sys.platform, platform.libc_ver(), SUFFIX, sys.version)
-        return repr((self, str(binary), stat.st_size, stat.st_mtime_ns, cython, machine))
+        return repr((self, str(binary), stat.st_size, stat.st_mtime_ns, cython, machine()))
 
     def compile(self, source: Path) -> Path:
         """Build the module beside its source."""
@@ -68,8 +73,16 @@ class Compiler:
         return module
 
 
+def machine() -> str:
+    """All that decides whether a binary fits this process, whichever compiler made it."""
+    system = (platform.machine(), sys.platform, platform.libc_ver())
+    return repr((system, SUFFIX, sys.version, _cpu_flags()))
+
+
 def _cpu_flags() -> tuple[str, ...]:
     """A local build needs one instruction set only, which halves the time to compile."""
+    if os.environ.get("GPSQ_ISA") == "baseline" and platform.machine() == "x86_64":
+        return ("-mno-avx",)  # CC may hold -march=native
     return ("-mavx2", "-mfma") if _driver.AVX2 else ()
 
 
@@ -96,6 +109,9 @@ def _run(tool: str, command: list[str]) -> None:
         finally:
             process.kill()
     if process.returncode:
+        # A refusal by native/compiler.h is the cause of whatever errors follow it.
+        if refusal := re.search(r'"gpsq: (.*)"', output):
+            raise BuildError(f"cannot build with {command[0]}: {refusal[1]}")
         hint = "\nInstall Python's headers (python3-dev)." if "Python.h" in output else ""
         last = "\n".join(line[:200] for line in output.splitlines()[-15:])
         raise BuildError(f"{tool} failed with exit status {process.returncode}:\n{last}{hint}")
