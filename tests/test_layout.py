@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from gpsq.runtime.status import MEANINGS
+from gpsq.runtime.status import C_MEANINGS
 
 from .support import ROOT, run
 
@@ -72,4 +72,4 @@ def test_native_c_compiles_alone(header, tmp_path):
 def test_c_and_python_number_the_statuses_alike():
     text = (PACKAGE / "native" / "status.h").read_text()
     found = re.findall(r"GPSQ_(\w+) = (\d+),? /\* (.*) \*/", text)
-    assert found == [(s.name, str(s.value), meaning) for s, meaning in MEANINGS.items()]
+    assert found == [(s.name, str(s.value), meaning) for s, meaning in C_MEANINGS.items()]

@@ -28,3 +28,8 @@ MEANINGS = {
     Status.BAD_BETA: "beta is outside [0, 1]",
     Status.UNDEFINED: "the pgf is undefined or not a power series in z1 and z2",
 }
+
+# In C, about and high choose an end of beta's range, and share its status: callers know no other.
+C_MEANINGS = MEANINGS | {
+    Status.BAD_BETA: "beta is outside [0, 1], or high is not 1 or 2, or about is not 0 or 1"
+}

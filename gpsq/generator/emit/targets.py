@@ -3,10 +3,12 @@
 import keyword
 import re
 import sys
+from pathlib import Path
 
 from ...model.model import Model
-from ...runtime.errors import InputError, one_of
-from ...toolchain.flags import KERNEL_FLAGS, NATIVE
+from ...runtime.errors import InputError, one_of, warn
+from ...runtime.status import C_MEANINGS
+from ...toolchain.flags import KERNEL_FLAGS, LINK_FLAGS, NATIVE
 from .program import gps_program
 from .render import FORMAT, describe, prepare, render
 
@@ -15,6 +17,17 @@ _TAKEN = {
     | {"numpy", "scipy", "sympy", "cython", "gpsq", "setup", "setuptools", "pip", "build", "libc"},
     "c": {"math", "stddef", "stdint", "stdio", "stdlib", "string", "features", "float", "gpsq"},
 }
+# Those of ISO C and POSIX, and others that the usual C libraries have.
+_SYSTEM_HEADERS = """
+    aio alloca ar assert byteswap complex cpio ctype dirent dlfcn elf endian err errno error
+    execinfo fcntl features fenv float fmtmsg fnmatch ftw getopt glob grp iconv ifaddrs immintrin
+    inttypes io iso646 langinfo libgen libintl limits link locale malloc math memory monetary mqueue
+    ndbm netdb nl_types omp paths poll process pthread pty pwd regex resolv sched search semaphore
+    setjmp signal spawn stdalign stdarg stdatomic stdbit stdbool stdckdint stddef stdint stdio
+    stdlib stdnoreturn string strings stropts syscall sysexits syslog tar termios tgmath threads
+    time trace uchar ucontext ulimit unistd utime utmp utmpx values wait wchar wctype windows
+    wordexp
+"""
 
 
 def files_for(model: Model, order: int, target: str) -> dict[str, str]:
@@ -29,7 +42,20 @@ def files_for(model: Model, order: int, target: str) -> dict[str, str]:
         raise InputError(
             f"the model's name, {name!r}, belongs to a keyword or a library: rename it"
         )
-    return _package(model, order) if target == "package" else _library(model, order)
+    if target == "package":
+        return _package(model, order)
+    _warn_of_hidden_header(name)
+    return _library(model, order)
+
+
+def _warn_of_hidden_header(name: str) -> None:
+    lower = name.lower()  # some file systems ignore case
+    if lower in _SYSTEM_HEADERS.split() or Path("/usr/include", f"{name}.h").is_file():
+        warn(
+            f"{name}.h can hide the system's <{lower}.h> when its folder is given with -I: "
+            f'rename the model, or use -iquote and #include "{name}.h"',
+            UserWarning,
+        )
 
 
 def _library(model: Model, order: int) -> dict[str, str]:
@@ -38,7 +64,11 @@ def _library(model: Model, order: int) -> dict[str, str]:
     labels = [match[0] if match else str(i) for i, match in enumerate(plain)]
     return {
         f"{model.name}.{ending}": render(
-            f"library.{ending}.j2", kernel=kernel, labels=labels, name=model.name
+            f"library.{ending}.j2",
+            kernel=kernel,
+            labels=labels,
+            name=model.name,
+            meanings=C_MEANINGS,
         )
         for ending in "hc"
     }
@@ -51,6 +81,8 @@ def _package(model: Model, order: int) -> dict[str, str]:
         "info": describe(model, order),
         "format": FORMAT,
         "flags": list(KERNEL_FLAGS),
+        "link_flags": list(LINK_FLAGS),
+        "meanings": C_MEANINGS,
     }
     templates = {
         "pyproject.toml": "package.toml.j2",
