@@ -9,18 +9,19 @@ import shutil
 import tempfile
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 
 import platformdirs
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from ..runtime.errors import BuildError, warn
 from ..runtime.kernel import Kernel
-from ..runtime.progress import progress
-from .compiler import SUFFIX, Compiler
+from .access import is_trusted, locked, make_folder, seal
+from .compiler import SUFFIX, Compiler, machine
 
 _ENTRY = re.compile(r"(gpsq_[0-9a-f]{32})(\.building)?")
 _loaded: dict[Path, Kernel] = {}
@@ -36,24 +37,31 @@ class Entry:
 
 
 def folder() -> Path:
-    chosen = os.environ.get("GPSQ_CACHE_DIR")
-    return Path(chosen).expanduser().absolute() if chosen else platformdirs.user_cache_path("gpsq")
+    return _lasting_folder() or _temporary_folder()
 
 
 def obtain(identity: str, write_source: Callable[[], str], *flags: str) -> Kernel:
     """Load the kernel that ``identity`` names, and build it first if it is not there."""
-    compiler = Compiler.find(*flags)
-    key = "gpsq_" + _digest(repr((identity, compiler.identity())).encode())[:32]
-    if kernel := _load(folder() / key, identity, flags):
-        return kernel
     try:
-        return _build(folder() / key, identity, write_source, compiler, flags)
-    except OSError as error:
-        warn(
-            f"cannot write to the cache folder {folder()} ({error.strerror}), so this build "
-            "will not be kept; set GPSQ_CACHE_DIR to a writable folder",
-            RuntimeWarning,
-        )
+        compiler = Compiler.find(*flags)
+        key = "gpsq_" + _digest(repr((identity, compiler.identity())).encode())[:32]
+    except BuildError:
+        if kernel := _load_from_any_compiler(identity, flags):
+            return kernel
+        raise
+    if lasting := _lasting_folder():
+        try:
+            return _load(lasting / key, identity, flags) or _build(
+                lasting / key, identity, write_source, compiler, flags
+            )
+        except OSError as error:
+            cause = f"cannot write to the cache folder {lasting} ({error.strerror})"
+    else:
+        cause = "there is no home folder for the cache"
+    warn(
+        f"{cause}, so this build will not be kept; set GPSQ_CACHE_DIR to a writable folder",
+        RuntimeWarning,
+    )
     try:
         return _build(_temporary_folder() / key, identity, write_source, compiler, flags)
     except OSError as error:
@@ -82,7 +90,7 @@ def clear() -> int:
     removed = 0
     for path in _own_folders():
         try:
-            with FileLock(path.with_suffix(".lock"), timeout=0):
+            with locked(path, wait=False):
                 shutil.rmtree(path)
             removed += 1
         except (Timeout, FileNotFoundError):
@@ -90,6 +98,32 @@ def clear() -> int:
         except OSError as error:
             raise BuildError(f"cannot clear the cache: {error}") from error
     return removed
+
+
+def _lasting_folder() -> Path | None:
+    try:
+        if chosen := os.environ.get("GPSQ_CACHE_DIR"):
+            return Path(chosen).expanduser().absolute()
+        usual = platformdirs.user_cache_path("gpsq")
+    except RuntimeError:
+        return None
+    # With no home folder, older versions of platformdirs leave the tilde in place.
+    return usual if usual.is_absolute() else None
+
+
+def _purpose(identity: str, flags: tuple[str, ...]) -> str:
+    """What an entry's key says, less the compiler."""
+    return _digest(repr((identity, flags, machine())).encode())
+
+
+def _load_from_any_compiler(identity: str, flags: tuple[str, ...]) -> Kernel | None:
+    wanted = _purpose(identity, flags)
+    for entry in _own_folders():
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            fits = json.loads((entry / "entry.json").read_text())["purpose"] == wanted
+            if fits and (kernel := _load(entry, identity, flags)):
+                return kernel
+    return None
 
 
 def _own_folders() -> list[Path]:
@@ -111,6 +145,8 @@ def _load(entry: Path, identity: str, flags: tuple[str, ...]) -> Kernel | None:
     if entry in _loaded:
         return _loaded[entry]
     try:
+        if not is_trusted(entry):
+            return None
         recorded = json.loads((entry / "entry.json").read_text())["digest"]
         source = (entry / f"{entry.name}.pyx").read_bytes()
         # A truncated library would crash the process, so it is checked before it is opened.
@@ -137,37 +173,58 @@ def _build(
     compiler: Compiler,
     flags: tuple[str, ...],
 ) -> Kernel:
-    entry.parent.mkdir(parents=True, exist_ok=True)
-    # The operating system frees this lock when its holder dies.
-    lock = FileLock(entry.with_suffix(".lock"))
-    with progress("gpsq: waiting for another build of this model", None) as tick:
-        while not lock.is_locked:
-            try:
-                lock.acquire(timeout=0.25)
-            except Timeout:
-                tick(1)
+    make_folder(entry.parent)
     staging = entry.with_suffix(".building")
-    try:
+    with locked(entry, wait=True) as alone:
         if kernel := _load(entry, identity, flags):
             return kernel
-        shutil.rmtree(staging, ignore_errors=True)
-        staging.mkdir(exist_ok=True)
+        if alone:
+            shutil.rmtree(staging, ignore_errors=True)
+        make_folder(staging)
         # A killed build's compiler may still be writing, so each attempt has its own folder.
         attempt = Path(tempfile.mkdtemp(dir=staging))
-        attempt.chmod(staging.stat().st_mode)
-        source = write_source().encode()
-        (attempt / f"{entry.name}.pyx").write_bytes(source)
-        library = compiler.compile(attempt / f"{entry.name}.pyx")
         try:
-            kernel = _open(entry, attempt, (identity, zlib.compress(source), flags))
-        except ImportError as error:
-            raise BuildError(f"the compiled kernel does not load: {error}") from error
-        record = {"name": kernel.name, "pgf": kernel.pgf, "order": kernel.order}
-        record["digest"] = _digest(source + library.read_bytes())
-        (attempt / "entry.json").write_text(json.dumps(record))
-        shutil.rmtree(entry, ignore_errors=True)
+            kernel = _compile(entry, attempt, identity, write_source().encode(), compiler, flags)
+            _publish(attempt, entry, alone)
+            return kernel
+        finally:
+            shutil.rmtree(staging if alone else attempt, ignore_errors=True)
+            with suppress(OSError):
+                staging.rmdir()
+
+
+def _compile(
+    entry: Path,
+    attempt: Path,
+    identity: str,
+    source: bytes,
+    compiler: Compiler,
+    flags: tuple[str, ...],
+) -> Kernel:
+    (attempt / f"{entry.name}.pyx").write_bytes(source)
+    library = compiler.compile(attempt / f"{entry.name}.pyx")
+    try:
+        kernel = _open(entry, attempt, (identity, zlib.compress(source), flags))
+    except ImportError as error:
+        raise BuildError(f"the compiled kernel does not load: {error}") from error
+    record = {"name": kernel.name, "pgf": kernel.pgf, "order": kernel.order}
+    record["digest"] = _digest(source + library.read_bytes())
+    record["purpose"] = _purpose(identity, flags)
+    (attempt / "entry.json").write_text(json.dumps(record))
+    return kernel
+
+
+def _publish(attempt: Path, entry: Path, alone: bool) -> None:
+    seal(attempt)
+    if not is_trusted(attempt):
+        warn(
+            f"files in {entry.parent} cannot be made private, so this build will not be used "
+            "again; set GPSQ_CACHE_DIR to another folder, or GPSQ_CACHE_SHARED=1 to trust this one",
+            RuntimeWarning,
+        )
+    shutil.rmtree(entry, ignore_errors=True)
+    try:
         attempt.rename(entry)
-        return kernel
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-        lock.release()
+    except OSError:
+        if alone:  # otherwise another build of the same model came first
+            raise
