@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import sympy
 
 import gpsq
 from gpsq.cli.regenerate import fresh_source
@@ -12,6 +13,10 @@ from gpsq.model.families import FAMILIES
 from .support import DATA, ROOT, python, reference, series_error, system_for
 
 
+@pytest.mark.skipif(
+    not sympy.__version__.startswith("1.14."),
+    reason="sympy decides the order of terms, and the committed kernels come from sympy 1.14",
+)
 @pytest.mark.parametrize("name", FAMILIES)
 def test_committed_source_is_a_fresh_run(name):
     committed = (ROOT / "gpsq" / "generated" / f"{name}.pyx").read_text()
