@@ -11,7 +11,7 @@ from .arrays import Shape, common_shape, place, real_array
 from .arrivals import Arrivals
 from .errors import InputError, one_of, suggestion
 from .kernel import Kernel
-from .names import SERVICE_RATES, canonical
+from .names import SERVICE_RATES, missing, name_of, warn_of_look_alikes
 from .parallel import in_slices
 from .results import Array
 from .status import MEANINGS, Status
@@ -29,7 +29,7 @@ def merged(mapping: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("give the parameters as keywords or as one mapping, such as a DataFrame")
     given: dict[str, Any] = {}
     for key, value in [*items, *keywords.items()]:
-        if (name := canonical(str(key))) in given:
+        if (name := name_of(key)) in given:
             raise InputError(f"parameter {name!r} is given twice")
         given[name] = value
     return given
@@ -44,9 +44,9 @@ def check_names(kernel: Kernel, names: Any) -> None:
                 f"unknown parameter {name!r}{suggestion(name, kernel.parameters)}; "
                 f"the model takes {', '.join(kernel.parameters) or 'none'}"
             )
-    if missing := [n for n in kernel.parameters if n not in names and n not in SERVICE_RATES]:
-        hint = "; for the exponential function write exp(...)" if {"e", "E"} & {*missing} else ""
-        raise InputError(f"missing parameter {', '.join(map(repr, missing))}{hint}")
+    if absent := [n for n in kernel.parameters if n not in names and n not in SERVICE_RATES]:
+        raise InputError(missing(absent))
+    warn_of_look_alikes([*names, *kernel.fixed])
 
 
 class Batch:

@@ -1,12 +1,44 @@
 """One spelling for each parameter name."""
 
+import re
 import unicodedata
+from collections.abc import Collection
+
+from .errors import warn
 
 SERVICE_RATES = ("mu1", "mu2")
 _ALIASES = {"μ1": "mu1", "μ2": "mu2"}
+_LIKE_A_RATE = re.compile(r"\\?(?:mu|μ)[_{ ]*([12]?)\}?", re.IGNORECASE)
 
 
 def canonical(name: str) -> str:
     """Normalise as Python does with keywords, so that ``λ₁`` and ``λ1`` are one name."""
     name = unicodedata.normalize("NFKC", name)
     return _ALIASES.get(name, name)
+
+
+def name_of(key: object) -> str:
+    """The parameter that a key stands for. A sympy Dummy prints otherwise than it is named."""
+    return canonical(str(getattr(key, "name", key) if hasattr(key, "is_Symbol") else key))
+
+
+def warn_of_look_alikes(names: Collection[str]) -> None:
+    """``names`` are all that have a value: a service rate that is not among them is 1."""
+    if not (unset := [mu for mu in SERVICE_RATES if mu not in names]):
+        return
+    for name in names:
+        match = _LIKE_A_RATE.fullmatch(name)
+        if match and (rates := " and ".join(mu for mu in unset if mu.endswith(match[1]))):
+            warn(
+                f"{name} is a plain parameter and sets no service rate: gpsq takes {rates} "
+                f"as 1. Rename {name}, or give {rates} too",
+                UserWarning,
+            )
+
+
+def missing(names: Collection[str]) -> str:
+    """The message for parameters that have no value."""
+    hint = ""
+    if letter := next((name for name in ("e", "E") if name in names), None):
+        hint = f"; {letter} is a name like any other: for the exponential function write exp(...)"
+    return f"missing parameter {', '.join(map(repr, names))}{hint}"
