@@ -1,20 +1,25 @@
 """Turn text or a user's sympy expression into a checked sympy expression."""
 
 import math
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
 
 import sympy
 
 from ..runtime.errors import InputError
-from ..runtime.names import canonical
-from . import expression
-from .expression import Node, Operation
+from . import constants, sums, trees
+from .constants import MAX_BITS
+from .expression import INFINITY, Node, Operation
 
 z1, z2 = sympy.symbols("z1 z2")
 
 MAX_EXPONENT = 10_000
-MAX_BITS = 200_000
-MAX_NODES = 20_000
+# A binomial coefficient of a parameter is a product of this many factors at most.
+MAX_FALLING = 50
+# For an exact 24**0.666666667, sympy computes 3**666666667. So an exponent with a larger
+# denominator than this is made irrational, by a term that is far below any rounding.
+MAX_EXACT_INDEX = 1000
+_NEGLIGIBLE = sympy.exp(-1000)
 MAX_CANCELLED_DEGREE = 500
 _TOO_LARGE = (
     f"the formula is past the size limit: exponents go up to {MAX_EXPONENT} "
@@ -23,15 +28,21 @@ _TOO_LARGE = (
 
 
 def to_sympy(formula: object) -> sympy.Expr:
-    """Build the expression from plain symbols and exact rationals."""
-    if isinstance(formula, str):
-        tree = expression.parse(formula)
-    elif isinstance(formula, sympy.Expr):
-        tree = _tree(formula, 0, [MAX_NODES])
-    else:
-        raise InputError(f"a pgf is text or a sympy expression, not {type(formula).__name__}")
-    _measure(tree)
-    result = _build(tree)
+    """Build text or a sympy expression from plain symbols and exact rationals."""
+    return from_tree(prepared(trees.tree_of(formula), {}))
+
+
+def prepared(tree: Node, fixed: Mapping[str, Fraction]) -> Node:
+    """The tree with the ``fixed`` values, in sums, products, powers, exp and log alone."""
+    return _closed(trees.written_out(tree, fixed))
+
+
+def from_tree(tree: Node) -> sympy.Expr:
+    """The expression of a ``prepared`` tree."""
+    return _finite(_bounded(tree))
+
+
+def _finite(result: sympy.Expr) -> sympy.Expr:
     if result.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):
         raise InputError("the formula divides by zero or takes the logarithm of zero")
     if result.has(sympy.I):
@@ -79,27 +90,56 @@ def _small_rational(factor: sympy.Expr, z: sympy.Symbol) -> bool:
     return bool(math.prod(abs(power.exp) for power in powers) <= MAX_CANCELLED_DEGREE)
 
 
-def _tree(formula: sympy.Expr, depth: int, budget: list[int]) -> Node:
-    budget[0] -= 1
-    if depth > 3 * expression.MAX_DEPTH or budget[0] < 0:
-        raise InputError(
-            f"the formula is past the limit on nesting, or on size ({MAX_NODES} nodes)"
-        )
-    if formula.is_Symbol:
-        return str(formula.name)
-    if formula.is_Rational:
-        return Fraction(formula.p, formula.q)
-    if formula is sympy.E:
-        return Operation("exp", (Fraction(1),))
-    if (formula.is_Float or formula.is_NumberSymbol) and math.isfinite(float(formula)):
-        return Fraction(repr(float(formula)))
-    kinds = {sympy.Add: "+", sympy.Mul: "*", sympy.Pow: "^", sympy.exp: "exp", sympy.log: "log"}
-    if formula.func not in kinds:
-        raise InputError(
-            f"unsupported function or constant {formula.func.__name__!r}: "
-            "a pgf is built from sums, products, quotients, powers, exp and log"
-        )
-    return Operation(kinds[formula.func], tuple(_tree(a, depth + 1, budget) for a in formula.args))
+def printable(pgf: sympy.Expr) -> sympy.Expr:
+    """Round the exact numbers that have grown too long, such as 0.999**2000."""
+    exact = {x: Fraction(x.p, x.q) for x in pgf.atoms(sympy.Rational)}
+    long = {x: q for x, q in exact.items() if constants.bits(q) > constants.MAX_EXACT_BITS}
+    return pgf.xreplace({x: sympy.Rational(constants.printable(q)) for x, q in long.items()})
+
+
+def _closed(node: Node) -> Node:
+    if not isinstance(node, Operation):
+        return node
+    if node.kind == "sum":
+        term, index, low, high = node.operands
+        if any(isinstance(x, Operation) and x.kind == "sum" for x in _nodes(term)):
+            raise InputError("a Sum with an open end cannot hold another: write one in closed form")
+        ends = _bounded(low), sympy.oo if high == INFINITY else _bounded(high)
+        closed = sums.closed_sum(_bounded(term), sympy.Symbol(str(index)), *ends)
+        return trees.tree_of(_finite(closed))
+    node = Operation(node.kind, tuple(map(_closed, node.operands)))
+    if node.kind not in ("factorial", "binomial"):
+        return node
+    value = _bounded(node)
+    if value.func is sympy.binomial and value.args[1].is_Integer and value.args[1] <= MAX_FALLING:
+        value = sympy.expand_func(value)
+    if value.has(sympy.factorial, sympy.binomial, sympy.gamma):
+        raise InputError(f"{node.kind} needs whole numbers: give its parameters values with fixed")
+    return trees.tree_of(_finite(value))
+
+
+def _nodes(node: Node) -> Iterator[Node]:
+    yield node
+    for operand in node.operands if isinstance(node, Operation) else ():
+        yield from _nodes(operand)
+
+
+def _bounded(tree: Node) -> sympy.Expr:
+    tree, common = constants.folded(tree), 1
+    # Like terms are added over a common denominator, which grows with each unlike one.
+    for denominator in {x.denominator for x in _nodes(tree) if isinstance(x, Fraction)}:
+        if (common := math.lcm(common, denominator)).bit_length() > MAX_BITS:
+            raise InputError(_TOO_LARGE)
+    _measure(tree)
+    if any(map(_is_exponential, _nodes(tree))):
+        constants.require_no_tower(tree)
+    return _build(tree)
+
+
+def _is_exponential(node: Node) -> bool:
+    if not isinstance(node, Operation):
+        return False
+    return node.kind == "exp" or (node.kind == "^" and not isinstance(node.operands[1], Fraction))
 
 
 def _measure(node: Node) -> tuple[float, float]:
@@ -107,19 +147,22 @@ def _measure(node: Node) -> tuple[float, float]:
     if isinstance(node, str):
         return 1.0, 0.0
     if isinstance(node, Fraction):
-        if abs(node) > 1e308:
-            raise InputError("the formula holds a number too large for floating point")
-        return abs(float(node)), math.log2(abs(node.numerator * node.denominator) or 1)
+        return float(min(abs(node), Fraction(1e308))), constants.bits(node)
     values, sizes = zip(*map(_measure, node.operands), strict=True)
     if node.kind == "+":
         value, bits = sum(values), max(sizes) + math.log2(len(sizes))
     elif node.kind == "*":
         value, bits = math.prod(values), sum(sizes)
+    elif node.kind in ("factorial", "binomial"):
+        if not max(values) <= MAX_EXPONENT:
+            raise InputError(_TOO_LARGE)
+        value, bits = 1e308, sum(sizes) * max(1.0, values[-1])
     elif node.kind == "log":
         value, bits = max(1.0, sizes[0]), sizes[0] + 1
     elif node.kind == "exp":
         # sympy turns exp(n*log(x)) into x**n.
-        value = math.exp(min(values[0], 700))
+        shrinks = isinstance(node.operands[0], Fraction) and node.operands[0] < 0
+        value = 1.0 if shrinks else math.exp(min(values[0], 700))
         bits = sizes[0] * (max(1.0, values[0]) if _has_log(node) else 1)
     elif values[1] > MAX_EXPONENT:
         raise InputError(_TOO_LARGE)
@@ -138,7 +181,7 @@ def _has_log(node: Node) -> bool:
 
 def _build(node: Node) -> sympy.Expr:
     if isinstance(node, str):
-        return sympy.Symbol(canonical(node))
+        return sympy.Symbol(node)
     if isinstance(node, Fraction):
         return sympy.Rational(node.numerator, node.denominator)
     operands = [_build(operand) for operand in node.operands]
@@ -147,7 +190,8 @@ def _build(node: Node) -> sympy.Expr:
         # _measure's bound ignores cancellation under a division; here the exponent is known.
         if exponent.is_Rational and abs(exponent) > MAX_EXPONENT:
             raise InputError(_TOO_LARGE)
+        if exponent.is_Rational and exponent.q > MAX_EXACT_INDEX:
+            return base ** (exponent + sympy.sign(exponent) * _NEGLIGIBLE)
         if exponent.has(z1, z2):
             return sympy.exp(exponent * sympy.log(base))
-    kinds = {"+": sympy.Add, "*": sympy.Mul, "^": sympy.Pow, "exp": sympy.exp, "log": sympy.log}
-    return kinds[node.kind](*operands)
+    return trees.FUNCTIONS[node.kind](*operands)
