@@ -2,22 +2,27 @@
 
 import math
 import re
+import sys
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from fractions import Fraction
 from numbers import Rational, Real
 from typing import Any, ClassVar
 
+import numpy as np
 import sympy
 from sympy.core.function import AppliedUndef
 
 from ..runtime.errors import InputError, one_of, suggestion
-from ..runtime.names import SERVICE_RATES, canonical
-from . import formula
+from ..runtime.names import SERVICE_RATES, name_of
+from . import formula, normalising, spelling, trees
+from .expression import names_in, plain_name
 from .formula import z1, z2
+from .own_symbols import own_symbols
 
 # Far above any real model; it keeps a pasted mistake from a long derivation.
 MAX_PARAMETERS = 200
-_UNSPECIFIED = re.compile(r"\s*(A|Λ|Lambda)\s*\(\s*z1\s*,\s*z2\s*\)\s*")
+_UNSPECIFIED = re.compile(r"\\?(A|Λ|Lambda)\s*\(\s*z_?1\s*,\s*z_?2\s*\)\s*")
 # Lets through probabilities whose decimals add up to 1 but for rounding.
 NORMALISED = 1e-12
 
@@ -58,19 +63,19 @@ class Model:
         self.name = name
         self.time = time
         self.quantity = "queue" if service is None else "work"
-        self.fixed = {canonical(str(key)): _exact(key, v) for key, v in (fixed or {}).items()}
-        if isinstance(pgf, str) and (match := _UNSPECIFIED.fullmatch(pgf)):
+        self.fixed = {name_of(key): _exact(key, v) for key, v in (fixed or {}).items()}
+        if len(self.fixed) < len(fixed or {}):
+            raise InputError("fixed gives a parameter twice, in two spellings")
+        if isinstance(pgf, str) and (match := _UNSPECIFIED.fullmatch(spelling.plain(pgf))):
             pgf = sympy.Function(match[1])(z1, z2)
-        self.unspecified = isinstance(pgf, AppliedUndef) and list(map(str, pgf.args)) == [
-            "z1",
-            "z2",
-        ]
-        typed = pgf.func(z1, z2) if self.unspecified else formula.to_sympy(pgf)  # type: ignore[union-attr]
-        if not typed.has(z1, z2):
-            raise InputError("the pgf must be a function of z1 and z2")
+        self._own_symbols = own_symbols([pgf, *(service if type(service) in (list, tuple) else ())])  # type: ignore[misc]
+        self._names: set[str] = set()
+        arguments = pgf.args if isinstance(pgf, AppliedUndef) else ()
+        self.unspecified = [plain_name(name_of(x)) for x in arguments] == ["z1", "z2"]
+        typed = pgf.func(z1, z2) if self.unspecified else self._read(pgf, ("z1", "z2"))  # type: ignore[union-attr]
         if service is not None:
             typed = self._work_pgf(typed, service)
-        self.pgf: sympy.Expr = self._with_fixed_values(typed)
+        self.pgf: sympy.Expr = formula.printable(self._with_fixed_values(typed))
         self.mu = tuple(self.fixed.get(mu, sympy.Symbol(mu)) for mu in SERVICE_RATES)
         own = sorted({s.name for s in self.pgf.free_symbols} - {"z1", "z2", *SERVICE_RATES})
         self.parameters = (*own, *(mu for mu in SERVICE_RATES if mu not in self.fixed))
@@ -85,7 +90,7 @@ class Model:
         second: Any = None,
         /,
         *,
-        slot: float | None = None,
+        slot: float | timedelta | np.timedelta64 | None = None,
         fixed: Mapping[str, float] | None = None,
         name: str = "model",
     ) -> "Model":
@@ -94,7 +99,8 @@ class Model:
 
         ``first`` and ``second`` are the two classes' counts in each slot, or ``first`` is a table
         with two columns. With a ``slot`` length, they are each arrival's time and its class, 1 or
-        2. ``fixed`` and ``name`` are as in Model.
+        2. Times may be dates, and ``slot`` is then a timedelta or in seconds. ``fixed`` and
+        ``name`` are as in Model.
 
         >>> Model.from_counts([0, 1, 0, 0], [0, 2, 1, 0]).pgf
         z1*z2**2/4 + z2/4 + 1/2
@@ -116,6 +122,29 @@ class Model:
         letter = "A" if self.discrete else r"\Lambda"
         return f"$\\displaystyle {letter}(z_1, z_2) = {sympy.latex(self.pgf)}$"
 
+    def _read(self, given: object, variables: tuple[str, str]) -> sympy.Expr:
+        """One formula with the fixed values in it, normalised if only their rounding is amiss."""
+        tree = trees.tree_of(given)
+        names = names_in(tree)
+        if "z" in variables and not names.isdisjoint(SERVICE_RATES):
+            raise InputError(f"a service-time pgf is a function of z, without mu: not {given}")
+        self._names |= (names := names - {*variables, "z1", "z2"})
+        if len(names - self.fixed.keys()) > MAX_PARAMETERS + len(SERVICE_RATES):
+            raise InputError(f"the pgf has more than the limit of {MAX_PARAMETERS} parameters")
+        values = {name: Fraction(v.p, v.q) for name, v in self.fixed.items() if name in names}
+        tree = formula.prepared(tree, values)
+        pgf = formula.from_tree(tree)
+        # Fixed rates of 0 may leave no variable, and that is valid.
+        present = names_in(tree) if values else {s.name for s in pgf.free_symbols}
+        if "z" not in variables and present.isdisjoint(variables):
+            raise InputError("the pgf must be a function of z1 and z2")
+        if not normalising.misses_by_rounding(tree, self.discrete, variables):
+            return pgf
+        total = pgf.xreplace(dict.fromkeys(sympy.symbols(variables), sympy.S.One))
+        if total.has(sympy.nan, sympy.zoo):
+            return pgf
+        return pgf / total if self.discrete else pgf - total
+
     def _work_pgf(self, arrivals: sympy.Expr, service: Sequence[str | sympy.Expr]) -> sympy.Expr:
         """Work arrives in slots, each served in one: A(S1(z1), S2(z2)) with mu = 1."""
         if not self.discrete or self.unspecified:
@@ -127,7 +156,7 @@ class Model:
         self.fixed |= dict.fromkeys(SERVICE_RATES, sympy.S.One)
         inner = {}
         for z, other, text in zip((z1, z2), (z2, z1), service, strict=True):
-            pgf = formula.to_sympy(text).xreplace({sympy.Symbol("z"): z})
+            pgf = self._read(text, ("z", z.name)).xreplace({sympy.Symbol("z"): z})
             if not pgf.has(z) or pgf.has(other, *sympy.symbols(SERVICE_RATES)):
                 raise InputError(f"a service-time pgf is a function of z, without mu: not {text}")
             inner[z] = formula.without_removable_poles(pgf)
@@ -136,7 +165,7 @@ class Model:
         return formula.substitute(arrivals, inner)
 
     def _with_fixed_values(self, pgf: sympy.Expr) -> sympy.Expr:
-        known = {s.name for s in pgf.free_symbols - {z1, z2}} | set(SERVICE_RATES)
+        known = self._names | set(SERVICE_RATES)
         for key in self.fixed.keys() - known:
             raise InputError(f"fixed names {key!r}, which is no parameter{suggestion(key, known)}")
         if self.unspecified:
@@ -162,6 +191,8 @@ class Model:
 
 def _exact(name: object, value: object) -> sympy.Rational:
     if isinstance(value, Rational) and not isinstance(value, bool):
+        if abs(Fraction(int(value.numerator), int(value.denominator))) > sys.float_info.max:
+            raise InputError(f"fixed value {name} is past the limit of floating point")
         return sympy.Rational(int(value.numerator), int(value.denominator))
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"fixed value {name} must be a finite number, not {value!r}")

@@ -10,7 +10,7 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from ...runtime.errors import InputError, whole_number
-from ...runtime.names import canonical
+from ...runtime.names import SERVICE_RATES, missing, name_of, warn_of_look_alikes
 from ..algebra.steps import Step
 
 # Shared steps multiply when written out; sympy cannot usefully print or walk more.
@@ -80,12 +80,20 @@ class ClosedForm:
         mu1 and mu2 are 1 unless given. The working precision rises until two runs agree.
         """
         digits = whole_number("digits", digits, 1, MAX_DIGITS)
-        given = {"mu1": 1, "mu2": 1} | {canonical(str(k)): v for k, v in parameters.items()}
+        given = {name_of(key): value for key, value in parameters.items()}
+        values = [value for _, value in self.steps] + [r.equation for r in [self.root] if r]
+        free = set().union(*(value.free_symbols for value in values))
+        free -= {symbol for symbol, _ in self.steps} | {r.symbol for r in [self.root] if r}
+        # A rate that is not in the steps is fixed, or plays no part.
+        warn_of_look_alikes({*given, *({*SERVICE_RATES} - set(map(name_of, free)))})
+        given = {"mu1": 1, "mu2": 1} | given
+        named = {symbol: name_of(symbol) for symbol in free if name_of(symbol) in given}
         last = None
         for extra in GUARD_DIGITS:
             with mpmath.workdps(digits + extra):
                 try:
-                    value = self._run({sympy.Symbol(k): _number(k, v) for k, v in given.items()})
+                    numbers = {name: _number(name, value) for name, value in given.items()}
+                    value = self._run({symbol: numbers[name] for symbol, name in named.items()})
                 except ZeroDivisionError:
                     break
                 noise = mpmath.mpf(10) ** -(digits + extra // 3)
@@ -157,6 +165,7 @@ _OPERATIONS = {
     sympy.Pow: mpmath.power,
     sympy.exp: mpmath.exp,
     sympy.log: mpmath.log,
+    sympy.Abs: abs,  # sympy writes it for the root of a real symbol's square
     sympy.KroneckerDelta: _power_at_zero,
 }
 
@@ -164,7 +173,7 @@ _OPERATIONS = {
 def _value(expr: sympy.Expr, known: Mapping[sympy.Symbol, Any]) -> Any:
     if expr.is_Symbol:
         if expr not in known:
-            raise InputError(f"missing parameter {expr.name!r}")
+            raise InputError(missing([expr.name]))
         return known[expr]
     if expr.is_Atom:
         return expr._to_mpmath(mpmath.mp.prec)

@@ -73,8 +73,8 @@ class Derivation:
         mu, y = self.model.mu[1 - about], self.Y0
         value = self.model.pgf.xreplace({z1: y, z2: ZERO} if about else {z1: ZERO, z2: y})
         if self.model.discrete:
-            return y - value * (mu + (1 - mu) * y)
-        return mu * (y - 1) - y * value
+            return self._notation.for_caller(y - value * (mu + (1 - mu) * y))
+        return self._notation.for_caller(mu * (y - 1) - y * value)
 
     def mean(self, queue: int, high: int) -> ClosedForm:
         """The ClosedForm of the mean length of ``queue`` when class ``high`` has priority."""

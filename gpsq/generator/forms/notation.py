@@ -82,7 +82,12 @@ class Notation:
             raise InputError("this needs a moment of the arrivals that is infinite")
         steps = [Step(s, value.replace(PowerAtZero, sympy.KroneckerDelta)) for s, value in steps]
         uses_root = any(self.root in value.free_symbols for _, value in steps)
+        steps = [Step(symbol, self.for_caller(value)) for symbol, value in steps]
         return ClosedForm(steps, root if uses_root else None, self.typeset)
+
+    def for_caller(self, value: Expr) -> Expr:
+        """With the caller's own symbols, so that their ``subs`` and ``diff`` find them."""
+        return value.xreplace(self.model._own_symbols)
 
     def _derivative(self, point: tuple[Expr, Expr], i: int, j: int, degree: int) -> Expr:
         if point == (1, 1) and not (i or j):
