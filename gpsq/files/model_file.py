@@ -2,9 +2,11 @@
 
 import os
 import re
+import sys
 import textwrap
 import tomllib
 from collections.abc import Mapping
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +23,14 @@ from .text import open_text
 FORMAT = 1
 KEYS = ("format", "name", "kind", "pgf", "time", "order", "service", "fixed")
 MAX_CHARACTERS = 10**6
+# A model needs two levels.
+MAX_DEPTH = 20
+_DECIMAL = r"[-+]?(?:[0-9]{1,100}(?:\.[0-9]{0,100})?|\.[0-9]{1,100})(?:[eE][-+]?[0-9]{1,2})?"
+_QUOTED = re.compile(rf"({_DECIMAL})(?: */ *({_DECIMAL}))?")
+_BARE_FRACTION = re.compile(rf"(=[ \t]*)({_DECIMAL} */ *{_DECIMAL})(?=[ \t]*(?:[,}}#]|$))", re.M)
+_MANY_DOTS = re.compile(
+    r"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){100}""", re.M
+)
 
 
 class ModelFile(NamedTuple):
@@ -58,7 +68,7 @@ def write_model(
 def _parse(text: str) -> dict[str, Any]:
     text = re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").strip("\ufeff\x1a")
     try:
-        return tomllib.loads(text)
+        return _loads(text)
     except RecursionError:
         raise InputError("the TOML is nested too deeply") from None
     except ValueError as error:
@@ -76,12 +86,49 @@ def _parse(text: str) -> dict[str, Any]:
         ) from None
 
 
+def _loads(text: str) -> dict[str, Any]:
+    if _MANY_DOTS.search(text):
+        raise RecursionError  # tomllib's memory grows with the square of a key's parts
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # TOML has no fractions, but p = 1/3 has one meaning.
+        return tomllib.loads(_BARE_FRACTION.sub(r'\1"\2"', text))
+
+
+def _require_plain(value: Any, depth: int) -> None:
+    """Refuse what Python cannot even show in a message."""
+    if depth > MAX_DEPTH:
+        raise InputError("the TOML is nested too deeply")
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise InputError("a number is past the limit of floating point")
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            _require_plain(item, depth + 1)
+
+
+def _number(value: Any) -> Any:
+    """The number in text such as "1" or "1/3". Any other value is left for its own check."""
+    if not isinstance(value, str) or not (match := _QUOTED.fullmatch(value.strip())):
+        return value
+    top, bottom = Fraction(match[1]), Fraction(match[2] or 1)
+    if not bottom:
+        return value
+    return int(top / bottom) if top % bottom == 0 else top / bottom
+
+
 def _interpret(table: dict[str, Any], default_name: str) -> ModelFile:
+    _require_plain(table, 0)
     values = {key.strip().lower(): value for key, value in table.items()}
     if len(values) < len(table):
         raise InputError("a key is given twice, in different letter case")
+    for key in {"format", "order"} & values.keys():
+        values[key] = _number(values[key])
+    if isinstance(fixed := values.get("fixed"), dict):
+        values["fixed"] = {name: _number(value) for name, value in fixed.items()}
     if values.get("format", FORMAT) != FORMAT:
-        raise InputError(f"the file has format {values['format']!r}: upgrade gpsq")
+        newer = whole_number("format", values["format"], FORMAT, 10**6)
+        raise InputError(f"the file has format {newer}: upgrade gpsq")
     for key in sorted(values.keys() - set(KEYS)):
         raise InputError(
             f"unknown key {key!r}{suggestion(key, KEYS)}; the keys are {', '.join(KEYS)}"
