@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import gpsq
-from benchmarks import accuracy
 
 from . import chain
 from .support import DATA, reference, system_for
@@ -82,12 +81,6 @@ def test_a_curve_is_checked_and_cheap(rates, monkeypatch):
     assert (
         np.abs(curve.value[:, 1::23] - direct.value) <= curve.error[:, 1::23] + direct.error
     ).all()
-
-
-def test_a_slice_of_the_accuracy_study():
-    for outcome in accuracy.study(150, seed=7, models=accuracy.SHIPPED).values():
-        assert outcome.silent_misses == 0
-        assert outcome.covered >= 0.99 * outcome.points
 
 
 def test_small_probabilities_say_how_far_to_trust_them():

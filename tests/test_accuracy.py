@@ -1,0 +1,88 @@
+"""A seeded part of the accuracy study, and checks that the study itself can be believed."""
+
+import warnings
+
+import mpmath as mp
+import numpy as np
+import pytest
+import sympy
+
+import gpsq
+from benchmarks.accuracy import grammar, runner, tally, truth
+from benchmarks.accuracy.laws import LAWS
+
+from . import chain
+
+
+def at(text, values):
+    """A formula's value at 80 digits, by sympy's parser and not by ours."""
+    function = sympy.lambdify(list(values), sympy.sympify(text), "mpmath")
+    with mp.workdps(80):
+        return float(function(*map(mp.mpf, values.values())))
+
+
+def test_a_part_of_the_study():
+    found = runner.study(range(3), points=4)
+    assert found.total(tally.RIGHT) == 3 * 4 * 4, found.table()
+    assert found.total(tally.UNSURE) == 0
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_every_spelling_is_the_pgf_of_its_law(name):
+    law, rng = LAWS[name], np.random.default_rng(0)
+    for spelling in law.spellings:
+        values = grammar.Leaf(name, "", spelling).draw(rng)
+        expected = np.polyval(law.probabilities(values)[::-1], 0.7)
+        text = spelling.format(p="p", q="q", n="n", z="z")
+        assert at(text, values | {"z": 0.7}) == pytest.approx(expected, rel=1e-13)
+
+
+def test_a_point_has_the_batches_of_its_formula():
+    for index in range(40):
+        formula, rng = grammar.formula(runner.SEED, index)
+        point = formula.point(rng)
+        expected = np.polynomial.polynomial.polyval2d(0.7, 0.4, point.batches)
+        expected -= point.batches.sum() if formula.time == "continuous" else 0
+        values = point.params | formula.fixed | {"z1": 0.7, "z2": 0.4}
+        assert at(formula.pgf, values) == pytest.approx(expected, abs=1e-14)
+
+
+@pytest.mark.parametrize("discrete", [True, False])
+@pytest.mark.parametrize("beta", [0, 0.3, 1])
+def test_the_truth_agrees_with_a_plain_chain(beta, discrete):
+    batches, mu = np.array([[0.8, 0.08], [0.05, 0.03], [0.04, 0]]), (0.7, 0.9)
+    joint = chain.gps(dict(np.ndenumerate(batches)), beta, mu, discrete, (60, 60))
+    found = truth.solve(batches, beta, mu, discrete, (0, 1, 2))
+    expected = *chain.moments(joint)[:2], chain.tails(joint, 3)
+    for known, value in zip((found.mean, found.variance, found.tail), expected, strict=True):
+        np.testing.assert_allclose(known.value, value, rtol=1e-9)
+
+
+def test_a_chain_that_is_too_short_doubts_itself(monkeypatch):
+    monkeypatch.setattr(truth, "LONGEST", 32)
+    found = truth.solve(np.array([[0, 0.85], [0.05, 0]]), 0, (1, 1), False, (0,)).mean
+    assert 1e-3 < abs(found.value[1] - 0.85 / 0.15) < found.doubt[1]
+
+
+def test_the_tally_tells_the_verdicts_apart():
+    def answer(value, warning=None, error=None):
+        if error:
+            raise error
+        if warning:
+            warnings.warn("off", warning, stacklevel=1)
+        return gpsq.Estimate(np.array([value]), np.array([1e-7]))
+
+    lines, known = [], tally.Known(np.ones(1), np.zeros(1))
+    counts = tally.Tally(lines.append)
+    for ask, verdict in [
+        (lambda: answer(1 + 1e-8), tally.RIGHT),
+        (lambda: answer(1 + 2e-6), tally.WRONG),
+        (lambda: answer(np.nan), tally.WRONG),
+        (lambda: answer(2, RuntimeWarning), tally.WRONG),
+        (lambda: answer(2, gpsq.AccuracyWarning), tally.WARNED),
+        (lambda: answer(1, error=gpsq.InputError("no")), tally.REFUSED),
+        (lambda: answer(1, error=OverflowError()), tally.CRASHED),
+    ]:
+        assert counts.judge("mean", ask, known, "here", rtol=1e-6) == verdict
+    assert len(lines) == 6
+    assert "| mean | 7 | 1 | 1 | 1 | 3 | 1 | 1 | 0 | 0 |" in counts.table()
