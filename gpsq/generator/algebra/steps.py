@@ -57,6 +57,13 @@ class Steps:
         return needed(self.steps, values)
 
 
+class Numbers(Steps):
+    """Runs the same algebra on sympy's numbers, which need no names."""
+
+    def let(self, name: str, value: sympy.Expr | int) -> sympy.Expr:
+        return sympy.S(value)
+
+
 def needed(steps: list[Step], values: Iterable[sympy.Expr]) -> list[Step]:
     """The steps that ``values`` depend on, in order."""
     live = set().union(*(value.free_symbols for value in values))
