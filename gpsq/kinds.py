@@ -43,6 +43,11 @@ class Gps(Kind):
     def export(self, model: Model, order: int, target: str) -> dict[str, str]:
         from .generator.emit.targets import files_for
 
+        if model.singular:
+            raise InputError(
+                "this formula is 0/0 where z is 0 or 1, which needs more digits than exported code "
+                "has: fix its exponents at whole numbers, or write it as a sum, or use gpsq.build"
+            )
         return files_for(model, order, target)
 
     def evaluator(self, kernel: Kernel) -> Compiled:

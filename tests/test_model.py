@@ -71,7 +71,7 @@ def test_a_removable_pole_is_cancelled():
         ("a + b", "function of z1 and z2"),
         ("z1/0", "divides by zero"),
         ("sqrt(-1)*z1", "negative"),
-        ("(exp(z1) - 1)/z1*a", "0/0"),
+        ("exp(z1)/z1*a", "infinite"),
         ("z1*9**9**9", "limit"),
         ("z1*exp(9**9*log(9))", "limit"),
         ("((z1 + 2)^9999)^9999", "limit"),

@@ -20,7 +20,6 @@ MAX_FALLING = 50
 # denominator than this is made irrational, by a term that is far below any rounding.
 MAX_EXACT_INDEX = 1000
 _NEGLIGIBLE = sympy.exp(-1000)
-MAX_CANCELLED_DEGREE = 500
 _TOO_LARGE = (
     f"the formula is past the size limit: exponents go up to {MAX_EXPONENT} "
     f"and exact numbers to {MAX_BITS} bits"
@@ -55,39 +54,6 @@ def substitute(formula: sympy.Expr, values: dict[sympy.Symbol, sympy.Expr]) -> s
     with sympy.evaluate(False):
         replaced = formula.xreplace(values)
     return to_sympy(replaced)
-
-
-def without_removable_poles(pgf: sympy.Expr) -> sympy.Expr:
-    """Cancel quotients such as (1 - z1**4)/(1 - z1), which no program can evaluate at 1."""
-    if _defined(pgf):
-        return pgf
-    pgf = pgf.func(*map(without_removable_poles, pgf.args))
-    if pgf.is_Mul and not _defined(pgf):
-        for z in (z1, z2):
-            inside = [f for f in sympy.Mul.make_args(pgf) if _small_rational(f, z)]
-            outside = [f for f in sympy.Mul.make_args(pgf) if f not in inside]
-            pgf = sympy.cancel(sympy.Mul(*inside), z) * sympy.Mul(*outside)
-    return pgf
-
-
-def require_defined(pgf: sympy.Expr) -> None:
-    if not _defined(pgf):
-        raise InputError(
-            "the pgf is infinite or 0/0 where z1 or z2 is 0 or 1; "
-            "write it as a sum, or without the common factor"
-        )
-
-
-def _defined(pgf: sympy.Expr) -> bool:
-    corners = [{z1: sympy.S(i), z2: sympy.S(j)} for i in (0, 1) for j in (0, 1)]
-    return not any(pgf.xreplace(c).has(sympy.nan, sympy.zoo, sympy.oo) for c in corners)
-
-
-def _small_rational(factor: sympy.Expr, z: sympy.Symbol) -> bool:
-    if factor.free_symbols & {z1, z2} != {z} or not factor.is_rational_function(z):
-        return False
-    powers = [power for power in factor.atoms(sympy.Pow) if power.has(z)]
-    return bool(math.prod(abs(power.exp) for power in powers) <= MAX_CANCELLED_DEGREE)
 
 
 def printable(pgf: sympy.Expr) -> sympy.Expr:

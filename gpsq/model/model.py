@@ -15,7 +15,7 @@ from sympy.core.function import AppliedUndef
 
 from ..runtime.errors import InputError, one_of, suggestion
 from ..runtime.names import SERVICE_RATES, name_of
-from . import formula, normalising, spelling, trees
+from . import formula, normalising, singular, spelling, trees
 from .expression import names_in, plain_name
 from .formula import z1, z2
 from .own_symbols import own_symbols
@@ -76,6 +76,8 @@ class Model:
         if service is not None:
             typed = self._work_pgf(typed, service)
         self.pgf: sympy.Expr = formula.printable(self._with_fixed_values(typed))
+        # Whether the formula is 0/0 at a corner in a way that algebra could not remove.
+        self.singular = not (self.unspecified or singular.is_defined(self.pgf, (z1, z2)))
         self.mu = tuple(self.fixed.get(mu, sympy.Symbol(mu)) for mu in SERVICE_RATES)
         own = sorted({s.name for s in self.pgf.free_symbols} - {"z1", "z2", *SERVICE_RATES})
         self.parameters = (*own, *(mu for mu in SERVICE_RATES if mu not in self.fixed))
@@ -159,8 +161,9 @@ class Model:
             pgf = self._read(text, ("z", z.name)).xreplace({sympy.Symbol("z"): z})
             if not pgf.has(z) or pgf.has(other, *sympy.symbols(SERVICE_RATES)):
                 raise InputError(f"a service-time pgf is a function of z, without mu: not {text}")
-            inner[z] = formula.without_removable_poles(pgf)
-            if (total := inner[z].xreplace({z: sympy.S.One})).is_number and total != 1:
+            inner[z] = singular.compilable(pgf, (z,))
+            total = singular.total_of(inner[z], (z,))
+            if total is not None and abs(complex(total) - 1) > NORMALISED:
                 raise InputError(f"the service-time pgf {text} is {total} at z = 1, not 1")
         return formula.substitute(arrivals, inner)
 
@@ -171,17 +174,14 @@ class Model:
         if self.unspecified:
             return pgf
         pgf = formula.substitute(pgf, {sympy.Symbol(k): v for k, v in self.fixed.items()})
-        pgf = formula.without_removable_poles(pgf)
-        formula.require_defined(pgf)
-        return pgf
+        return singular.compilable(pgf, (z1, z2))
 
     def _check_constants(self) -> None:
         for name, mu in zip(SERVICE_RATES, self.mu, strict=True):
             if mu.is_number and (mu <= 0 or (self.discrete and mu > 1)):
                 allowed = "in (0, 1] in discrete time" if self.discrete else "positive"
                 raise InputError(f"{name} must be {allowed}, not {float(mu):g}")
-        total = self.pgf.xreplace({z1: sympy.S.One, z2: sympy.S.One})
-        if self.unspecified or not total.is_number:
+        if self.unspecified or (total := singular.total_of(self.pgf, (z1, z2))) is None:
             return
         if abs(complex(total) - self.discrete) > NORMALISED:
             rule = "A(1, 1) must be 1" if self.discrete else "Λ(1, 1) must be 0 in continuous time"

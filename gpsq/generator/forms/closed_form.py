@@ -12,6 +12,7 @@ from sympy.printing.str import StrPrinter
 from ...runtime.errors import InputError, whole_number
 from ...runtime.names import SERVICE_RATES, missing, name_of, warn_of_look_alikes
 from ..algebra.steps import Step
+from .limits import limit_value
 
 # Shared steps multiply when written out; sympy cannot usefully print or walk more.
 MAX_FLAT_NODES = 3_000_000
@@ -177,6 +178,8 @@ def _value(expr: sympy.Expr, known: Mapping[sympy.Symbol, Any]) -> Any:
         return known[expr]
     if expr.is_Atom:
         return expr._to_mpmath(mpmath.mp.prec)
+    if expr.func is sympy.Limit:
+        return limit_value(expr, known)
     if expr.func not in _OPERATIONS:
         raise InputError("an unspecified pgf has no numerical value")
     return _OPERATIONS[expr.func](*(_value(argument, known) for argument in expr.args))

@@ -21,6 +21,7 @@ from ..recursion import (
     series_sizes,
 )
 from .closed_form import ClosedForm, Root
+from .limits import derivative_at
 from .notation import Notation
 
 # The steps, and the time to derive and compile them, grow steeply with both of these.
@@ -72,6 +73,8 @@ class Derivation:
         one_of("about", about, (0, 1))
         mu, y = self.model.mu[1 - about], self.Y0
         value = self.model.pgf.xreplace({z1: y, z2: ZERO} if about else {z1: ZERO, z2: y})
+        if self.model.singular:
+            value = derivative_at(self.model.pgf, (y, ZERO) if about else (ZERO, y))
         if self.model.discrete:
             return self._notation.for_caller(y - value * (mu + (1 - mu) * y))
         return self._notation.for_caller(mu * (y - 1) - y * value)

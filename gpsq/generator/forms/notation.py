@@ -15,6 +15,7 @@ from ..algebra.rows import ONE, ZERO, Form, Rows
 from ..algebra.steps import Step, Steps, needed
 from . import tidy
 from .closed_form import ClosedForm, Root
+from .limits import derivative_at
 
 
 class Notation:
@@ -98,6 +99,8 @@ class Notation:
             moving = [z for z, count in ((z1, i), (z2, j)) if count]
             value = value.xreplace({z: at[z] for z in at if z not in moving})
             value = sympy.Subs(value, moving, [at[z] for z in moving]) if moving else value
+        elif self.model.singular:
+            value = derivative_at(self.pgf, point, i, j)
         else:
             value = self._expanded(point, i, j, degree)
             if value.is_Atom and value not in self._definitions:
