@@ -3,7 +3,7 @@
 """Compiled kernel for the model that INFO describes.
 
 Parameters are p[0], p[1], ... in the order of INFO.
-28109 operations in 10 stages.
+28289 operations in 10 stages.
 """
 
 import os
@@ -13,7 +13,11 @@ from cpython.pycapsule cimport PyCapsule_New
 INFO = (
     "{\"format\": 1, \"kind\": \"gps\", \"name\": \"binomial\", \"pgf\": \"(lam1*(z1 - 1)/n + lam2"
     "*(z2 - 1)/n + 1)**n\", \"time\": \"discrete\", \"quantity\": \"queue\", \"order\": 8, \"para"
-    "meters\": [\"lam1\", \"lam2\", \"n\", \"mu1\", \"mu2\"], \"fixed\": {}}"
+    "meters\": [\"lam1\", \"lam2\", \"n\", \"mu1\", \"mu2\"], \"fixed\": {}, \"formula\": [\"^\", [\"+\""
+    ", [\"q\", \"0x1\", \"0x1\"], [\"*\", [\"p\", 0], [\"^\", [\"p\", 2], [\"q\", \"-0x1\", \"0x1\"]], [\""
+    "+\", [\"q\", \"-0x1\", \"0x1\"], [\"z\", 0]]], [\"*\", [\"p\", 1], [\"^\", [\"p\", 2], [\"q\", \"-0x"
+    "1\", \"0x1\"]], [\"+\", [\"q\", \"-0x1\", \"0x1\"], [\"z\", 1]]]], [\"p\", 2]], \"cancels\": fals"
+    "e}"
 )
 
 cdef extern from *:
@@ -142,8 +146,9 @@ cdef extern from * nogil:
         vec mean[2]
         vec moments[1]
         vec v[1]
-        vec total, spread, lowest, margin, h, step, noise, bursty
+        vec total, spread, lowest, margin, doubt, h, step, noise, bursty
     const char gpsq_this
+    const double GPSQ_HUGE
     vec v_splat(double)
     vec v_square(vec)
     vec v_abs(vec)
@@ -194,30 +199,45 @@ cdef extern from * nogil:
     vec L6_8 "W(95)", L6q "W(96)", L6r "W(97)", L7_0 "W(98)", L7_1 "W(99)"
     vec L7_2 "W(100)", L7_3 "W(101)", L7_4 "W(102)", L7_5 "W(103)", L7_6 "W(104)"
     vec L7_7 "W(105)", L7q "W(106)", L7r "W(107)", c "W(108)", c_1 "W(109)"
-    vec a4_2_0 "W(110)", c_2 "W(111)", a6_1 "W(112)", a6_2 "W(113)", a9_1_0 "W(114)"
-    vec a9_2_0 "W(115)", b2_0_0 "W(116)", b5_3_0 "W(117)", b6_4_0 "W(118)", b7_5_0 "W(119)"
-    vec b8_6_0 "W(120)", c_3 "W(121)", c_4 "W(122)", c_5 "W(123)", c_6 "W(124)"
-    vec c_7 "W(125)", b10_0 "W(126)", c_8 "W(109)", b10_1 "W(116)", b10_2 "W(127)"
-    vec b10_3 "W(128)", b10_4 "W(129)", b10_5 "W(130)", b10_6 "W(131)", b11_0 "W(132)"
-    vec b17_1_0 "W(133)", b11_1 "W(132)", b17_1_1 "W(134)", b11_2 "W(132)", b17_1_2 "W(135)"
-    vec b11_3 "W(132)", b17_1_3 "W(136)", b11_4 "W(132)", b17_1_4 "W(137)", b11_5 "W(132)"
-    vec b17_1_5 "W(108)", b12_0 "W(132)", b17_2_0 "W(138)", b12_1 "W(132)", b17_2_1 "W(139)"
-    vec b12_2 "W(132)", b17_2_2 "W(140)", b12_3 "W(132)", b17_2_3 "W(141)", b12_4 "W(132)"
-    vec b17_2_4 "W(110)", b13_0 "W(111)", b17_3_0 "W(132)", b13_1 "W(111)", b17_3_1 "W(142)"
-    vec b13_2 "W(111)", b17_3_2 "W(143)", b13_3 "W(111)", b17_3_3 "W(111)", b14_0 "W(117)"
-    vec b17_4_0 "W(121)", b14_1 "W(117)", b17_4_1 "W(144)", b14_2 "W(117)", b17_4_2 "W(117)"
-    vec b15_0 "W(118)", b17_5_0 "W(122)", b15_1 "W(109)", b17_5_1 "W(109)", b16_0 "W(118)"
-    vec b17_6_0 "W(118)", m "W(119)", m_1 "W(119)", m_2 "W(119)", m_3 "W(119)"
-    vec m_4 "W(119)", m_5 "W(119)", m_6 "W(119)", m_7 "W(119)", m_8 "W(119)"
-    vec m_9 "W(119)", m_10 "W(119)", m_11 "W(119)", m_12 "W(119)", m_13 "W(119)"
-    vec m_14 "W(119)", m_15 "W(119)", m_16 "W(119)", m_17 "W(119)", m_18 "W(119)"
-    vec m_19 "W(119)", m_20 "W(119)", m_21 "W(119)", m_22 "W(119)", m_23 "W(119)"
-    vec m_24 "W(119)", m_25 "W(119)", m_26 "W(119)", m_27 "W(108)", m_28 "W(109)"
-    vec m_29 "W(110)", m_30 "W(109)", m_31 "W(109)", m_32 "W(109)", m_33 "W(110)"
-    vec m_34 "W(109)", m_37 "W(109)", a5_3_0 "W(111)", c_2_a "W(112)", c_3_a "W(113)"
-    vec a7_1 "W(114)", a7_2 "W(115)", a7_3 "W(116)", a11_1_0 "W(117)", a8_1 "W(118)"
-    vec a11_1_1 "W(119)", a8_2 "W(118)", a11_1_2 "W(108)", a11_2_0 "W(118)", a9_1 "W(109)"
-    vec a11_2_1 "W(109)", a11_3_0 "W(110)", r "W(111)", r_1 "W(112)", S_1 "W(113)"
+    vec a4_2_0 "W(110)", a5_3_0 "W(111)", c_2 "W(112)", c_3 "W(113)", a7_1 "W(114)"
+    vec a7_2 "W(115)", a7_3 "W(116)", a11_1_0 "W(117)", a8_1 "W(118)", a11_1_1 "W(119)"
+    vec a11_2_0 "W(120)", a11_3_0 "W(121)", d "W(122)", d_1 "W(122)", d_2 "W(123)"
+    vec d_3 "W(124)", d_4 "W(124)", d_5 "W(125)", d_6 "W(126)", d_7 "W(122)"
+    vec d_8 "W(126)", d_9 "W(126)", d_10 "W(118)", d_11 "W(127)", d_12 "W(128)"
+    vec d_13 "W(129)", d_14 "W(118)", d_15 "W(119)", d_16 "W(119)", d_17 "W(118)"
+    vec d_18 "W(118)", d_19 "W(119)", d_20 "W(127)", d_21 "W(128)", d_22 "W(127)"
+    vec d_23 "W(119)", d_24 "W(127)", d_25 "W(128)", d_28 "W(130)", d_29 "W(130)"
+    vec d_30 "W(131)", d_31 "W(132)", d_32 "W(133)", d_33 "W(131)", d_34 "W(132)"
+    vec d_35 "W(132)", d_36 "W(131)", d_37 "W(131)", d_38 "W(132)", d_39 "W(123)"
+    vec d_40 "W(124)", d_41 "W(127)", d_42 "W(128)", d_43 "W(128)", d_44 "W(128)"
+    vec d_45 "W(133)", d_46 "W(133)", d_47 "W(124)", d_48 "W(128)", d_49 "W(124)"
+    vec d_50 "W(130)", d_51 "W(123)", d_52 "W(121)", d_53 "W(121)", d_54 "W(121)"
+    vec d_55 "W(121)", d_56 "W(123)", d_57 "W(124)", d_58 "W(128)", d_59 "W(128)"
+    vec d_60 "W(128)", d_61 "W(129)", d_62 "W(123)", d_63 "W(124)", d_64 "W(124)"
+    vec d_65 "W(124)", d_66 "W(124)", d_67 "W(126)", d_68 "W(126)", d_69 "W(130)"
+    vec d_70 "W(122)", d_71 "W(116)", d_72 "W(116)", d_73 "W(116)", d_74 "W(116)"
+    vec d_75 "W(118)", d_76 "W(118)", d_77 "W(118)", d_78 "W(118)", d_79 "W(118)"
+    vec d_80 "W(118)", d_81 "W(116)", b2_0_0 "W(118)", b6_4_0 "W(119)", b7_5_0 "W(121)"
+    vec b8_6_0 "W(122)", c_4 "W(123)", c_5 "W(124)", c_6 "W(125)", c_7 "W(126)"
+    vec b10_0 "W(127)", c_8 "W(109)", b10_1 "W(118)", b10_2 "W(128)", b10_3 "W(129)"
+    vec b10_4 "W(130)", b10_5 "W(131)", b10_6 "W(132)", b11_0 "W(133)", b17_1_0 "W(134)"
+    vec b11_1 "W(133)", b17_1_1 "W(135)", b11_2 "W(133)", b17_1_2 "W(136)", b11_3 "W(133)"
+    vec b17_1_3 "W(137)", b11_4 "W(133)", b17_1_4 "W(138)", b11_5 "W(133)", b17_1_5 "W(108)"
+    vec b12_0 "W(133)", b17_2_0 "W(139)", b12_1 "W(133)", b17_2_1 "W(140)", b12_2 "W(133)"
+    vec b17_2_2 "W(141)", b12_3 "W(133)", b17_2_3 "W(142)", b12_4 "W(133)", b17_2_4 "W(110)"
+    vec b13_0 "W(112)", b17_3_0 "W(133)", b13_1 "W(112)", b17_3_1 "W(143)", b13_2 "W(112)"
+    vec b17_3_2 "W(144)", b13_3 "W(112)", b17_3_3 "W(111)", b14_0 "W(112)", b17_4_0 "W(113)"
+    vec b14_1 "W(112)", b17_4_1 "W(145)", b14_2 "W(112)", b17_4_2 "W(112)", b15_0 "W(119)"
+    vec b17_5_0 "W(123)", b15_1 "W(109)", b17_5_1 "W(109)", b16_0 "W(119)", b17_6_0 "W(119)"
+    vec m "W(121)", m_1 "W(121)", m_2 "W(121)", m_3 "W(121)", m_4 "W(121)"
+    vec m_5 "W(121)", m_6 "W(121)", m_7 "W(121)", m_8 "W(121)", m_9 "W(121)"
+    vec m_10 "W(121)", m_11 "W(121)", m_12 "W(121)", m_13 "W(121)", m_14 "W(121)"
+    vec m_15 "W(121)", m_16 "W(121)", m_17 "W(121)", m_18 "W(121)", m_19 "W(121)"
+    vec m_20 "W(121)", m_21 "W(121)", m_22 "W(121)", m_23 "W(121)", m_24 "W(121)"
+    vec m_25 "W(121)", m_26 "W(121)", m_27 "W(108)", m_28 "W(109)", m_29 "W(110)"
+    vec m_30 "W(109)", m_31 "W(109)", m_32 "W(109)", m_33 "W(110)", m_34 "W(109)"
+    vec m_37 "W(109)", a8_2 "W(118)", a11_1_2 "W(108)", a11_2_0_a "W(118)", a9_1 "W(109)"
+    vec a11_2_1 "W(109)", a11_3_0_a "W(110)", r "W(111)", r_1 "W(112)", S_1 "W(113)"
     vec G_1 "W(120)", G_2 "W(121)", G_3 "W(122)", Gdi "W(120)", X0_0_1 "W(123)"
     vec X0_0_2 "W(122)", P0_0_1 "W(124)", P0_0_2 "W(125)", C0_1_0 "W(126)", C0_1_1 "W(127)"
     vec C0_1_2 "W(122)", R0_1_1 "W(128)", R0_1_2 "W(122)", X0_1_0 "W(128)", X0_1_1 "W(121)"
@@ -225,14 +245,14 @@ cdef extern from * nogil:
     vec X0_2_0 "W(113)", P0_2_0 "W(121)", C0_3_0 "W(113)", D_0 "W(123)", D_1 "W(126)"
     vec D_2 "W(113)", F_0 "W(111)", F_1 "W(112)", F_2 "W(113)", V0_0_1 "W(123)"
     vec V0_0_2 "W(125)", V0_1_0 "W(126)", V0_1_1 "W(124)", V0_2_0 "W(111)", a8_1_a "W(109)"
-    vec a11_1_1_a "W(108)", a11_2_0_a "W(109)", G_1_a "W(118)", G_2_a "W(119)", Gdi_a "W(118)"
+    vec a11_1_1_a "W(108)", a11_2_0_b "W(109)", G_1_a "W(118)", G_2_a "W(119)", Gdi_a "W(118)"
     vec X0_0_1_a "W(119)", P0_0_1_a "W(120)", C0_1_0_a "W(121)", C0_1_1_a "W(108)", R0_1_1_a "W(108)"
     vec X0_1_0_a "W(108)", P0_1_0_a "W(113)", C0_2_0_a "W(108)", D_0_a "W(119)", D_1_a "W(108)"
     vec F_0_a "W(121)", F_1_a "W(108)", V0_0_1_a "W(119)", V0_1_0_a "W(108)", c_1_a "W(108)"
-    vec c_2_b "W(109)", e "W(110)", e_1 "W(108)", e_2 "W(108)", e_3 "W(110)"
+    vec c_2_a "W(109)", e "W(110)", e_1 "W(108)", e_2 "W(108)", e_3 "W(110)"
     vec e_4 "W(108)", e_6 "W(109)", S "W(110)", Y0 "W(108)", c_a "W(109)"
     vec c_1_b "W(110)", a1_0_0 "W(108)", a2_0_0 "W(108)", a4_2_0_a "W(111)", a5_3_0_a "W(112)"
-    vec a6_4_0 "W(113)", a7_5_0 "W(114)", a8_6_0 "W(115)", a9_7_0 "W(116)", c_3_b "W(117)"
+    vec a6_4_0 "W(113)", a7_5_0 "W(114)", a8_6_0 "W(115)", a9_7_0 "W(116)", c_3_a "W(117)"
     vec c_4_a "W(118)", a11v "W(119)", e_a "W(120)", e_1_a "W(120)", c_5_a "W(120)"
     vec a11_0 "W(121)", a11f "W(122)", a11g "W(123)", c_6_a "W(108)", a11_1 "W(124)"
     vec a11f_1 "W(122)", a11g_1 "W(123)", a11_2 "W(125)", a11f_2 "W(122)", a11g_2 "W(123)"
@@ -489,7 +509,7 @@ cdef extern from * nogil:
     vec C0_2_1_a "W(108)", R0_2_1_a "W(108)", X0_2_0_a "W(108)", P0_2_0_a "W(109)", C0_3_0_a "W(108)"
     vec D_0_b "W(110)", D_1_b "W(113)", D_2_a "W(108)", F_2_a "W(108)", V0_0_1_b "W(110)"
     vec V0_0_2_a "W(113)", V0_1_0_b "W(115)", V0_1_1_a "W(114)", V0_2_0_a "W(108)", a8_1_b "W(108)"
-    vec e_b "W(109)", c_2_c "W(110)", e_1_b "W(109)", e_2_a "W(109)", e_4_a "W(109)"
+    vec e_b "W(109)", c_2_b "W(110)", e_1_b "W(109)", e_2_a "W(109)", e_4_a "W(109)"
     vec e_6_a "W(108)", a0_0_0 "W(108)", a18g_a "W(109)", a18g_1_a "W(109)", a18g_2_a "W(109)"
     vec a18g_3_a "W(109)", a18g_4_a "W(109)", a18g_5_a "W(109)", a18g_6_a "W(109)", a18g_7_a "W(109)"
     vec a19_1_0_a "W(109)", a19_1r14_a "W(110)", S_0 "W(109)", S_1_a "W(110)", G_1_b "W(111)"
@@ -943,34 +963,126 @@ cdef void arrivals(
 ARRIVALS = PyCapsule_New(<void *> arrivals, b"gpsq.arrivals", NULL)
 
 
-# ---- What decides whether the parameters are valid: 278 operations ----
+# ---- What decides whether the parameters are valid: 458 operations ----
 
 cdef inline void screen_0 "screen_0_body"(State *s) noexcept nogil:
-    global c, c_1, a4_2_0, c_2, a6_1, a6_2, a9_1_0, a9_2_0, b2_0_0, b5_3_0
-    global b6_4_0, b7_5_0, b8_6_0, c_3, c_4, c_5, c_6, c_7, b10_0, c_8
-    global b10_1, b10_2, b10_3, b10_4, b10_5, b10_6, b11_0, b17_1_0, b11_1, b17_1_1
-    global b11_2, b17_1_2, b11_3, b17_1_3, b11_4, b17_1_4, b11_5, b17_1_5, b12_0, b17_2_0
-    global b12_1, b17_2_1, b12_2, b17_2_2, b12_3, b17_2_3, b12_4, b17_2_4, b13_0, b17_3_0
-    global b13_1, b17_3_1, b13_2, b17_3_2, b13_3, b17_3_3, b14_0, b17_4_0, b14_1, b17_4_1
-    global b14_2, b17_4_2, b15_0, b17_5_0, b15_1, b17_5_1, b16_0, b17_6_0, m, m_1
-    global m_2, m_3, m_4, m_5, m_6, m_7, m_8, m_9, m_10, m_11
-    global m_12, m_13, m_14, m_15, m_16, m_17, m_18, m_19, m_20, m_21
-    global m_22, m_23, m_24, m_25, m_26, m_27, m_28, m_29, m_30, m_31
-    global m_32, m_33, m_34, m_37
+    global c, c_1, a4_2_0, a5_3_0, c_2, c_3, a7_1, a7_2, a7_3, a11_1_0
+    global a8_1, a11_1_1, a11_2_0, a11_3_0, d, d_1, d_2, d_3, d_4, d_5
+    global d_6, d_7, d_8, d_9, d_10, d_11, d_12, d_13, d_14, d_15
+    global d_16, d_17, d_18, d_19, d_20, d_21, d_22, d_23, d_24, d_25
+    global d_28, d_29, d_30, d_31, d_32, d_33, d_34, d_35, d_36, d_37
+    global d_38, d_39, d_40, d_41, d_42, d_43, d_44, d_45, d_46, d_47
+    global d_48, d_49, d_50, d_51, d_52, d_53, d_54, d_55, d_56, d_57
+    global d_58, d_59, d_60, d_61, d_62, d_63, d_64, d_65, d_66, d_67
+    global d_68, d_69, d_70, d_71, d_72, d_73, d_74, d_75, d_76, d_77
+    global d_78, d_79, d_80, d_81, b2_0_0, b6_4_0, b7_5_0, b8_6_0, c_4, c_5
+    global c_6, c_7, b10_0, c_8, b10_1, b10_2, b10_3, b10_4, b10_5, b10_6
+    global b11_0, b17_1_0, b11_1, b17_1_1, b11_2, b17_1_2, b11_3, b17_1_3, b11_4, b17_1_4
+    global b11_5, b17_1_5, b12_0, b17_2_0, b12_1, b17_2_1, b12_2, b17_2_2, b12_3, b17_2_3
+    global b12_4, b17_2_4, b13_0, b17_3_0, b13_1, b17_3_1, b13_2, b17_3_2, b13_3, b17_3_3
+    global b14_0, b17_4_0, b14_1, b17_4_1, b14_2, b17_4_2, b15_0, b17_5_0, b15_1, b17_5_1
+    global b16_0, b17_6_0, m, m_1, m_2, m_3, m_4, m_5, m_6, m_7
+    global m_8, m_9, m_10, m_11, m_12, m_13, m_14, m_15, m_16, m_17
+    global m_18, m_19, m_20, m_21, m_22, m_23, m_24, m_25, m_26, m_27
+    global m_28, m_29, m_30, m_31, m_32, m_33, m_34, m_37
     c = s.p[0]/s.p[2]
     c_1 = s.p[1]/s.p[2]
     a4_2_0 = v_square(c)
+    a5_3_0 = c*a4_2_0
     c_2 = s.p[2]*(-0.5 + 0.5*s.p[2])
-    a6_1 = s.p[2]*c_1
-    a6_2 = 0.5*(-1.0 + s.p[2])*c_1*a6_1
-    a9_1_0 = s.p[2]*c
-    a9_2_0 = a4_2_0*c_2
+    c_3 = s.p[2]*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
+    a7_1 = s.p[2]*c_1
+    a7_2 = 0.5*(-1.0 + s.p[2])*c_1*a7_1
+    a7_3 = 0.3333333333333333*(-2.0 + s.p[2])*c_1*a7_2
+    a11_1_0 = s.p[2]*c
+    a8_1 = (-1.0 + s.p[2])*c_1
+    a11_1_1 = s.p[2]*c*a8_1
+    a11_2_0 = a4_2_0*c_2
+    a11_3_0 = a5_3_0*c_3
+    d = v_splat(1.0)/s.p[2]
+    d_1 = v_abs(d)
+    d_2 = v_abs(c)
+    d_3 = v_abs(s.p[0])
+    d_4 = d_2 + d_1*d_3
+    d_5 = v_abs(c_1)
+    d_6 = v_abs(s.p[1])
+    d_7 = d_5 + d_1*d_6
+    d_8 = -1.0 + s.p[2]
+    d_9 = v_abs(d_8)
+    d_10 = v_abs(a8_1)
+    d_11 = d_5*d_9 + d_7*d_9 + d_10
+    d_12 = v_abs(a11_1_1)
+    d_13 = v_abs(s.p[2])
+    d_14 = 2.0*d_12 + d_4*d_10*d_13 + d_2*d_11*d_13
+    d_15 = v_min(a11_1_0, a7_1) + v_abs(a11_1_1)
+    d_16 = v_abs(d_15)
+    d_17 = d_14/(1e-290 + d_16)
+    d_18 = v_if_less(d_12, v_splat(1e+300), v_if_less(d_17, v_splat(1e+300), d_17, v_splat(1e+300)), v_splat(0.0))
+    d_19 = v_abs(a11_1_0)
+    d_20 = d_4*d_13 + d_19
+    d_21 = v_abs(d_19)
+    d_22 = d_20/(1e-290 + d_21)
+    d_23 = v_if_less(d_19, v_splat(1e+300), v_if_less(d_22, v_splat(1e+300), d_22, v_splat(1e+300)), v_splat(0.0))
+    d_24 = v_abs(a4_2_0)
+    d_25 = 2.0*d_2*d_4 + 2.0*d_24
+    d_28 = -0.5 + 0.5*s.p[2]
+    d_29 = v_abs(d_28)
+    d_30 = v_abs(c_2)
+    d_31 = d_13*d_29 + d_30
+    d_32 = v_abs(a11_2_0)
+    d_33 = d_25*d_30 + d_24*d_31 + d_32
+    d_34 = v_abs(a11_1_0) + v_abs(a11_2_0)
+    d_35 = v_abs(d_34)
+    d_36 = d_33/(1e-290 + d_35)
+    d_37 = v_if_less(d_32, v_splat(1e+300), v_if_less(d_36, v_splat(1e+300), d_36, v_splat(1e+300)), v_splat(0.0))
+    d_38 = v_abs(a5_3_0)
+    d_39 = d_4*d_24 + d_2*d_25 + d_38
+    d_40 = v_splat(0.6666666666666666)
+    d_41 = v_splat(0.3333333333333333)
+    d_42 = 0.3333333333333333*s.p[2]
+    d_43 = v_abs(d_42)
+    d_44 = d_13*d_41 + d_43
+    d_45 = -0.6666666666666666 + 0.3333333333333333*s.p[2]
+    d_46 = v_abs(d_45)
+    d_47 = d_40 + d_44 + d_46
+    d_48 = v_abs(c_3)
+    d_49 = d_13*d_29*d_46 + d_13*d_29*d_47 + 2.0*d_48
+    d_50 = v_abs(a11_3_0)
+    d_51 = d_39*d_48 + d_38*d_49 + d_50
+    d_52 = v_abs(a11_1_0) + v_abs(a11_2_0) + v_abs(a11_3_0)
+    d_53 = v_abs(d_52)
+    d_54 = d_51/(1e-290 + d_53)
+    d_55 = v_if_less(d_50, v_splat(1e+300), v_if_less(d_54, v_splat(1e+300), d_54, v_splat(1e+300)), v_splat(0.0))
+    d_56 = v_abs(a7_1)
+    d_57 = d_7*d_13 + d_56
+    d_58 = v_abs(d_56)
+    d_59 = d_57/(1e-290 + d_58)
+    d_60 = v_if_less(d_56, v_splat(1e+300), v_if_less(d_59, v_splat(1e+300), d_59, v_splat(1e+300)), v_splat(0.0))
+    d_61 = v_abs(a7_2)
+    d_62 = 0.5*d_5*d_9*d_56 + 0.5*d_7*d_9*d_56 + 0.5*d_5*d_9*d_57 + 2.0*d_61
+    d_63 = v_abs(a7_1) + v_abs(a7_2)
+    d_64 = v_abs(d_63)
+    d_65 = d_62/(1e-290 + d_64)
+    d_66 = v_if_less(d_61, v_splat(1e+300), v_if_less(d_65, v_splat(1e+300), d_65, v_splat(1e+300)), v_splat(0.0))
+    d_67 = -2.0 + s.p[2]
+    d_68 = v_abs(d_67)
+    d_69 = v_abs(a7_3)
+    d_70 = 0.3333333333333333*d_5*d_61*d_68 + 0.3333333333333333*d_5*d_62*d_68 + 0.3333333333333333*d_7*d_61*d_68 + d_5*d_41*d_61*d_68 + 3.0*d_69
+    d_71 = v_abs(a7_1) + v_abs(a7_2) + v_abs(a7_3)
+    d_72 = v_abs(d_71)
+    d_73 = d_70/(1e-290 + d_72)
+    d_74 = v_if_less(d_69, v_splat(1e+300), v_if_less(d_73, v_splat(1e+300), d_73, v_splat(1e+300)), v_splat(0.0))
+    d_75 = v_max(d_18, v_splat(0.0))
+    d_76 = v_max(d_23, d_75)
+    d_77 = v_max(d_37, d_76)
+    d_78 = v_max(d_55, d_77)
+    d_79 = v_max(d_60, d_78)
+    d_80 = v_max(d_66, d_79)
+    d_81 = v_max(d_74, d_80)
     b2_0_0 = 1.0 - c - c_1
-    b5_3_0 = c*a4_2_0
-    b6_4_0 = c*b5_3_0
+    b6_4_0 = c*a5_3_0
     b7_5_0 = c*b6_4_0
     b8_6_0 = c*b7_5_0
-    c_3 = s.p[2]*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
     c_4 = s.p[2]*(-0.75 + 0.25*s.p[2])*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
     c_5 = s.p[2]*(-0.8 + 0.2*s.p[2])*(-0.75 + 0.25*s.p[2])*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
     c_6 = s.p[2]*(-0.8333333333333334 + 0.16666666666666666*s.p[2])*(-0.8 + 0.2*s.p[2])*(-0.75 + 0.25*s.p[2])*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
@@ -1006,13 +1118,13 @@ cdef inline void screen_0 "screen_0_body"(State *s) noexcept nogil:
     b12_4 = 0.25*(-5.0 + s.p[2])*c_8*b12_3
     b17_2_4 = a4_2_0*c_2*b12_4
     b13_0 = v_pow(c_7, -3.0 + s.p[2])
-    b17_3_0 = b5_3_0*c_3*b13_0
+    b17_3_0 = a5_3_0*c_3*b13_0
     b13_1 = (-3.0 + s.p[2])*c_8*b13_0
-    b17_3_1 = b5_3_0*c_3*b13_1
+    b17_3_1 = a5_3_0*c_3*b13_1
     b13_2 = 0.5*(-4.0 + s.p[2])*c_8*b13_1
-    b17_3_2 = b5_3_0*c_3*b13_2
+    b17_3_2 = a5_3_0*c_3*b13_2
     b13_3 = 0.3333333333333333*(-5.0 + s.p[2])*c_8*b13_2
-    b17_3_3 = b5_3_0*c_3*b13_3
+    b17_3_3 = a5_3_0*c_3*b13_3
     b14_0 = v_pow(c_7, -4.0 + s.p[2])
     b17_4_0 = b6_4_0*c_4*b14_0
     b14_1 = (-4.0 + s.p[2])*c_8*b14_0
@@ -1067,20 +1179,21 @@ cdef inline void screen_0 "screen_0_body"(State *s) noexcept nogil:
     m_34 = v_max(m_32, m_33)
     m_37 = v_min(m_34, v_pow(1.0 - s.p[0]/s.p[2] - s.p[1]/s.p[2], s.p[2]))
     s.total = v_splat(1.0)
-    s.lam[0] = a9_1_0
-    s.lam[1] = a6_1
-    s.mu[0] = s.p[3]
-    s.mu[1] = s.p[4]
-    s.spread = a6_2 + a9_2_0
+    s.lam[0] = a11_1_0
+    s.lam[1] = a7_1
+    s.spread = a7_2 + a11_2_0
     s.lowest = v_if_less(m_27, v_splat(1e+300), m_26, -v_power_at_zero(v_splat(-1.0), v_splat(0.0)))
     s.margin = m_37
+    s.doubt = 1.1102230246251565e-16*d_81
+    s.mu[0] = s.p[3]
+    s.mu[1] = s.p[4]
 
 
 # ---- Moments at beta = 0: 144 operations ----
 
 cdef inline void priority0_0 "priority0_0_body"(State *s) noexcept nogil:
-    global c, c_1, a4_2_0, a5_3_0, c_2_a, c_3_a, a7_1, a7_2, a7_3, a11_1_0
-    global a8_1, a11_1_1, a8_2, a11_1_2, a11_2_0, a9_1, a11_2_1, a11_3_0, r, r_1
+    global c, c_1, a4_2_0, a5_3_0, c_2, c_3, a7_1, a7_2, a7_3, a11_1_0
+    global a8_1, a11_1_1, a8_2, a11_1_2, a11_2_0_a, a9_1, a11_2_1, a11_3_0_a, r, r_1
     global S_1, G_1, G_2, G_3, Gdi, X0_0_1, X0_0_2, P0_0_1, P0_0_2, C0_1_0
     global C0_1_1, C0_1_2, R0_1_1, R0_1_2, X0_1_0, X0_1_1, P0_1_0, P0_1_1, C0_2_0, C0_2_1
     global R0_2_1, X0_2_0, P0_2_0, C0_3_0, D_0, D_1, D_2, F_0, F_1, F_2
@@ -1089,8 +1202,8 @@ cdef inline void priority0_0 "priority0_0_body"(State *s) noexcept nogil:
     c_1 = s.p[1]/s.p[2]
     a4_2_0 = v_square(c)
     a5_3_0 = c*a4_2_0
-    c_2_a = s.p[2]*(-0.5 + 0.5*s.p[2])
-    c_3_a = s.p[2]*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
+    c_2 = s.p[2]*(-0.5 + 0.5*s.p[2])
+    c_3 = s.p[2]*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
     a7_1 = s.p[2]*c_1
     a7_2 = 0.5*(-1.0 + s.p[2])*c_1*a7_1
     a7_3 = 0.3333333333333333*(-2.0 + s.p[2])*c_1*a7_2
@@ -1099,10 +1212,10 @@ cdef inline void priority0_0 "priority0_0_body"(State *s) noexcept nogil:
     a11_1_1 = s.p[2]*c*a8_1
     a8_2 = 0.5*(-2.0 + s.p[2])*c_1*a8_1
     a11_1_2 = s.p[2]*c*a8_2
-    a11_2_0 = a4_2_0*c_2_a
+    a11_2_0_a = a4_2_0*c_2
     a9_1 = (-2.0 + s.p[2])*c_1
-    a11_2_1 = a4_2_0*c_2_a*a9_1
-    a11_3_0 = a5_3_0*c_3_a
+    a11_2_1 = a4_2_0*c_2*a9_1
+    a11_3_0_a = a5_3_0*c_3
     r = a11_1_0/s.p[3]
     r_1 = a7_1/s.p[4]
     S_1 = 1.0 - s.p[4]
@@ -1123,12 +1236,12 @@ cdef inline void priority0_0 "priority0_0_body"(State *s) noexcept nogil:
     X0_1_1 = Gdi*(R0_1_2 - G_2*X0_1_0)
     P0_1_0 = C0_1_0 + X0_1_0
     P0_1_1 = C0_1_1 + a7_1*X0_1_0 + X0_1_1
-    C0_2_0 = a11_2_0*Gdi + a11_1_0*X0_1_0
-    C0_2_1 = a11_2_1*Gdi + a11_2_0*X0_0_1 + a11_1_1*X0_1_0 + a11_1_0*X0_1_1
+    C0_2_0 = a11_2_0_a*Gdi + a11_1_0*X0_1_0
+    C0_2_1 = a11_2_1*Gdi + a11_2_0_a*X0_0_1 + a11_1_1*X0_1_0 + a11_1_0*X0_1_1
     R0_2_1 = S_1*C0_2_0 + C0_2_1
     X0_2_0 = Gdi*R0_2_1
     P0_2_0 = C0_2_0 + X0_2_0
-    C0_3_0 = a11_3_0*Gdi + a11_2_0*X0_1_0 + a11_1_0*X0_2_0
+    C0_3_0 = a11_3_0_a*Gdi + a11_2_0_a*X0_1_0 + a11_1_0*X0_2_0
     D_0 = s.p[3] - s.p[4]*C0_1_0
     D_1 = s.p[3]*C0_1_0 - s.p[4]*(C0_1_0 + C0_2_0)
     D_2 = s.p[3]*C0_2_0 - s.p[4]*(C0_2_0 + C0_3_0)
@@ -1149,34 +1262,34 @@ cdef inline void priority0_0 "priority0_0_body"(State *s) noexcept nogil:
     s.moments[6] = a11_1_0
     s.moments[7] = a7_2
     s.moments[8] = a11_1_1
-    s.moments[9] = a11_2_0
+    s.moments[9] = a11_2_0_a
     s.moments[10] = a7_3
     s.moments[11] = a11_1_2
     s.moments[12] = a11_2_1
-    s.moments[13] = a11_3_0
+    s.moments[13] = a11_3_0_a
 
 
 # ---- Means and a first h = 1 - Y0, for beta = 0: 94 operations ----
 
 cdef inline void start0_0 "start0_0_body"(State *s) noexcept nogil:
-    global c, c_1, a4_2_0, a5_3_0, c_2_a, c_3_a, a7_1, a7_2, a7_3, a11_1_0
-    global a8_1_a, a11_1_1_a, a11_2_0_a, a11_3_0, r, r_1, S_1, G_1_a, G_2_a, Gdi_a
+    global c, c_1, a4_2_0, a5_3_0, c_2, c_3, a7_1, a7_2, a7_3, a11_1_0
+    global a8_1_a, a11_1_1_a, a11_2_0_b, a11_3_0_a, r, r_1, S_1, G_1_a, G_2_a, Gdi_a
     global X0_0_1_a, P0_0_1_a, C0_1_0_a, C0_1_1_a, R0_1_1_a, X0_1_0_a, P0_1_0_a, C0_2_0_a, D_0_a, D_1_a
     global F_0_a, F_1_a, V0_0_1_a, V0_1_0_a
     c = s.p[0]/s.p[2]
     c_1 = s.p[1]/s.p[2]
     a4_2_0 = v_square(c)
     a5_3_0 = c*a4_2_0
-    c_2_a = s.p[2]*(-0.5 + 0.5*s.p[2])
-    c_3_a = s.p[2]*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
+    c_2 = s.p[2]*(-0.5 + 0.5*s.p[2])
+    c_3 = s.p[2]*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
     a7_1 = s.p[2]*c_1
     a7_2 = 0.5*(-1.0 + s.p[2])*c_1*a7_1
     a7_3 = 0.3333333333333333*(-2.0 + s.p[2])*c_1*a7_2
     a11_1_0 = s.p[2]*c
     a8_1_a = (-1.0 + s.p[2])*c_1
     a11_1_1_a = s.p[2]*c*a8_1_a
-    a11_2_0_a = a4_2_0*c_2_a
-    a11_3_0 = a5_3_0*c_3_a
+    a11_2_0_b = a4_2_0*c_2
+    a11_3_0_a = a5_3_0*c_3
     r = a11_1_0/s.p[3]
     r_1 = a7_1/s.p[4]
     S_1 = 1.0 - s.p[4]
@@ -1190,7 +1303,7 @@ cdef inline void start0_0 "start0_0_body"(State *s) noexcept nogil:
     R0_1_1_a = S_1*C0_1_0_a + C0_1_1_a
     X0_1_0_a = Gdi_a*R0_1_1_a
     P0_1_0_a = C0_1_0_a + X0_1_0_a
-    C0_2_0_a = a11_2_0_a*Gdi_a + a11_1_0*X0_1_0_a
+    C0_2_0_a = a11_2_0_b*Gdi_a + a11_1_0*X0_1_0_a
     D_0_a = s.p[3] - s.p[4]*C0_1_0_a
     D_1_a = s.p[3]*C0_1_0_a - s.p[4]*(C0_1_0_a + C0_2_0_a)
     F_0_a = s.p[3]*s.p[4]*(1.0 - r - r_1)/D_0_a
@@ -1203,22 +1316,22 @@ cdef inline void start0_0 "start0_0_body"(State *s) noexcept nogil:
     s.rho[1] = r_1
     s.mean[0] = V0_1_0_a
     s.mean[1] = V0_0_1_a
-    s.bursty = v_max(v_if_less(6.0*a11_3_0, 1e-300 + 6.0*a11_2_0_a, v_if_less(a11_1_0*(38.0*a11_2_0_a + 60.0*a11_3_0), 80.0*v_square(a11_2_0_a), v_splat(1.0), v_splat(0.0)), v_splat(1.0)), v_if_less(6.0*a7_3, 1e-300 + 6.0*a7_2, v_if_less(a7_1*(38.0*a7_2 + 60.0*a7_3), 80.0*v_square(a7_2), v_splat(1.0), v_splat(0.0)), v_splat(1.0)))
+    s.bursty = v_max(v_if_less(6.0*a11_3_0_a, 1e-300 + 6.0*a11_2_0_b, v_if_less(a11_1_0*(38.0*a11_2_0_b + 60.0*a11_3_0_a), 80.0*v_square(a11_2_0_b), v_splat(1.0), v_splat(0.0)), v_splat(1.0)), v_if_less(6.0*a7_3, 1e-300 + 6.0*a7_2, v_if_less(a7_1*(38.0*a7_2 + 60.0*a7_3), 80.0*v_square(a7_2), v_splat(1.0), v_splat(0.0)), v_splat(1.0)))
     s.h = v_min(a11_1_0/(s.p[4] - a7_1), v_splat(0.9999999999990905))
 
 
 # ---- One Newton step for h: 24 operations ----
 
 cdef inline void newton0_0 "newton0_0_body"(State *s) noexcept nogil:
-    global c_1_a, c_2_b, e, e_1, e_2, e_3, e_4, e_6, S
+    global c_1_a, c_2_a, e, e_1, e_2, e_3, e_4, e_6, S
     c_1_a = s.p[0]/s.p[2]
-    c_2_b = s.p[1]/s.p[2]
-    e = -s.h*c_2_b
+    c_2_a = s.p[1]/s.p[2]
+    e = -s.h*c_2_a
     e_1 = -c_1_a + e
     e_2 = v_log1p(e_1)
     e_3 = s.p[2]*v_exp((-1.0 + s.p[2])*e_2)
     e_4 = v_expm1(s.p[2]*e_2)
-    e_6 = c_2_b*e_3
+    e_6 = c_2_a*e_3
     S = 1.0 - s.h*(1.0 - s.p[4])
     s.step = (s.h*s.p[4] + e_4*S)/(s.p[4] - (1.0 - s.p[4])*e_4 - e_6*S)
 
@@ -1227,7 +1340,7 @@ cdef inline void newton0_0 "newton0_0_body"(State *s) noexcept nogil:
 
 cdef inline void expand0_0 "expand0_0_body"(State *s) noexcept nogil:
     global Y0, c_a, c_1_b, a1_0_0, a2_0_0, a4_2_0_a, a5_3_0_a, a6_4_0, a7_5_0, a8_6_0
-    global a9_7_0, c_3_b, c_4_a, a11v, e_a, e_1_a, c_5_a, a11_0, a11f, a11g
+    global a9_7_0, c_3_a, c_4_a, a11v, e_a, e_1_a, c_5_a, a11_0, a11f, a11g
     global c_6_a, a11_1, a11f_1, a11g_1, a11_2, a11f_2, a11g_2, a11_3, a11f_3, a11g_3
     global a11_4, a11f_4, a11g_4, a11_5, a11f_5, a11g_5, a11_6, a11f_6, a11g_6, a11_7
     global a11f_7, a11g_7, a11_8, a11f_8, a11g_8, a11_9, a11f_9, a11g_9, a11_10, a11f_10
@@ -1260,15 +1373,15 @@ cdef inline void expand0_0 "expand0_0_body"(State *s) noexcept nogil:
     a7_5_0 = c_a*a6_4_0
     a8_6_0 = c_a*a7_5_0
     a9_7_0 = c_a*a8_6_0
-    c_3_b = v_log1p(-c_a)
+    c_3_a = v_log1p(-c_a)
     c_4_a = v_splat(1.0)/s.h
-    a11v = v_exp(s.p[2]*c_3_b)
+    a11v = v_exp(s.p[2]*c_3_a)
     e_a = -s.h*c_1_b
     e_1_a = -c_a + e_a
     c_5_a = v_log1p(e_1_a)
     a11_0 = v_exp(s.p[2]*c_5_a)
     a11f = c_4_a*(a11v - a11_0)
-    a11g = c_4_a*(s.p[2]*c_1_b*v_exp((-1.0 + s.p[2])*c_3_b) - a11f)
+    a11g = c_4_a*(s.p[2]*c_1_b*v_exp((-1.0 + s.p[2])*c_3_a) - a11f)
     c_6_a = c_1_b/a2_0_0
     a11_1 = s.p[2]*a11_0*c_6_a
     a11f_1 = c_4_a*(a11f - a11_1)
@@ -1451,10 +1564,10 @@ cdef inline void expand0_0 "expand0_0_body"(State *s) noexcept nogil:
     a11e_1 = 2.220446049250313e-16*v_abs(a11v) + 2.220446049250313e-16*v_abs(a11_0)
     a11q15 = v_if_less(a11e_1, a11e, a11f_14, a11s_44)
     a11r15 = v_if_less(a11e_1, a11e, a11g_14, a11t_43)
-    a12v = v_exp((-1.0 + s.p[2])*c_3_b)
+    a12v = v_exp((-1.0 + s.p[2])*c_3_a)
     a12_0 = v_exp((-1.0 + s.p[2])*c_5_a)
     a12f = c_4_a*(a12v - a12_0)
-    a12g = c_4_a*((-1.0 + s.p[2])*c_1_b*v_exp((-2.0 + s.p[2])*c_3_b) - a12f)
+    a12g = c_4_a*((-1.0 + s.p[2])*c_1_b*v_exp((-2.0 + s.p[2])*c_3_a) - a12f)
     a12_1 = (-1.0 + s.p[2])*c_6_a*a12_0
     a12f_1 = c_4_a*(a12f - a12_1)
     a12g_1 = c_4_a*(a12g - a12f_1)
@@ -1648,10 +1761,10 @@ cdef inline void expand0_1 "expand0_1_body"(State *s) noexcept nogil:
     a12q14 = v_if_less(a12e_1, a12e, a12f_13, a12s_41)
     a12r14 = v_if_less(a12e_1, a12e, a12g_13, a12t_40)
     c_7_a = s.p[2]*(-0.5 + 0.5*s.p[2])
-    a13v = v_exp((-2.0 + s.p[2])*c_3_b)
+    a13v = v_exp((-2.0 + s.p[2])*c_3_a)
     a13_0 = v_exp((-2.0 + s.p[2])*c_5_a)
     a13f = c_4_a*(a13v - a13_0)
-    a13g = c_4_a*((-2.0 + s.p[2])*c_1_b*v_exp((-3.0 + s.p[2])*c_3_b) - a13f)
+    a13g = c_4_a*((-2.0 + s.p[2])*c_1_b*v_exp((-3.0 + s.p[2])*c_3_a) - a13f)
     a13_1 = (-2.0 + s.p[2])*c_6_a*a13_0
     a13f_1 = c_4_a*(a13f - a13_1)
     a13g_1 = c_4_a*(a13g - a13f_1)
@@ -1835,10 +1948,10 @@ cdef inline void expand0_2 "expand0_2_body"(State *s) noexcept nogil:
     a13q13 = v_if_less(a13e_1, a13e, a13f_12, a13s_38)
     a13r13 = v_if_less(a13e_1, a13e, a13g_12, a13t_37)
     c_8_a = s.p[2]*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
-    a14v = v_exp((-3.0 + s.p[2])*c_3_b)
+    a14v = v_exp((-3.0 + s.p[2])*c_3_a)
     a14_0 = v_exp((-3.0 + s.p[2])*c_5_a)
     a14f = c_4_a*(a14v - a14_0)
-    a14g = c_4_a*((-3.0 + s.p[2])*c_1_b*v_exp((-4.0 + s.p[2])*c_3_b) - a14f)
+    a14g = c_4_a*((-3.0 + s.p[2])*c_1_b*v_exp((-4.0 + s.p[2])*c_3_a) - a14f)
     a14_1 = (-3.0 + s.p[2])*c_6_a*a14_0
     a14f_1 = c_4_a*(a14f - a14_1)
     a14g_1 = c_4_a*(a14g - a14f_1)
@@ -2008,10 +2121,10 @@ cdef inline void expand0_3 "expand0_3_body"(State *s) noexcept nogil:
     a14q12 = v_if_less(a14e_1, a14e, a14f_11, a14s_35)
     a14r12 = v_if_less(a14e_1, a14e, a14g_11, a14t_34)
     c_9 = s.p[2]*(-0.75 + 0.25*s.p[2])*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
-    a15v = v_exp((-4.0 + s.p[2])*c_3_b)
+    a15v = v_exp((-4.0 + s.p[2])*c_3_a)
     a15_0 = v_exp((-4.0 + s.p[2])*c_5_a)
     a15f = c_4_a*(a15v - a15_0)
-    a15g = c_4_a*((-4.0 + s.p[2])*c_1_b*v_exp((-5.0 + s.p[2])*c_3_b) - a15f)
+    a15g = c_4_a*((-4.0 + s.p[2])*c_1_b*v_exp((-5.0 + s.p[2])*c_3_a) - a15f)
     a15_1 = (-4.0 + s.p[2])*c_6_a*a15_0
     a15f_1 = c_4_a*(a15f - a15_1)
     a15g_1 = c_4_a*(a15g - a15f_1)
@@ -2146,10 +2259,10 @@ cdef inline void expand0_3 "expand0_3_body"(State *s) noexcept nogil:
     a15q11 = v_if_less(a15e_1, a15e, a15f_10, a15s_32)
     a15r11 = v_if_less(a15e_1, a15e, a15g_10, a15t_31)
     c_10 = s.p[2]*(-0.8 + 0.2*s.p[2])*(-0.75 + 0.25*s.p[2])*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
-    a16v = v_exp((-5.0 + s.p[2])*c_3_b)
+    a16v = v_exp((-5.0 + s.p[2])*c_3_a)
     a16_0 = v_exp((-5.0 + s.p[2])*c_5_a)
     a16f = c_4_a*(a16v - a16_0)
-    a16g = c_4_a*((-5.0 + s.p[2])*c_1_b*v_exp((-6.0 + s.p[2])*c_3_b) - a16f)
+    a16g = c_4_a*((-5.0 + s.p[2])*c_1_b*v_exp((-6.0 + s.p[2])*c_3_a) - a16f)
     a16_1 = (-5.0 + s.p[2])*c_6_a*a16_0
     a16f_1 = c_4_a*(a16f - a16_1)
     a16g_1 = c_4_a*(a16g - a16f_1)
@@ -2296,10 +2409,10 @@ cdef inline void expand0_4 "expand0_4_body"(State *s) noexcept nogil:
     a16q10 = v_if_less(a16e_1, a16e, a16f_9, a16s_29)
     a16r10 = v_if_less(a16e_1, a16e, a16g_9, a16t_28)
     c_11 = s.p[2]*(-0.8333333333333334 + 0.16666666666666666*s.p[2])*(-0.8 + 0.2*s.p[2])*(-0.75 + 0.25*s.p[2])*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
-    a17v = v_exp((-6.0 + s.p[2])*c_3_b)
+    a17v = v_exp((-6.0 + s.p[2])*c_3_a)
     a17_0 = v_exp((-6.0 + s.p[2])*c_5_a)
     a17f = c_4_a*(a17v - a17_0)
-    a17g = c_4_a*((-6.0 + s.p[2])*c_1_b*v_exp((-7.0 + s.p[2])*c_3_b) - a17f)
+    a17g = c_4_a*((-6.0 + s.p[2])*c_1_b*v_exp((-7.0 + s.p[2])*c_3_a) - a17f)
     a17_1 = (-6.0 + s.p[2])*c_6_a*a17_0
     a17f_1 = c_4_a*(a17f - a17_1)
     a17g_1 = c_4_a*(a17g - a17f_1)
@@ -2410,10 +2523,10 @@ cdef inline void expand0_4 "expand0_4_body"(State *s) noexcept nogil:
     a17q9 = v_if_less(a17e_1, a17e, a17f_8, a17s_26)
     a17r9 = v_if_less(a17e_1, a17e, a17g_8, a17t_25)
     c_12 = s.p[2]*(-0.8571428571428571 + 0.14285714285714285*s.p[2])*(-0.8333333333333334 + 0.16666666666666666*s.p[2])*(-0.8 + 0.2*s.p[2])*(-0.75 + 0.25*s.p[2])*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
-    a18v = v_exp((-7.0 + s.p[2])*c_3_b)
+    a18v = v_exp((-7.0 + s.p[2])*c_3_a)
     a18_0 = v_exp((-7.0 + s.p[2])*c_5_a)
     a18f = c_4_a*(a18v - a18_0)
-    a18g = c_4_a*((-7.0 + s.p[2])*c_1_b*v_exp((-8.0 + s.p[2])*c_3_b) - a18f)
+    a18g = c_4_a*((-7.0 + s.p[2])*c_1_b*v_exp((-8.0 + s.p[2])*c_3_a) - a18f)
     a18_1 = (-7.0 + s.p[2])*c_6_a*a18_0
     a18f_1 = c_4_a*(a18f - a18_1)
     a18g_1 = c_4_a*(a18g - a18f_1)
@@ -2747,8 +2860,8 @@ cdef inline void expand0_5 "expand0_5_body"(State *s) noexcept nogil:
 # ---- Moments at beta = 1: 144 operations ----
 
 cdef inline void priority1_0 "priority1_0_body"(State *s) noexcept nogil:
-    global c, c_1, a4_2_0, a5_3_0, c_2_a, c_3_a, a7_1, a7_2, a7_3, a11_1_0
-    global a8_1, a11_1_1, a8_2, a11_1_2_a, a11_2_0, a9_1_a, a11_2_1_a, a11_3_0, r, r_1
+    global c, c_1, a4_2_0, a5_3_0, c_2, c_3, a7_1, a7_2, a7_3, a11_1_0
+    global a8_1, a11_1_1, a8_2, a11_1_2_a, a11_2_0_a, a9_1_a, a11_2_1_a, a11_3_0_a, r, r_1
     global S_1, G_1, G_2, G_3_a, Gdi, X0_0_1_b, X0_0_2_a, P0_0_1_b, P0_0_2_a, C0_1_0_b
     global C0_1_1_b, C0_1_2_a, R0_1_1_b, R0_1_2_a, X0_1_0_b, X0_1_1_a, P0_1_0_b, P0_1_1_a, C0_2_0_b, C0_2_1_a
     global R0_2_1_a, X0_2_0_a, P0_2_0_a, C0_3_0_a, D_0_b, D_1_b, D_2_a, F_0, F_1, F_2_a
@@ -2757,8 +2870,8 @@ cdef inline void priority1_0 "priority1_0_body"(State *s) noexcept nogil:
     c_1 = s.p[1]/s.p[2]
     a4_2_0 = v_square(c_1)
     a5_3_0 = c_1*a4_2_0
-    c_2_a = s.p[2]*(-0.5 + 0.5*s.p[2])
-    c_3_a = s.p[2]*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
+    c_2 = s.p[2]*(-0.5 + 0.5*s.p[2])
+    c_3 = s.p[2]*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
     a7_1 = s.p[2]*c
     a7_2 = 0.5*(-1.0 + s.p[2])*c*a7_1
     a7_3 = 0.3333333333333333*(-2.0 + s.p[2])*c*a7_2
@@ -2767,10 +2880,10 @@ cdef inline void priority1_0 "priority1_0_body"(State *s) noexcept nogil:
     a11_1_1 = s.p[2]*c_1*a8_1
     a8_2 = 0.5*(-2.0 + s.p[2])*c*a8_1
     a11_1_2_a = s.p[2]*c_1*a8_2
-    a11_2_0 = a4_2_0*c_2_a
+    a11_2_0_a = a4_2_0*c_2
     a9_1_a = (-2.0 + s.p[2])*c
-    a11_2_1_a = a4_2_0*c_2_a*a9_1_a
-    a11_3_0 = a5_3_0*c_3_a
+    a11_2_1_a = a4_2_0*c_2*a9_1_a
+    a11_3_0_a = a5_3_0*c_3
     r = a11_1_0/s.p[4]
     r_1 = a7_1/s.p[3]
     S_1 = 1.0 - s.p[3]
@@ -2791,12 +2904,12 @@ cdef inline void priority1_0 "priority1_0_body"(State *s) noexcept nogil:
     X0_1_1_a = Gdi*(R0_1_2_a - G_2*X0_1_0_b)
     P0_1_0_b = C0_1_0_b + X0_1_0_b
     P0_1_1_a = C0_1_1_b + a7_1*X0_1_0_b + X0_1_1_a
-    C0_2_0_b = a11_2_0*Gdi + a11_1_0*X0_1_0_b
-    C0_2_1_a = a11_2_1_a*Gdi + a11_2_0*X0_0_1_b + a11_1_1*X0_1_0_b + a11_1_0*X0_1_1_a
+    C0_2_0_b = a11_2_0_a*Gdi + a11_1_0*X0_1_0_b
+    C0_2_1_a = a11_2_1_a*Gdi + a11_2_0_a*X0_0_1_b + a11_1_1*X0_1_0_b + a11_1_0*X0_1_1_a
     R0_2_1_a = S_1*C0_2_0_b + C0_2_1_a
     X0_2_0_a = Gdi*R0_2_1_a
     P0_2_0_a = C0_2_0_b + X0_2_0_a
-    C0_3_0_a = a11_3_0*Gdi + a11_2_0*X0_1_0_b + a11_1_0*X0_2_0_a
+    C0_3_0_a = a11_3_0_a*Gdi + a11_2_0_a*X0_1_0_b + a11_1_0*X0_2_0_a
     D_0_b = s.p[4] - s.p[3]*C0_1_0_b
     D_1_b = s.p[4]*C0_1_0_b - s.p[3]*(C0_1_0_b + C0_2_0_b)
     D_2_a = s.p[4]*C0_2_0_b - s.p[3]*(C0_2_0_b + C0_3_0_a)
@@ -2818,24 +2931,24 @@ cdef inline void priority1_0 "priority1_0_body"(State *s) noexcept nogil:
 # ---- Means and a first h = 1 - Y0, for beta = 1: 94 operations ----
 
 cdef inline void start1_0 "start1_0_body"(State *s) noexcept nogil:
-    global c, c_1, a4_2_0, a5_3_0, c_2_a, c_3_a, a7_1, a7_2, a7_3, a11_1_0
-    global a8_1_b, a11_1_1_a, a11_2_0_a, a11_3_0, r, r_1, S_1, G_1_a, G_2_a, Gdi_a
+    global c, c_1, a4_2_0, a5_3_0, c_2, c_3, a7_1, a7_2, a7_3, a11_1_0
+    global a8_1_b, a11_1_1_a, a11_2_0_b, a11_3_0_a, r, r_1, S_1, G_1_a, G_2_a, Gdi_a
     global X0_0_1_a, P0_0_1_a, C0_1_0_a, C0_1_1_a, R0_1_1_a, X0_1_0_a, P0_1_0_a, C0_2_0_a, D_0_a, D_1_a
     global F_0_a, F_1_a, V0_0_1_a, V0_1_0_a
     c = s.p[0]/s.p[2]
     c_1 = s.p[1]/s.p[2]
     a4_2_0 = v_square(c_1)
     a5_3_0 = c_1*a4_2_0
-    c_2_a = s.p[2]*(-0.5 + 0.5*s.p[2])
-    c_3_a = s.p[2]*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
+    c_2 = s.p[2]*(-0.5 + 0.5*s.p[2])
+    c_3 = s.p[2]*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
     a7_1 = s.p[2]*c
     a7_2 = 0.5*(-1.0 + s.p[2])*c*a7_1
     a7_3 = 0.3333333333333333*(-2.0 + s.p[2])*c*a7_2
     a11_1_0 = s.p[2]*c_1
     a8_1_b = (-1.0 + s.p[2])*c
     a11_1_1_a = s.p[2]*c_1*a8_1_b
-    a11_2_0_a = a4_2_0*c_2_a
-    a11_3_0 = a5_3_0*c_3_a
+    a11_2_0_b = a4_2_0*c_2
+    a11_3_0_a = a5_3_0*c_3
     r = a11_1_0/s.p[4]
     r_1 = a7_1/s.p[3]
     S_1 = 1.0 - s.p[3]
@@ -2849,7 +2962,7 @@ cdef inline void start1_0 "start1_0_body"(State *s) noexcept nogil:
     R0_1_1_a = S_1*C0_1_0_a + C0_1_1_a
     X0_1_0_a = Gdi_a*R0_1_1_a
     P0_1_0_a = C0_1_0_a + X0_1_0_a
-    C0_2_0_a = a11_2_0_a*Gdi_a + a11_1_0*X0_1_0_a
+    C0_2_0_a = a11_2_0_b*Gdi_a + a11_1_0*X0_1_0_a
     D_0_a = s.p[4] - s.p[3]*C0_1_0_a
     D_1_a = s.p[4]*C0_1_0_a - s.p[3]*(C0_1_0_a + C0_2_0_a)
     F_0_a = s.p[3]*s.p[4]*(1.0 - r - r_1)/D_0_a
@@ -2862,18 +2975,18 @@ cdef inline void start1_0 "start1_0_body"(State *s) noexcept nogil:
     s.rho[1] = r_1
     s.mean[0] = V0_1_0_a
     s.mean[1] = V0_0_1_a
-    s.bursty = v_max(v_if_less(6.0*a11_3_0, 1e-300 + 6.0*a11_2_0_a, v_if_less(a11_1_0*(38.0*a11_2_0_a + 60.0*a11_3_0), 80.0*v_square(a11_2_0_a), v_splat(1.0), v_splat(0.0)), v_splat(1.0)), v_if_less(6.0*a7_3, 1e-300 + 6.0*a7_2, v_if_less(a7_1*(38.0*a7_2 + 60.0*a7_3), 80.0*v_square(a7_2), v_splat(1.0), v_splat(0.0)), v_splat(1.0)))
+    s.bursty = v_max(v_if_less(6.0*a11_3_0_a, 1e-300 + 6.0*a11_2_0_b, v_if_less(a11_1_0*(38.0*a11_2_0_b + 60.0*a11_3_0_a), 80.0*v_square(a11_2_0_b), v_splat(1.0), v_splat(0.0)), v_splat(1.0)), v_if_less(6.0*a7_3, 1e-300 + 6.0*a7_2, v_if_less(a7_1*(38.0*a7_2 + 60.0*a7_3), 80.0*v_square(a7_2), v_splat(1.0), v_splat(0.0)), v_splat(1.0)))
     s.h = v_min(a11_1_0/(s.p[3] - a7_1), v_splat(0.9999999999990905))
 
 
 # ---- One Newton step for h: 24 operations ----
 
 cdef inline void newton1_0 "newton1_0_body"(State *s) noexcept nogil:
-    global c_1_a, e_b, c_2_c, e_1_b, e_2_a, e_3, e_4_a, e_6_a, S
+    global c_1_a, e_b, c_2_b, e_1_b, e_2_a, e_3, e_4_a, e_6_a, S
     c_1_a = s.p[0]/s.p[2]
     e_b = -s.h*c_1_a
-    c_2_c = s.p[1]/s.p[2]
-    e_1_b = e_b - c_2_c
+    c_2_b = s.p[1]/s.p[2]
+    e_1_b = e_b - c_2_b
     e_2_a = v_log1p(e_1_b)
     e_3 = s.p[2]*v_exp((-1.0 + s.p[2])*e_2_a)
     e_4_a = v_expm1(s.p[2]*e_2_a)
@@ -2886,7 +2999,7 @@ cdef inline void newton1_0 "newton1_0_body"(State *s) noexcept nogil:
 
 cdef inline void expand1_0 "expand1_0_body"(State *s) noexcept nogil:
     global Y0, c_a, a0_0_0, c_1_b, a2_0_0, a4_2_0_a, a5_3_0_a, a6_4_0, a7_5_0, a8_6_0
-    global a9_7_0, c_3_b, c_4_a, a11v, e_a, e_1_a, c_5_a, a11_0, a11f, a11g
+    global a9_7_0, c_3_a, c_4_a, a11v, e_a, e_1_a, c_5_a, a11_0, a11f, a11g
     global c_6_a, a11_1, a11f_1, a11g_1, a11_2, a11f_2, a11g_2, a11_3, a11f_3, a11g_3
     global a11_4, a11f_4, a11g_4, a11_5, a11f_5, a11g_5, a11_6, a11f_6, a11g_6, a11_7
     global a11f_7, a11g_7, a11_8, a11f_8, a11g_8, a11_9, a11f_9, a11g_9, a11_10, a11f_10
@@ -2919,15 +3032,15 @@ cdef inline void expand1_0 "expand1_0_body"(State *s) noexcept nogil:
     a7_5_0 = c_1_b*a6_4_0
     a8_6_0 = c_1_b*a7_5_0
     a9_7_0 = c_1_b*a8_6_0
-    c_3_b = v_log1p(-c_1_b)
+    c_3_a = v_log1p(-c_1_b)
     c_4_a = v_splat(1.0)/s.h
-    a11v = v_exp(s.p[2]*c_3_b)
+    a11v = v_exp(s.p[2]*c_3_a)
     e_a = -s.h*c_a
     e_1_a = -c_1_b + e_a
     c_5_a = v_log1p(e_1_a)
     a11_0 = v_exp(s.p[2]*c_5_a)
     a11f = c_4_a*(a11v - a11_0)
-    a11g = c_4_a*(s.p[2]*c_a*v_exp((-1.0 + s.p[2])*c_3_b) - a11f)
+    a11g = c_4_a*(s.p[2]*c_a*v_exp((-1.0 + s.p[2])*c_3_a) - a11f)
     c_6_a = c_a/a2_0_0
     a11_1 = s.p[2]*a11_0*c_6_a
     a11f_1 = c_4_a*(a11f - a11_1)
@@ -3110,10 +3223,10 @@ cdef inline void expand1_0 "expand1_0_body"(State *s) noexcept nogil:
     a11e_1 = 2.220446049250313e-16*v_abs(a11v) + 2.220446049250313e-16*v_abs(a11_0)
     a11q15 = v_if_less(a11e_1, a11e, a11f_14, a11s_44)
     a11r15 = v_if_less(a11e_1, a11e, a11g_14, a11t_43)
-    a12v = v_exp((-1.0 + s.p[2])*c_3_b)
+    a12v = v_exp((-1.0 + s.p[2])*c_3_a)
     a12_0 = v_exp((-1.0 + s.p[2])*c_5_a)
     a12f = c_4_a*(a12v - a12_0)
-    a12g = c_4_a*((-1.0 + s.p[2])*c_a*v_exp((-2.0 + s.p[2])*c_3_b) - a12f)
+    a12g = c_4_a*((-1.0 + s.p[2])*c_a*v_exp((-2.0 + s.p[2])*c_3_a) - a12f)
     a12_1 = (-1.0 + s.p[2])*c_6_a*a12_0
     a12f_1 = c_4_a*(a12f - a12_1)
     a12g_1 = c_4_a*(a12g - a12f_1)
@@ -3307,10 +3420,10 @@ cdef inline void expand1_1 "expand1_1_body"(State *s) noexcept nogil:
     a12q14 = v_if_less(a12e_1, a12e, a12f_13, a12s_41)
     a12r14 = v_if_less(a12e_1, a12e, a12g_13, a12t_40)
     c_7_a = s.p[2]*(-0.5 + 0.5*s.p[2])
-    a13v = v_exp((-2.0 + s.p[2])*c_3_b)
+    a13v = v_exp((-2.0 + s.p[2])*c_3_a)
     a13_0 = v_exp((-2.0 + s.p[2])*c_5_a)
     a13f = c_4_a*(a13v - a13_0)
-    a13g = c_4_a*((-2.0 + s.p[2])*c_a*v_exp((-3.0 + s.p[2])*c_3_b) - a13f)
+    a13g = c_4_a*((-2.0 + s.p[2])*c_a*v_exp((-3.0 + s.p[2])*c_3_a) - a13f)
     a13_1 = (-2.0 + s.p[2])*c_6_a*a13_0
     a13f_1 = c_4_a*(a13f - a13_1)
     a13g_1 = c_4_a*(a13g - a13f_1)
@@ -3494,10 +3607,10 @@ cdef inline void expand1_2 "expand1_2_body"(State *s) noexcept nogil:
     a13q13 = v_if_less(a13e_1, a13e, a13f_12, a13s_38)
     a13r13 = v_if_less(a13e_1, a13e, a13g_12, a13t_37)
     c_8_a = s.p[2]*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
-    a14v = v_exp((-3.0 + s.p[2])*c_3_b)
+    a14v = v_exp((-3.0 + s.p[2])*c_3_a)
     a14_0 = v_exp((-3.0 + s.p[2])*c_5_a)
     a14f = c_4_a*(a14v - a14_0)
-    a14g = c_4_a*((-3.0 + s.p[2])*c_a*v_exp((-4.0 + s.p[2])*c_3_b) - a14f)
+    a14g = c_4_a*((-3.0 + s.p[2])*c_a*v_exp((-4.0 + s.p[2])*c_3_a) - a14f)
     a14_1 = (-3.0 + s.p[2])*c_6_a*a14_0
     a14f_1 = c_4_a*(a14f - a14_1)
     a14g_1 = c_4_a*(a14g - a14f_1)
@@ -3667,10 +3780,10 @@ cdef inline void expand1_3 "expand1_3_body"(State *s) noexcept nogil:
     a14q12 = v_if_less(a14e_1, a14e, a14f_11, a14s_35)
     a14r12 = v_if_less(a14e_1, a14e, a14g_11, a14t_34)
     c_9 = s.p[2]*(-0.75 + 0.25*s.p[2])*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
-    a15v = v_exp((-4.0 + s.p[2])*c_3_b)
+    a15v = v_exp((-4.0 + s.p[2])*c_3_a)
     a15_0 = v_exp((-4.0 + s.p[2])*c_5_a)
     a15f = c_4_a*(a15v - a15_0)
-    a15g = c_4_a*((-4.0 + s.p[2])*c_a*v_exp((-5.0 + s.p[2])*c_3_b) - a15f)
+    a15g = c_4_a*((-4.0 + s.p[2])*c_a*v_exp((-5.0 + s.p[2])*c_3_a) - a15f)
     a15_1 = (-4.0 + s.p[2])*c_6_a*a15_0
     a15f_1 = c_4_a*(a15f - a15_1)
     a15g_1 = c_4_a*(a15g - a15f_1)
@@ -3805,10 +3918,10 @@ cdef inline void expand1_3 "expand1_3_body"(State *s) noexcept nogil:
     a15q11 = v_if_less(a15e_1, a15e, a15f_10, a15s_32)
     a15r11 = v_if_less(a15e_1, a15e, a15g_10, a15t_31)
     c_10 = s.p[2]*(-0.8 + 0.2*s.p[2])*(-0.75 + 0.25*s.p[2])*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
-    a16v = v_exp((-5.0 + s.p[2])*c_3_b)
+    a16v = v_exp((-5.0 + s.p[2])*c_3_a)
     a16_0 = v_exp((-5.0 + s.p[2])*c_5_a)
     a16f = c_4_a*(a16v - a16_0)
-    a16g = c_4_a*((-5.0 + s.p[2])*c_a*v_exp((-6.0 + s.p[2])*c_3_b) - a16f)
+    a16g = c_4_a*((-5.0 + s.p[2])*c_a*v_exp((-6.0 + s.p[2])*c_3_a) - a16f)
     a16_1 = (-5.0 + s.p[2])*c_6_a*a16_0
     a16f_1 = c_4_a*(a16f - a16_1)
     a16g_1 = c_4_a*(a16g - a16f_1)
@@ -3955,10 +4068,10 @@ cdef inline void expand1_4 "expand1_4_body"(State *s) noexcept nogil:
     a16q10 = v_if_less(a16e_1, a16e, a16f_9, a16s_29)
     a16r10 = v_if_less(a16e_1, a16e, a16g_9, a16t_28)
     c_11 = s.p[2]*(-0.8333333333333334 + 0.16666666666666666*s.p[2])*(-0.8 + 0.2*s.p[2])*(-0.75 + 0.25*s.p[2])*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
-    a17v = v_exp((-6.0 + s.p[2])*c_3_b)
+    a17v = v_exp((-6.0 + s.p[2])*c_3_a)
     a17_0 = v_exp((-6.0 + s.p[2])*c_5_a)
     a17f = c_4_a*(a17v - a17_0)
-    a17g = c_4_a*((-6.0 + s.p[2])*c_a*v_exp((-7.0 + s.p[2])*c_3_b) - a17f)
+    a17g = c_4_a*((-6.0 + s.p[2])*c_a*v_exp((-7.0 + s.p[2])*c_3_a) - a17f)
     a17_1 = (-6.0 + s.p[2])*c_6_a*a17_0
     a17f_1 = c_4_a*(a17f - a17_1)
     a17g_1 = c_4_a*(a17g - a17f_1)
@@ -4069,10 +4182,10 @@ cdef inline void expand1_4 "expand1_4_body"(State *s) noexcept nogil:
     a17q9 = v_if_less(a17e_1, a17e, a17f_8, a17s_26)
     a17r9 = v_if_less(a17e_1, a17e, a17g_8, a17t_25)
     c_12 = s.p[2]*(-0.8571428571428571 + 0.14285714285714285*s.p[2])*(-0.8333333333333334 + 0.16666666666666666*s.p[2])*(-0.8 + 0.2*s.p[2])*(-0.75 + 0.25*s.p[2])*(-0.6666666666666666 + 0.3333333333333333*s.p[2])*(-0.5 + 0.5*s.p[2])
-    a18v = v_exp((-7.0 + s.p[2])*c_3_b)
+    a18v = v_exp((-7.0 + s.p[2])*c_3_a)
     a18_0 = v_exp((-7.0 + s.p[2])*c_5_a)
     a18f = c_4_a*(a18v - a18_0)
-    a18g_a = c_4_a*((-7.0 + s.p[2])*c_a*v_exp((-8.0 + s.p[2])*c_3_b) - a18f)
+    a18g_a = c_4_a*((-7.0 + s.p[2])*c_a*v_exp((-8.0 + s.p[2])*c_3_a) - a18f)
     a18_1 = (-7.0 + s.p[2])*c_6_a*a18_0
     a18f_1 = c_4_a*(a18f - a18_1)
     a18g_1_a = c_4_a*(a18g_a - a18f_1)

@@ -13,7 +13,9 @@ from cpython.pycapsule cimport PyCapsule_New
 INFO = (
     "{\"format\": 1, \"kind\": \"gps\", \"name\": \"continuous\", \"pgf\": \"lam1*(z1 - 1) + lam2*"
     "(z2 - 1)\", \"time\": \"continuous\", \"quantity\": \"queue\", \"order\": 8, \"parameters\": "
-    "[\"lam1\", \"lam2\", \"mu1\", \"mu2\"], \"fixed\": {}}"
+    "[\"lam1\", \"lam2\", \"mu1\", \"mu2\"], \"fixed\": {}, \"formula\": [\"+\", [\"*\", [\"p\", 0], [\""
+    "+\", [\"q\", \"-0x1\", \"0x1\"], [\"z\", 0]]], [\"*\", [\"p\", 1], [\"+\", [\"q\", \"-0x1\", \"0x1\"]"
+    ", [\"z\", 1]]]], \"cancels\": false}"
 )
 
 cdef extern from *:
@@ -101,8 +103,9 @@ cdef extern from * nogil:
         vec mean[2]
         vec moments[1]
         vec v[1]
-        vec total, spread, lowest, margin, h, step, noise, bursty
+        vec total, spread, lowest, margin, doubt, h, step, noise, bursty
     const char gpsq_this
+    const double GPSQ_HUGE
     vec v_splat(double)
     vec v_square(vec)
     vec v_abs(vec)
@@ -452,11 +455,12 @@ cdef inline void screen_0 "screen_0_body"(State *s) noexcept nogil:
     s.total = v_splat(0.0)
     s.lam[0] = s.p[0]
     s.lam[1] = s.p[1]
-    s.mu[0] = s.p[2]
-    s.mu[1] = s.p[3]
     s.spread = v_splat(0.0)
     s.lowest = v_if_less(m_2, v_splat(1e+300), m_1, -v_power_at_zero(v_splat(-1.0), v_splat(0.0)))
     s.margin = m_3
+    s.doubt = v_splat(0.0)
+    s.mu[0] = s.p[2]
+    s.mu[1] = s.p[3]
 
 
 # ---- Moments at beta = 0: 66 operations ----

@@ -13,7 +13,10 @@ from cpython.pycapsule cimport PyCapsule_New
 INFO = (
     "{\"format\": 1, \"kind\": \"correlated\", \"name\": \"correlated\", \"pgf\": \"lam1*z1 - lam1"
     " + lam2*z2 - lam2 + 1\", \"time\": \"discrete\", \"quantity\": \"queue\", \"order\": 0, \"pa"
-    "rameters\": [\"lam1\", \"lam2\"], \"fixed\": {\"mu1\": 1.0, \"mu2\": 1.0}}"
+    "rameters\": [\"lam1\", \"lam2\"], \"fixed\": {\"mu1\": 1.0, \"mu2\": 1.0}, \"formula\": [\"+\","
+    " [\"q\", \"0x1\", \"0x1\"], [\"*\", [\"q\", \"-0x1\", \"0x1\"], [\"p\", 0]], [\"*\", [\"q\", \"-0x1\","
+    " \"0x1\"], [\"p\", 1]], [\"*\", [\"p\", 0], [\"z\", 0]], [\"*\", [\"p\", 1], [\"z\", 1]]], \"canc"
+    "els\": false}"
 )
 
 cdef extern from *:
@@ -71,8 +74,9 @@ cdef extern from * nogil:
         vec mean[2]
         vec moments[1]
         vec v[1]
-        vec total, spread, lowest, margin, h, step, noise, bursty
+        vec total, spread, lowest, margin, doubt, h, step, noise, bursty
     const char gpsq_this
+    const double GPSQ_HUGE
     vec v_splat(double)
     vec v_square(vec)
     vec v_abs(vec)
@@ -252,11 +256,12 @@ cdef inline void screen_0 "screen_0_body"(State *s) noexcept nogil:
     s.total = v_splat(1.0)
     s.lam[0] = s.p[0]
     s.lam[1] = s.p[1]
-    s.mu[0] = v_splat(1.0)
-    s.mu[1] = v_splat(1.0)
     s.spread = v_splat(0.0)
     s.lowest = v_if_less(m_3, v_splat(1e+300), m_2, -v_power_at_zero(v_splat(-1.0), v_splat(0.0)))
     s.margin = m_6
+    s.doubt = v_splat(0.0)
+    s.mu[0] = v_splat(1.0)
+    s.mu[1] = v_splat(1.0)
 
 
 # ---- The determinant at (h, 1): 28 operations ----

@@ -31,13 +31,14 @@ static inline int gpsq_next(const gpsq_slice *slice, ptrdiff_t first) {
 #define GPSQ_BLOCKS(slice) \
     for (ptrdiff_t at = (slice)->start, count; (count = gpsq_next(slice, at)) > 0; at += count)
 
-/* The rows of rates are lam1, lam2 and, if there is a third, A(1, 1). */
+/* The rows of rates are lam1, lam2 and, if there is a third, A(1, 1). doubt may be NULL. */
 GPSQ_APART void gpsq_screen_all(const gpsq_slice *slice, unsigned char *status, double *rates,
-                                ptrdiff_t rows) {
+                                  ptrdiff_t rows, double *doubt, double slack) {
     State *s = slice->block;
     GPSQ_BLOCKS(slice) {
         slice->program->screen(s);
-        for (int k = 0; k < count; k++) status[at + k] = gpsq_status(s, k);
+        for (int k = 0; k < count; k++) status[at + k] = gpsq_status(s, k, slack);
+        for (int k = 0; k < count && doubt; k++) doubt[at + k] = gpsq_doubt(s, k);
         for (int j = 0; j < rows; j++)
             gpsq_store(s, j < 2 ? &s->lam[j] : &s->total, count, rates + j * slice->sets + at);
     }

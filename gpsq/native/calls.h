@@ -3,10 +3,18 @@
 #define GPSQ_CALLS_H
 #include "series.h"
 
+#define GPSQ_PLAIN_TOLERANCE 1e-9
+
 GPSQ_APART int gpsq_begin(State *s, const gpsq_program *program, const double *params) {
     gpsq_load(s, program, params, 1, 1);
     program->screen(s);
-    return gpsq_status(s, 0);
+    return gpsq_status(s, 0, 0.0);
+}
+
+/* Coefficients and priority moments come without an error, so only their status can warn. */
+GPSQ_APART int gpsq_begin_plain(State *s, const gpsq_program *program, const double *params) {
+    int status = gpsq_begin(s, program, params);
+    return status == GPSQ_OK && gpsq_doubt_of_means(s, 0) > GPSQ_PLAIN_TOLERANCE ? GPSQ_UNVERIFIED : status;
 }
 
 GPSQ_APART void gpsq_refuse(double *out, int count) {
@@ -16,7 +24,7 @@ GPSQ_APART void gpsq_refuse(double *out, int count) {
 GPSQ_APART int gpsq_coefficients_of(const gpsq_program *program, const double *params,
                             int about, double *out) {
     State state, *s = &state;
-    int status = about == 0 || about == 1 ? gpsq_begin(s, program, params) : GPSQ_BAD_BETA;
+    int status = about == 0 || about == 1 ? gpsq_begin_plain(s, program, params) : GPSQ_BAD_BETA;
     if (status <= GPSQ_UNVERIFIED) {
         gpsq_series(s, about);
         gpsq_store_series(s, about, 1, out, 1);
@@ -30,7 +38,7 @@ GPSQ_APART int gpsq_coefficients_of(const gpsq_program *program, const double *p
 GPSQ_APART int gpsq_priority_of(const gpsq_program *program, const double *params,
                             int high, double *out) {
     State state, *s = &state;
-    int status = high == 1 || high == 2 ? gpsq_begin(s, program, params) : GPSQ_BAD_BETA;
+    int status = high == 1 || high == 2 ? gpsq_begin_plain(s, program, params) : GPSQ_BAD_BETA;
     gpsq_refuse(out, 5);
     if (status > GPSQ_UNVERIFIED) return status;
     program->priority[high == 1](s);
@@ -41,16 +49,19 @@ GPSQ_APART int gpsq_priority_of(const gpsq_program *program, const double *param
 GPSQ_APART int gpsq_mean_of(const gpsq_program *program, const double *params,
                             double beta, double *value, double *error) {
     State state, *s = &state;
+    double doubt;
     int status = beta >= 0 && beta <= 1 ? gpsq_begin(s, program, params) : GPSQ_BAD_BETA;
     gpsq_refuse(value, 2);
     gpsq_refuse(error, 2);
     if (status > GPSQ_UNVERIFIED) return status;
+    doubt = gpsq_doubt_of_means(s, 0);
     gpsq_fit(s);
     for (int k = 0; k < GPSQ_LANES; k++) GPSQ_AT(s, beta, k) = beta;
     gpsq_evaluate(s);
     for (int j = 0; j < 2; j++) {
         value[j] = GPSQ_AT(s, value[j], 0);
-        error[j] = GPSQ_AT(s, error[j], 0);
+        error[j] = GPSQ_AT(s, error[j], 0) + doubt * value[j];
+        if (!(error[j] >= 0)) error[j] = HUGE_VAL;
     }
     return status;
 }

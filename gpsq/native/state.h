@@ -3,6 +3,7 @@
 #define GPSQ_STATE_H
 #include "vector.h"
 
+#define GPSQ_HUGE HUGE_VAL
 #define GPSQ_MAX_ORDER 16
 #define GPSQ_MAX_INPUTS 211 /* 200 parameters, two service rates and nine transitions */
 #define GPSQ_MOMENTS 14     /* five of the queues, and nine of the arrivals */
@@ -24,7 +25,8 @@ typedef struct {
 struct State {
     const gpsq_program *program;
     int moving, groups;
-    vec total, spread, lowest, margin, lam[2], mu[2], rho[2], mean[2], moments[GPSQ_MOMENTS];
+    vec total, spread, lowest, margin, doubt, lam[2], mu[2], rho[2], mean[2];
+    vec moments[GPSQ_MOMENTS];
     vec h, step, noise, bursty, v[GPSQ_MAX_ORDER + 1];
     vec ends[2][GPSQ_MAX_ORDER + 1], floor[2], rate[2], width, slack;
     vec top[6][GPSQ_MAX_ORDER + 2], bottom[6][GPSQ_MAX_ORDER + 2];

@@ -1,11 +1,21 @@
 from .results import Array
 
 AVX2: bool
+CALLBACK: object
 
 class Driver:
     ARRIVALS: object
     def __init__(self, program: object, arrivals: object) -> None: ...
-    def screen(self, params: Array, start: int, stop: int, status: Array, rates: Array) -> None: ...
+    def screen(
+        self,
+        params: Array,
+        start: int,
+        stop: int,
+        status: Array,
+        rates: Array,
+        doubt: Array | None = None,
+        slack: float = 0,
+    ) -> None: ...
     def series(
         self, params: Array, start: int, stop: int, end: int, out: Array, rounding: Array
     ) -> None: ...

@@ -7,7 +7,9 @@ Arrays come through the buffer protocol: typed memoryviews would add a microseco
 import os
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
-from cpython.pycapsule cimport PyCapsule_GetPointer
+from cpython.pycapsule cimport PyCapsule_GetPointer, PyCapsule_New as new_capsule
+from cpython.exc cimport PyErr_SetInterrupt
+from libc.math cimport NAN
 from libc.stddef cimport ptrdiff_t
 
 cdef extern from "batches.h" nogil:
@@ -18,7 +20,7 @@ cdef extern from "batches.h" nogil:
     int use_avx2 "gpsq_use_avx2"(int)
     int gpsq_open(gpsq_slice *)
     void gpsq_close(gpsq_slice *)
-    void gpsq_screen_all(gpsq_slice *, unsigned char *, double *, ptrdiff_t)
+    void gpsq_screen_all(gpsq_slice *, unsigned char *, double *, ptrdiff_t, double *, double)
     void gpsq_series_all(gpsq_slice *, int, double *, double *)
     void gpsq_moments_all(gpsq_slice *, int, double *, ptrdiff_t)
     void gpsq_pade_all(gpsq_slice *, const double *, const ptrdiff_t *, ptrdiff_t, double *, double *)
@@ -65,12 +67,16 @@ cdef class Driver:
             raise MemoryError
         return part
 
-    def screen(self, params, ptrdiff_t start, ptrdiff_t stop, status, rates):
-        """Fill in the status, and the rows lam1, lam2 and (if there is one) A(1, 1) of rates."""
+    def screen(self, params, ptrdiff_t start, ptrdiff_t stop, status, rates, doubt=None, double slack=0):
+        """Fill in the status, and the rows lam1, lam2 and (if there is one) A(1, 1) of rates.
+
+        doubt gets the rounding in the formula, and slack is that of the parameters.
+        """
+        cdef double *doubts = NULL if doubt is None else table(doubt).data
         cdef Table codes = table(status), out = table(rates)
         cdef gpsq_slice part = self.open(params, start, stop)
         with nogil:
-            gpsq_screen_all(&part, <unsigned char *> codes.data, out.data, out.rows)
+            gpsq_screen_all(&part, <unsigned char *> codes.data, out.data, out.rows, doubts, slack)
             gpsq_close(&part)
 
     def series(self, params, ptrdiff_t start, ptrdiff_t stop, int end, out, rounding):
@@ -111,3 +117,17 @@ cdef class Driver:
                     given.data, (<double complex *> first.data)[i], (<double complex *> second.data)[i], found
                 )
                 (<double complex *> out.data)[i] = found[0]
+
+
+cdef void call_back(
+    const double *params, double complex w1, double complex w2, double complex *out
+) noexcept with gil:
+    out[0] = out[1] = out[2] = NAN
+    try:
+        out[0], out[1], out[2] = (<object> (<void **> params)[0]).with_gradient(w1, w2)
+    except KeyboardInterrupt:
+        PyErr_SetInterrupt()  # C cannot pass it on, so it is raised again afterwards
+
+
+# Arrivals that Python computes. Their one parameter holds the id of an object with_gradient.
+CALLBACK = new_capsule(<void *> call_back, b"gpsq.arrivals", NULL)

@@ -39,6 +39,9 @@ class Kernel:
         self.order: int = info["order"]
         self.parameters: tuple[str, ...] = tuple(info["parameters"])
         self.fixed: dict[str, float] = info["fixed"]
+        # The first exported packages have neither, and do not bound their rounding.
+        self.formula: list[Any] | None = info.get("formula")
+        self.cancels: bool = info.get("cancels", False)
 
     @property
     def discrete(self) -> bool:

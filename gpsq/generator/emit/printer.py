@@ -11,6 +11,8 @@ from ..algebra import primitives
 
 # Short groups of terms keep several multiply-add chains in flight.
 GROUP = 5
+# A constant such as exp(1e-300) - 1 needs this many digits on the way to its first 30.
+CONSTANT_DIGITS = 3000
 
 _FUNCTIONS = {
     sympy.exp: "exp",
@@ -135,7 +137,10 @@ def _is_constant(expr: Expr) -> bool:
 
 
 def _literal(number: Expr) -> str:
-    value = complex(number if number.is_Rational else number.evalf(30))
-    if value.imag or not math.isfinite(value.real):
-        raise InputError("the pgf leads to a constant that is infinite, undefined or not real")
+    value = complex(number if number.is_Rational else number.evalf(30, maxn=CONSTANT_DIGITS))
+    if not math.isfinite(value.real):
+        # The kernel's results are then not finite, and the runtime turns to more digits.
+        return "-GPSQ_HUGE" if value.real < 0 else "GPSQ_HUGE"
+    if value.imag:
+        raise InputError("the pgf leads to a constant that is not real")
     return repr(value.real)

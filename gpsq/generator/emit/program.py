@@ -5,7 +5,6 @@ Users' parameters become p[0], p[1], ..., so no name of theirs reaches generated
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
 from math import factorial
 
 import sympy
@@ -13,10 +12,9 @@ from sympy import Expr, Symbol
 
 from ...model.formula import z1, z2
 from ...model.model import Model
-from ..algebra import positivity
 from ..algebra.increments import Increments
 from ..algebra.jets import Expansion, Jet, coefficient
-from ..algebra.primitives import Greatest, IfLess, Least, Magnitude, PowerAtZero
+from ..algebra.primitives import Greatest, IfLess, Least, Magnitude
 from ..algebra.rows import ONE, ZERO, Form, Rows
 from ..algebra.steps import Step, Steps
 from ..recursion import (
@@ -27,8 +25,8 @@ from ..recursion import (
     second_moments,
     series_sizes,
 )
+from .screening import INFINITY, screened
 
-SCREENED_DEGREE = 6
 ARRIVAL_MOMENTS = [(i, degree - i) for degree in (1, 2, 3) for i in range(degree + 1)]
 
 h, w1, w2 = sympy.symbols("h w1 w2")
@@ -63,11 +61,15 @@ class Inputs:
     pgf: Expr
     mu: tuple[Expr, Expr]
     discrete: bool
+    # A formula that is 0/0 cannot be compiled. Its kernel holds another, and doubts every result.
+    stand_in: bool = False
 
     @classmethod
     def of(cls, model: Model) -> "Inputs":
         slots = {Symbol(name): Symbol(f"p[{i}]") for i, name in enumerate(model.parameters)}
         mu1, mu2 = (mu.xreplace(slots) for mu in model.mu)
+        if model.singular:
+            return cls(sympy.S(int(model.discrete)), (mu1, mu2), model.discrete, stand_in=True)
         return cls(model.pgf.xreplace(slots), (mu1, mu2), model.discrete)
 
     def swapped(self) -> "Inputs":
@@ -104,26 +106,9 @@ def gps_program(model: Model, order: int) -> Program:
 
 def check_stage(inputs: Inputs) -> Stage:
     steps = new_steps()
-    at_one = Expansion.taylor(steps, (ONE, ONE), 2, "a").of(inputs.pgf)
-    at_zero = Expansion.taylor(steps, (ZERO, ZERO), SCREENED_DEGREE, "b").of(inputs.pgf)
-    masses = {
-        coefficient(at_zero, i, j): None
-        for i in range(SCREENED_DEGREE + 1)
-        for j in range(SCREENED_DEGREE + 1 - i)
-        if inputs.discrete or i + j
-    }
-    lowest = reduce(lambda a, b: steps.let("m", Least(a, b)), masses)
-    # An infinite coefficient of either sign shows as minus infinity.
-    size = steps.let("m", Magnitude(sympy.Add(*masses)))
-    lowest = IfLess(size, 10**300, lowest, -PowerAtZero(-1, 0))
-    outputs = {
-        "total": inputs.pgf.xreplace({z1: ONE, z2: ONE}),
-        **indexed("lam", [coefficient(at_one, 1, 0), coefficient(at_one, 0, 1)]),
-        **indexed("mu", inputs.mu),
-        "spread": coefficient(at_one, 2, 0) + coefficient(at_one, 0, 2),
-        "lowest": lowest,
-        "margin": positivity.margin(steps, inputs.pgf, inputs.discrete),
-    }
+    outputs = screened(steps, inputs.pgf, inputs.discrete) | indexed("mu", inputs.mu)
+    if inputs.stand_in:
+        outputs["doubt"] = INFINITY
     return stage("screen", "What decides whether the parameters are valid", steps, outputs)
 
 

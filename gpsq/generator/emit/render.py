@@ -9,7 +9,9 @@ from typing import Any
 
 import jinja2
 
+from ...model.formula import z1, z2
 from ...model.model import Model
+from ...model.singular import can_cancel, tree_of
 from ...runtime.status import MEANINGS, Status
 from ...toolchain.flags import NATIVE
 from .printer import Printer, ScalarPrinter
@@ -82,6 +84,9 @@ def describe(model: Model, order: int) -> dict[str, Any]:
         "order": order,
         "parameters": list(model.parameters),
         "fixed": {name: float(value) for name, value in sorted(model.fixed.items())},
+        # For more digits, where doubles do not suffice.
+        "formula": tree_of(model.pgf, (z1, z2), model.parameters),
+        "cancels": can_cancel(model.pgf, (z1, z2)),
     }
 
 

@@ -9,7 +9,7 @@ from itertools import count
 from .program import Stage
 
 # These are members of the C struct, which the hand-written plumbing reads and writes.
-_MEMBERS = {"h", "step", "total", "spread", "lowest", "margin", "noise", "bursty"}
+_MEMBERS = {"h", "step", "total", "spread", "lowest", "margin", "doubt", "noise", "bursty"}
 
 
 def is_member(name: str) -> bool:
