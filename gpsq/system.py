@@ -13,6 +13,7 @@ from .runtime.arrays import real_array, require, whole_array
 from .runtime.batch import Batch, merged
 from .runtime.errors import InputError, one_of, whole_number
 from .runtime.kernel import Kernel
+from .runtime.refined import REFINERS, Refined
 from .runtime.results import Array, Estimate, Mean, Moments
 
 if TYPE_CHECKING:
@@ -23,6 +24,15 @@ if TYPE_CHECKING:
 
 # Far above what any order allows, so that the clearer check on L + N speaks first.
 MAX_DEGREE = 1000
+
+
+def _precise(kernel: Kernel, params: Array, slack: float) -> Refined:
+    from .solvers.precise import Precise
+
+    return Precise(kernel, params, slack)
+
+
+REFINERS["gps"] = _precise
 
 
 class Compiled:

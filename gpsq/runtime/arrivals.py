@@ -1,11 +1,11 @@
 """The arrivals of one parameter set: values at complex points, and probabilities."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from .errors import InputError
-from .kernel import Kernel
 from .results import Array
 
 # These two bound the table of batch probabilities: its transform takes 128 MB at the limit.
@@ -27,17 +27,31 @@ MEAN_EXPLAINED = 1e-9
 LONG_SERIES = 2048
 
 
+class Source(Protocol):
+    """What evaluates the pgf: for C through the capsule ARRIVALS, and for Python."""
+
+    ARRIVALS: object
+
+    def evaluate(self, params: Array, w1: Array, w2: Array, values: Array) -> None: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Arrivals:
-    kernel: Kernel
+    """``noise`` is the relative rounding of the values. Batches are sought up to ``largest``."""
+
+    source: Source
     params: Array
     rates: Array
+    discrete: bool
+    noise: float = 0.0
+    largest: int = MAX_BATCH
+    checked_cells: int = MAX_CELLS // CHECKED_SHARE
 
     def __call__(self, w1: Array | complex, w2: Array | complex) -> Array:
         """A - 1, or Λ in continuous time, at (1 + w1, 1 + w2)."""
         first, second = np.broadcast_arrays(np.asarray(w1, complex), np.asarray(w2, complex))
         values = np.empty(first.shape, complex)
-        self.kernel.module.evaluate(self.params, first.flatten(), second.flatten(), values.ravel())
+        self.source.evaluate(self.params, first.flatten(), second.flatten(), values.ravel())
         return values
 
     def masses(self) -> Array:
@@ -46,7 +60,7 @@ class Arrivals:
         if lost1 or lost2 or rows * columns > MAX_CELLS:
             raise InputError(
                 "the arrivals' batches are too large or too heavy-tailed to tabulate: "
-                f"the limits are {MAX_BATCH} a class and {MAX_CELLS} pairs"
+                f"the limits are {self.largest} a class and {MAX_CELLS} pairs"
             )
         table, scale = self._table(rows, columns)
         table[table < ZERO_MASS * scale] = 0
@@ -56,21 +70,21 @@ class Arrivals:
         """What keeps this from being a distribution, or an empty string."""
         (rows, lost1), (columns, lost2) = self._extent(0), self._extent(1)
         # A smaller table folds large batches onto small ones, which cannot make a mass negative.
-        while rows * columns > MAX_CELLS // CHECKED_SHARE:
+        while rows * columns > self.checked_cells:
             rows, columns = (rows // 2, columns) if rows > columns else (rows, columns // 2)
         table, scale = self._table(rows, columns)
         if not (np.isfinite(table).all() and max(lost1, lost2) < DIVERGENT):
             return "its series does not converge in the unit disc"
         i, j = np.unravel_index(np.argmin(table), table.shape)
-        if table[i, j] < -NEGATIVE_MASS * scale:
+        if table[i, j] < -(NEGATIVE_MASS + self.noise) * scale:
             return f"the coefficient of z1**{i} * z2**{j} is {table[i, j]:.3g}"
         return ""
 
     def _table(self, rows: int, columns: int) -> tuple[Array, float]:
         values = self(_circle(rows)[:, None], _circle(columns))
         table = np.fft.fft2(values).real / values.size
-        table[0, 0] = table[0, 0] + 1 if self.kernel.discrete else 0
-        return table, max(float(np.abs(values).max()), float(self.kernel.discrete) * 0.01)
+        table[0, 0] = table[0, 0] + 1 if self.discrete else 0
+        return table, max(float(np.abs(values).max()), float(self.discrete) * 0.01)
 
     def _extent(self, queue: int) -> tuple[int, float]:
         """One more than the class's largest batch, and the share of its mean left unexplained."""
@@ -86,12 +100,12 @@ class Arrivals:
             # The mean exposes batches that folded onto smaller ones.
             gap = abs(series[0, : size // 2].real @ np.arange(size // 2) - rate)
             if (
-                noise <= SERIES_ENDED * scale
-                and gap <= MEAN_EXPLAINED * rate + 1e-15 * size**2 * scale
+                noise <= (SERIES_ENDED + self.noise) * scale
+                and gap <= MEAN_EXPLAINED * rate + (1e-15 + self.noise) * size**2 * scale
             ):
                 seen = np.flatnonzero(masses > max(4 * noise, 2e-16 * scale))
                 return int(seen.max(initial=0)) + 1, 0.0
-            if size >= 2 * MAX_BATCH or not np.isfinite(noise):
+            if size >= 2 * self.largest or not np.isfinite(noise):
                 return size, float(noise / scale) if np.isfinite(noise) else np.inf
             size *= 4 if size >= LONG_SERIES else 2
 

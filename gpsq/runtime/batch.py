@@ -1,5 +1,6 @@
 """Checked parameter sets for one kernel, stored a set to a column."""
 
+import copy
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -13,8 +14,13 @@ from .errors import InputError, one_of, suggestion
 from .kernel import Kernel
 from .names import SERVICE_RATES, missing, name_of, warn_of_look_alikes
 from .parallel import in_slices
+from .progress import progress
+from .refined import PLAIN_TOLERANCE, REFINERS, SHARE_OF_TOLERANCE, Refined, doubt_of_means
 from .results import Array
 from .status import MEANINGS, Status
+
+# The rounding of a parameter in single precision, near 1.
+SINGLE_ROUNDING = 2.0**-24
 
 
 def merged(mapping: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -74,12 +80,52 @@ class Batch:
         self.rates = np.empty((2, self.size))
         self.status = np.empty(self.size, np.uint8)
         self._details: dict[int, str] = {}
+        # Parameters in single precision add up to 1 only as nearly as they can.
+        single = [
+            getattr(getattr(x, "dtype", None), "itemsize", 8) < 8 and x.dtype.kind == "f"
+            for x in given.values()
+        ]
+        self._slack = SINGLE_ROUNDING * sum(single)
+        self.refined: dict[int, Refined] = {}
+        doubt = np.zeros(self.size)
+        guard = (doubt, self._slack) if kernel.formula else ()
         screen = kernel.module.screen
-        in_slices(self.size, lambda a, b: screen(self.params, a, b, self.status, self.rates))
+        in_slices(
+            self.size, lambda a, b: screen(self.params, a, b, self.status, self.rates, *guard)
+        )
+        # The relative rounding in each set's formula, or None if it is negligible in all.
+        self.doubt = doubt if np.count_nonzero(doubt) else None
         self.invalid = np.flatnonzero(self.status)
-        if self.invalid.size:
+        self.unproven = self.invalid[:0]
+        if self.invalid.size or self.doubt is not None:
+            self.unproven = np.flatnonzero(self.status == Status.UNVERIFIED)
             self._verify()
             self.settle()
+
+    def within(self, rtol: float, also: Array | None = None) -> "Batch":
+        """The same sets, with more digits in those that need them for ``rtol``, and in ``also``."""
+        if (self.doubt is None and also is None) or self.kernel.kind not in REFINERS:
+            return self
+        needy = self.doubt_of_means > SHARE_OF_TOLERANCE * rtol
+        needy[[] if also is None else also] = True
+        needy[[*self.refined, *self.invalid]] = False
+        if not needy.any():
+            return self
+        other = copy.copy(self)
+        other.rates, other.status = self.rates.copy(), self.status.copy()
+        other.doubt = np.zeros(self.size) if self.doubt is None else self.doubt.copy()
+        other.refined, other._details = dict(self.refined), dict(self._details)
+        other._refine(np.flatnonzero(needy))
+        other.settle()
+        return other
+
+    @property
+    def doubt_of_means(self) -> Array:
+        """The relative error that the formula's rounding gives each set's means."""
+        if self.doubt is None:
+            return np.zeros(self.size)
+        with np.errstate(all="ignore"):
+            return doubt_of_means(self.doubt, (self.rates / self.mu).sum(axis=0))
 
     def flag(self, index: int, status: Status, detail: str) -> None:
         """Mark a set that a later calculation found invalid. Call ``settle`` afterwards."""
@@ -102,7 +148,11 @@ class Batch:
         return reasons
 
     def arrivals(self, index: int) -> Arrivals:
-        return Arrivals(self.kernel, self.params[:, index].copy(), self.rates[:, index])
+        if index in self.refined:
+            return self.refined[index].arrivals
+        kernel, params = self.kernel, self.params[:, index].copy()
+        noise = self._slack + (0.0 if self.doubt is None else float(self.doubt[index]))
+        return Arrivals(kernel.module, params, self.rates[:, index], kernel.discrete, noise)
 
     def shaped(self, flat: Array) -> Array:
         """Give the last axis the parameters' shape, with NaN for invalid sets."""
@@ -131,14 +181,43 @@ class Batch:
 
     def _verify(self) -> None:
         """Look at the probabilities themselves where the kernel could not prove them valid."""
+        refinable = self.kernel.formula and self.kernel.kind in REFINERS
+        doubts = self.doubt_of_means
+        if refinable:
+            needy = (self.status <= Status.UNVERIFIED) & (doubts > PLAIN_TOLERANCE)
+            suspect = [Status.UNDEFINED, Status.INFINITE_VARIANCE]
+            suspect += [Status.NEGATIVE] * self.kernel.cancels
+            self._refine(np.flatnonzero(needy | np.isin(self.status, suspect)))
         flaws: dict[bytes, str] = {}
+        flawed = []
         for index in map(int, np.flatnonzero(self.status == Status.UNVERIFIED)):
             key = self.params[:, index].tobytes()
             if key not in flaws:
-                flaws[key] = self.arrivals(index).flaw()
+                # With no digits left there is nothing to check, and the errors will say so.
+                flaws[key] = self.arrivals(index).flaw() if doubts[index] < np.inf else ""
             self.status[index] = Status.NEGATIVE if flaws[key] else Status.OK
             if flaws[key]:
                 self._details[index] = flaws[key]
+                flawed.append(index)
+        if refinable and self.kernel.cancels:
+            self._refine(np.array(flawed, int))
+
+    def _refine(self, sets: Array) -> None:
+        if not sets.size:
+            return
+        self.doubt = np.zeros(self.size) if self.doubt is None else self.doubt
+        known: dict[bytes, Refined] = {}
+        with progress("gpsq: working with more digits", sets.size, "sets") as advance:
+            for index in sets.tolist():
+                params = self.params[:, index].copy()
+                if (key := params.tobytes()) not in known:
+                    known[key] = REFINERS[self.kernel.kind](self.kernel, params, self._slack)
+                found = known[key]
+                self.status[index], self._details[index] = found.status, found.detail
+                self.rates[:, index], self.doubt[index] = found.arrivals.rates, found.doubt
+                if found.status == Status.OK:
+                    self.refined[index] = found
+                advance(1)
 
     def _reason(self, index: int) -> str:
         status = Status(self.status[index])

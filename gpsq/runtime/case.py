@@ -8,6 +8,7 @@ import numpy as np
 
 from .arrivals import Arrivals
 from .batch import Batch
+from .refined import doubt_of_means
 from .results import Array
 
 Pair = tuple[float, float]
@@ -29,20 +30,28 @@ class Case:
     # priority[end] holds the means, variances and covariance at beta = end.
     priority: tuple[list[float], list[float]]
     _taylor: list[float]
+    # The relative error that rounding in the formula gives a mean.
+    doubt: float = 0.0
 
     @classmethod
     def of(cls, batch: Batch, index: int) -> "Case":
         arrivals = batch.arrivals(index)
-        rows = np.empty((14, 1)), np.empty((5, 1))
-        for end in (0, 1):
-            batch.kernel.module.moments(arrivals.params[:, None], 0, 1, end, rows[end])
-        first, last = rows[0].ravel().tolist(), rows[1].ravel().tolist()
+        if refined := batch.refined.get(index):
+            first, last = refined.moments(0), refined.moments(1)[:5]
+        else:
+            rows = np.empty((14, 1)), np.empty((5, 1))
+            for end in (0, 1):
+                batch.kernel.module.moments(arrivals.params[:, None], 0, 1, end, rows[end])
+            first, last = rows[0].ravel().tolist(), rows[1].ravel().tolist()
         (mu1, mu2), (lam1, lam2) = batch.mu[:, index].tolist(), arrivals.rates.tolist()
-        return cls(arrivals, (mu1, mu2), (lam1 / mu1, lam2 / mu2), (first[:5], last), first[5:])
+        rho, doubt = (lam1 / mu1, lam2 / mu2), 0.0
+        if batch.doubt is not None:
+            doubt = float(doubt_of_means(batch.doubt[index], np.array(sum(rho))))
+        return cls(arrivals, (mu1, mu2), rho, (first[:5], last), first[5:], doubt)
 
     @property
     def discrete(self) -> bool:
-        return self.arrivals.kernel.discrete
+        return self.arrivals.discrete
 
     @property
     def idle(self) -> float:
@@ -61,7 +70,7 @@ class Case:
     @property
     def rounding(self) -> float:
         """The relative error of the priority means, which divide by 1 - rho."""
-        return PRIORITY_ROUNDING / self.idle
+        return PRIORITY_ROUNDING / self.idle + self.doubt
 
     @property
     def width(self) -> float:
@@ -82,9 +91,7 @@ class Case:
     def power_law(self) -> tuple[bool, bool]:
         """Whether a class's pgf has a branch point at 1, which makes it complex just past 1."""
         values = np.empty(2, complex)
-        self.arrivals.kernel.module.evaluate(
-            self.arrivals.params, _PAST_ONE[0], _PAST_ONE[1], values
-        )
+        self.arrivals.source.evaluate(self.arrivals.params, _PAST_ONE[0], _PAST_ONE[1], values)
         first, second = values.imag.tolist()
         return first != 0, second != 0
 

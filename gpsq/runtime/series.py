@@ -9,21 +9,34 @@ from .arrays import Grid, real_array, unit_array
 from .batch import Batch
 from .errors import InputError, one_of, warn
 from .parallel import in_slices
+from .refined import PLAIN_TOLERANCE
 from .results import Array, Mean, Moments
 from .status import MEANINGS, Status
 
 MEASURES = ("queue", "delay", "work")
 # The accuracy that users may expect of a coefficient. More rounding than this gets a warning.
 COEFFICIENT_TOLERANCE = 1e-9
+# The recursion takes differences, which magnify the rounding in the formula.
+CANCELLATION_GAIN = 100
+# The error of priority means from more digits, whose inputs were rounded to doubles.
+LAST_DIGITS = 1e-12
 _METHODS = np.array(["pade", "exact"])
 _NO_REASON = np.array([""], dtype=object)
 
 
 def coefficients(batch: Batch, about: int) -> Array:
     one_of("about", about, (0, 1))
+    # High derivatives suffer most from a 0/0 in the disc, which only a proof rules out.
+    batch = batch.within(
+        COEFFICIENT_TOLERANCE / CANCELLATION_GAIN, batch.unproven if batch.kernel.cancels else None
+    )
     out, rounding = np.empty((2, batch.kernel.order + 1, batch.size)), np.empty(batch.size)
     fill = batch.kernel.module.series
     in_slices(batch.size, lambda a, b: fill(batch.params, a, b, about, out, rounding))
+    for index, refined in batch.refined.items():
+        out[..., index], rounding[index] = refined.series(about), 0
+    if batch.doubt is not None:
+        rounding = np.fmax(rounding, batch.doubt_of_means)
     rounding[batch.invalid] = 0
     if (rounding > COEFFICIENT_TOLERANCE).any():
         worst = int(np.nanargmax(rounding))
@@ -43,12 +56,25 @@ def coefficients(batch: Batch, about: int) -> Array:
 def moment_rows(batch: Batch, end: int, rows: int = 5) -> Array:
     out = np.empty((rows, batch.size))
     in_slices(batch.size, lambda a, b: batch.kernel.module.moments(batch.params, a, b, end, out))
+    for index, refined in batch.refined.items():
+        out[:, index] = refined.moments(end)[:rows]
     return out
+
+
+def report_doubt(batch: Batch) -> None:
+    """For results that have no error of their own."""
+    if batch.doubt is not None:
+        worst = batch.doubt_of_means[batch.status == 0].max(initial=0)
+        if worst > PLAIN_TOLERANCE:
+            warn(
+                f"rounding in the formula may have moved these results by {worst:.0e} of their size"
+            )
 
 
 def priority(batch: Batch, high: int) -> Moments:
     one_of("high", high, (1, 2))
     rows = batch.shaped(moment_rows(batch, 2 - high))
+    report_doubt(batch)
     return Moments(rows[:2], rows[2:4], rows[4, ...])
 
 
@@ -57,6 +83,22 @@ def pade_table(batch: Batch, beta: Array, sets: Array | None = None) -> tuple[Ar
     params = batch.params if sets is None else np.ascontiguousarray(batch.params[:, sets])
     value, error = np.empty((2, *beta.shape)), np.empty((2, *beta.shape))
     in_slices(len(beta), lambda a, b: batch.kernel.module.pade(params, a, b, beta, value, error))
+    if batch.doubt is not None:
+        chosen = np.arange(batch.size) if sets is None else sets
+        for row in np.flatnonzero(np.isin(chosen, list(batch.refined))).tolist():
+            # Without the kernel's series, the priority means are all that is known.
+            first, last = (
+                np.array(batch.refined[chosen[row]].moments(end)[:2])[:, None] for end in (0, 1)
+            )
+            weights = beta[row]
+            value[:, row] = first * (1 - weights) + last * weights
+            spread = np.abs(last - first) * np.maximum(weights, 1 - weights)
+            error[:, row] = (
+                np.where(weights * (1 - weights) > 0, spread, 0) + LAST_DIGITS * value[:, row]
+            )
+        with np.errstate(invalid="ignore"):
+            error += batch.doubt_of_means[chosen, None] * np.abs(value)
+        error[np.isnan(error)] = np.inf
     return value, error
 
 

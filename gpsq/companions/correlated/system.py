@@ -9,6 +9,8 @@ from ...runtime import series
 from ...runtime.arrays import Grid, whole_array
 from ...runtime.batch import Batch, merged
 from ...runtime.errors import InputError, one_of
+from ...runtime.kernel import Kernel
+from ...runtime.refined import REFINERS, Refined
 from ...runtime.results import Array, Estimate, Moments
 from ...runtime.status import Status
 from ...simulation import sampling
@@ -20,6 +22,15 @@ from . import chain
 
 # A load this near 1 is 1 but for rounding, and so unstable.
 EDGE = 1e-14
+
+
+def _precise(kernel: Kernel, params: Array, slack: float) -> Refined:
+    from .precise import PreciseCorrelated
+
+    return PreciseCorrelated(kernel, params, slack)
+
+
+REFINERS["correlated"] = _precise
 
 
 class CorrelatedEvaluator(Compiled):
@@ -90,6 +101,7 @@ class CorrelatedSystem(Parametrised):
         """The Moments of the queue lengths when class ``high``, 1 or 2, has priority."""
         one_of("high", high, (1, 2))
         rows = series.moment_rows(self._batch, 2 - high)
+        series.report_doubt(self._batch)
         present = self._rates > 0
         rows = self._batch.shaped(np.where([*present, *present, present.all(axis=0)], rows, 0))
         return Moments(rows[:2], rows[2:4], rows[4, ...])

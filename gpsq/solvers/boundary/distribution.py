@@ -11,7 +11,7 @@ from ...runtime.case import Case
 from ...runtime.progress import progress
 from ...runtime.results import Array, Estimate
 from ...runtime.series import BetaGrid
-from ..tails import Tail, report_error
+from ..tails import WARN_ABOVE, Tail, report_error
 from .solution import Solution, solutions
 
 # A residual this small leaves the tails well within the error that would draw a warning.
@@ -25,6 +25,7 @@ BELOW_RESIDUAL = 100
 
 def ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Estimate:
     """Put one question to both queues' distributions, at every point."""
+    batch = batch.within(WARN_ABOVE)
     points = BetaGrid(batch, beta, **argument)
     (levels,) = points.others.values()
     value, error = np.zeros((2, 2, *points.beta.shape))
@@ -52,7 +53,9 @@ def tails(case: Case, beta: float, queues: tuple[int, ...] = (0, 1)) -> list[Tai
     for queue in queues:
         coarse, fine = (_tail(solution, queue) for solution in last_two)
         gap = np.abs(coarse.above(np.arange(fine.values.size))[0] - fine.values).max()
-        found.append(Tail(np.nan_to_num(fine.values), float(np.fmin(fine.error + gap, 1))))
+        found.append(
+            Tail(np.nan_to_num(fine.values), float(np.fmin(fine.error + gap + case.doubt, 1)))
+        )
     return found
 
 

@@ -29,6 +29,7 @@ def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float, quiet: bool
     if method == "pade":
         return series.pade_mean(batch, beta, of)
     series.check_measure(batch, of)
+    batch = batch.within(rtol)
     if method == "exact" and not (batch.shape or batch.lenient) and isinstance(beta, float):
         return _one_point(batch, unit_array("beta", beta).item(), of, rtol, quiet)
     points = series.BetaGrid(batch, beta)
@@ -83,7 +84,7 @@ class MeanSolver:
     """Mean queue lengths as [queue, point], for points given as a set index and a beta each."""
 
     def __init__(self, batch: Batch, rtol: float) -> None:
-        self.batch, self.rtol = batch, rtol
+        self.batch, self.rtol = batch.within(rtol), rtol
         self._curves: dict[int, Curve] = {}
 
     def prepare(self, sets: Array) -> None:

@@ -134,7 +134,7 @@ class Solution:
         if deeper and (sheltered := case.sheltered(beta)) is not None:
             octaves[sheltered] -= deeper
         self.bases, self._columns, layout = _layout(level, *octaves)
-        arrivals = case.arrivals.kernel.module.ARRIVALS, case.arrivals.params, case.discrete
+        arrivals = case.arrivals.source.ARRIVALS, case.arrivals.params, case.discrete
         self._fit = _boundary.Fit(
             layout, *arrivals, *case.mu, beta, case.idle, 1 - case.rho[1] - beta
         )

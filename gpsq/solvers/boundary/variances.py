@@ -24,6 +24,7 @@ MAX_RELATIVE = 1e6
 def second_moments(batch: Batch, beta: Any, rtol: float) -> tuple[Estimate, Estimate]:
     """The variances and the covariance."""
     rtol = real_number("rtol", rtol, 0, 1)
+    batch = batch.within(rtol)
     points = BetaGrid(batch, beta)
     value, error = np.zeros((2, 3, *points.beta.shape))
     with progress("gpsq: exact solves", points.beta.size, "points") as advance:
