@@ -1,4 +1,4 @@
-"""Textbook distributions of a batch size: their pgfs as people spell them, and their definitions."""
+"""Textbook laws of a batch size: their spellings, and their probabilities at high precision."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
