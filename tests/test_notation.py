@@ -46,6 +46,7 @@ def test_pasted_spellings(text):
         ("(1 - a + a*z1)ⁿ⁻¹z2ᵏ", "(1 - a + a*z1)^(n - 1)*z2^k"),
         ("(2 - z1)⁻ʳ", "(2 - z1)^-r"),
         (r"1/\sqrt[3]{2 - z_1}", "(2 - z1)^(-1/3)"),
+        (r"1 - p + \frac{pz_1z_2}{1}", "1 - p + p*z1*z2"),
         ("1/√(2 - z1)", "(2 - z1)^(-1/2)"),
         (
             r"\exp(\lambda_1(z_1 - 1) + \lambda_{2}(z_2 - 1))",
@@ -73,6 +74,7 @@ def test_equal_spellings(text, plain):
         ("Sum(z1^k/k^2, (k, 1, oo))", "closed form"),
         ("Sum(z1^k, (k, 1, 2.5))", "whole"),
         ("Product(z1, (k, 1, n))", "fixed"),
+        ("(z1 + ... + z1^9)/9", "a run of terms"),
         ("z1/n!", "fixed"),
     ],
 )
@@ -113,6 +115,12 @@ def test_sums_equal_their_terms(term, low, high, fixed):
     first, last = (sympy.S(end).subs(values) for end in (low, high))
     expected = sum(float(term.subs({**values, k: i})) for i in range(first, min(last, 40) + 1))
     assert float(model.pgf.subs(values)) == pytest.approx(expected, rel=1e-13)
+
+
+def test_a_long_sum_takes_its_closed_form():
+    text = "Sum(binomial(n, k)*p^k*(1 - p)^(n - k)*z1^k, (k, 0, n))"
+    pgf = gpsq.Model(text, fixed={"n": 1400}).pgf
+    assert pgf.diff(z1).subs({z1: 1, p: sympy.Rational(1, 2800)}) == sympy.Rational(1, 2)
 
 
 def test_products_nested_sums_and_indices():

@@ -37,6 +37,7 @@ _ALIASES = {"z_1": "z1", "z_2": "z2", "z_{1}": "z1", "z_{2}": "z2"}
 _HINTS = {
     ",": "write decimals with a point",
     "=": "give the formula alone, and the values of parameters in fixed",
+    ".": "for a run of terms, write Sum(term, (k, first, last))",
     "%": "write a percentage as a decimal",
     "|": "absolute values are not supported",
 }
@@ -117,6 +118,8 @@ class _Parser:
     def unexpected(self, wanted: str) -> NoReturn:
         found = repr(self.word) if self.word else "the end"
         hint = f" ({_HINTS[self.word]})" if self.word in _HINTS else ""
+        if self.word == "." and not self.text.startswith("..", self.tokens[self.position][2]):
+            hint = ""
         self.fail(f"expected {wanted} but found {found}{hint}")
 
     def expect(self, word: str) -> None:

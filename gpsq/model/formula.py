@@ -68,7 +68,7 @@ def _closed(node: Node) -> Node:
         return node
     if node.kind == "sum":
         term, index, low, high = node.operands
-        if any(isinstance(x, Operation) and x.kind == "sum" for x in _nodes(term)):
+        if any(isinstance(x, Operation) and x.kind == "sum" for x in [*_nodes(node)][1:]):
             raise InputError("a Sum with an open end cannot hold another: write one in closed form")
         ends = _bounded(low), sympy.oo if high == INFINITY else _bounded(high)
         closed = sums.closed_sum(_bounded(term), sympy.Symbol(str(index)), *ends)

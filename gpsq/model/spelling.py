@@ -19,6 +19,8 @@ _REWRITES = [
     for pattern, replacement in [
         (r"\\(?:left|right|[bB]igg?[lr]?|displaystyle|q?quad)(?![a-zA-Z])|\\[,;:!\s]", " "),
         (r"\\(?:cdot|times)(?![a-zA-Z])", "*"),
+        (r"\\div(?![a-zA-Z])", "/"),
+        (r"\\[lc]?dots(?![a-zA-Z])", "..."),
         (r"\\([{}])", r"\1"),
         (r"\\mathrm\{e\}\s*\^", r"\\exp(1)^"),
         (r"\\(?:mathrm|operatorname|text)\{(\w+)\}", r" \1"),
@@ -37,6 +39,7 @@ def is_latex(text: str) -> bool:
 
 def plain(text: str) -> str:
     """The formula alone, without the signs and markup that have a plainer spelling."""
+    latex = is_latex(text)
     text = "".join(
         f"^({''.join(run)})" if raised else "".join(run) for raised, run in groupby(text, _raised)
     )
@@ -46,7 +49,8 @@ def plain(text: str) -> str:
     text = text.removeprefix("\\(").removesuffix("\\)").rstrip().removesuffix(";")
     for pattern, replacement in _REWRITES:
         text = pattern.sub(replacement, text)
-    return text
+    # In LaTeX pz_1z_2 is a product, where elsewhere it is one name.
+    return re.sub(r"z_[12](?![0-9])", r" \g<0> ", text) if latex else text
 
 
 def without_heading(text: str) -> str:

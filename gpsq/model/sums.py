@@ -94,6 +94,7 @@ def _degree(value: Expr, k: Symbol) -> float:
 
 def _no_closed_form() -> InputError:
     return InputError(
-        "a Sum with an open end must be a geometric, Poisson, binomial, negative binomial or "
-        "logarithmic series: give its ends whole values with fixed, or write its closed form"
+        "a Sum with an open end, or past the limit on size, must be a geometric, Poisson, "
+        "binomial, negative binomial or logarithmic series: give its ends small whole values "
+        "with fixed, or write its closed form"
     )

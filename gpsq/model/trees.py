@@ -100,15 +100,19 @@ def _written_out(node: Node, known: Mapping[str, Node], budget: _Budget, repeate
     if isinstance(low, Fraction) and isinstance(high, Fraction):
         if high < low - 1:
             raise InputError(f"a {node.kind.title()} must run upwards, from its first index")
-        if high - low < MAX_WRITTEN_TERMS:
+        if high - low < min(MAX_WRITTEN_TERMS, MAX_NODES // _size(term) - 1):
             steps = map(Fraction, range(int(low), int(high) + 1))
             terms = [_written_out(term, {**known, index: k}, budget, True) for k in steps]
             empty = Fraction(node.kind == "product")
             return Operation("+" if node.kind == "sum" else "*", tuple(terms) or (empty,))
     if node.kind == "product":
         raise InputError(
-            f"a Product needs whole ends, or ends given in fixed, and has a limit of "
-            f"{MAX_WRITTEN_TERMS} factors"
+            "a Product needs whole ends, or ends given in fixed, and has a limit of "
+            f"{MAX_WRITTEN_TERMS} factors and {MAX_NODES} nodes"
         )
     term = _written_out(term, {**known, index: index}, budget, True)
     return Operation("sum", (term, index, low, high))
+
+
+def _size(node: Node) -> int:
+    return 1 + sum(map(_size, node.operands)) if isinstance(node, Operation) else 1
