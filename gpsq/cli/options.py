@@ -97,9 +97,14 @@ def with_system(command: Command) -> Command:
 
 
 def count(text: str | int) -> int:
-    """A whole number, which may be written as 1e7. Click shows a ValueError as a usage error."""
-    if not (amount := number("a count", str(text))).is_integer():
-        raise InputError(f"{text!r} is not a whole number")
+    """A whole number, which may be written as 1e7."""
+    try:
+        amount = number("a count", str(text))
+    except InputError as error:
+        # Click 8.2 would drop the message of a ValueError.
+        raise click.BadParameter(str(error)) from None
+    if not amount.is_integer():
+        raise click.BadParameter(f"{text!r} is not a whole number")
     return int(amount)
 
 
