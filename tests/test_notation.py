@@ -94,6 +94,8 @@ def test_e_is_a_parameter_with_a_hint():
     ("term", "low", "high"),
     [
         (z1**k / 4, 1, 4),
+        (z1**k / n, 1, n),
+        (2 * k * z1**k / (n * (n + 1)), 1, n),
         ((1 - p) * p ** (k - 1) * z1**k, 1, oo),
         (sympy.exp(-p) * (p * z1) ** k / sympy.factorial(k), 0, oo),
         ((p * z1) ** k / sympy.factorial(k) / (sympy.exp(p) - 1), 1, oo),
