@@ -163,6 +163,11 @@ def test_rounded_probabilities_are_normalised(write):
         assert float(pgf.diff(z1).subs(z1, 1)) == pytest.approx(0.2, rel=2e-6)
 
 
+def test_a_rounded_factor_of_a_removable_quotient():
+    model = gpsq.Model("1 - a + a*z1", service=("0.333333*(z - z^4)/(1 - z)", "z"))
+    assert (model.pgf - (1 - a + a * (z1 + z1**2 + z1**3) / 3)).expand() == 0
+
+
 def test_single_precision_in_sympy_and_in_fixed():
     x, y, w = np.float32([0.7, 0.2, 0.1])
     for model in (

@@ -142,8 +142,10 @@ class Model:
             raise InputError("the pgf must be a function of z1 and z2")
         if not normalising.misses_by_rounding(tree, self.discrete, variables):
             return pgf
-        total = pgf.xreplace(dict.fromkeys(sympy.symbols(variables), sympy.S.One))
-        if total.has(sympy.nan, sympy.zoo):
+        symbols = sympy.symbols(variables)
+        pgf = singular.compilable(pgf, symbols)
+        total = pgf.xreplace(dict.fromkeys(symbols, sympy.S.One))
+        if total.has(sympy.nan, sympy.zoo) and (total := singular.total_of(pgf, symbols)) is None:
             return pgf
         return pgf / total if self.discrete else pgf - total
 

@@ -20,7 +20,9 @@ MAX_EXCESS = 1e-4
 # A power that rounding moves by more than this share says nothing either way.
 FIRST_ORDER = 0.01
 # Far more than a double's, so that our own rounding is not taken for the user's.
-DIGITS = 120
+DIGITS = 500
+# The formula may be 0/0 at z = 1, so it is tried this far below. A miss under its root is none.
+_STEP = 1e-120
 # Free parameters are tried near each of these: a miss that grows with one is not rounding.
 _SCALES = (0.11, 0.43, 0.87, 7.0, 1e3, 1e9)
 
@@ -34,13 +36,13 @@ def misses_by_rounding(tree: Node, target: int, variables: Collection[str]) -> b
     with mpmath.workdps(DIGITS):
         for scale in _SCALES:
             known = {n: (mpmath.mpf(scale / (1 + i / 7)), 0) for i, n in enumerate(names)}
-            known |= dict.fromkeys(variables, (mpmath.mpf(1), 0))
+            known |= {z: (1 - mpmath.mpf(_STEP) / k, 0) for k, z in enumerate(variables, 1)}
             try:
                 value, radius = _enclosure(tree, known)
             except ArithmeticError:
                 continue
             excess = abs(value - target)
-            if excess < mpmath.mpf(10) ** (-DIGITS // 2):
+            if excess < _STEP**0.5:
                 continue
             if not excess <= radius or (scale < 1 and excess > MAX_EXCESS):
                 return False
