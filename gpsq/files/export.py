@@ -2,11 +2,12 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Mapping
 from pathlib import Path
 
 from ..runtime.errors import InputError
-from .atomic import atomic_text
+from .atomic import atomic_text, check_output
 
 
 def synchronise(folder: Path, label: str, files: Mapping[str, str], check: bool) -> list[Path]:
@@ -36,6 +37,8 @@ def synchronise(folder: Path, label: str, files: Mapping[str, str], check: bool)
         if recorded.get(manifest) != wanted:
             contents[manifest] = record
         for path in contents:
+            check_output(path)
+        for path in contents:
             path.parent.mkdir(parents=True, exist_ok=True)
         for path, text in contents.items():
             with atomic_text(path) as stream:
@@ -59,7 +62,7 @@ def _state(path: Path) -> str | None:
 
 
 def _inside(folder: Path, name: str) -> bool:
-    return (folder / name).resolve().is_relative_to(folder.resolve())
+    return Path(os.path.realpath(folder / name)).is_relative_to(os.path.realpath(folder))
 
 
 def _read(manifest: Path) -> dict[str, str]:
