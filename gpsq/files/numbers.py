@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..runtime.errors import one_of
 
-_PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,4})?")
+_PLAIN = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,4})?")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _GROUPED = re.compile(
     r"([-+]?[1-9][0-9]{0,2})((?:([., '’])[0-9]{3})(?:\3[0-9]{3})*)(?!\3)([.,][0-9]*)?"
@@ -59,6 +59,17 @@ class NumberFormat:
         if not _PLAIN.fullmatch(number) or (percent and "e" in number.lower()):
             raise ValueError(f"is {cell.strip()[:40]!r}, which is not a number")
         return f"{number}e-2" if percent else number
+
+    def quotient(self, cell: str) -> str:
+        """As ``plain``, but the cell may be a fraction such as 1/3."""
+        top, slash, bottom = cell.partition("/")
+        if not slash:
+            return self.plain(cell)
+        if not (looks_numeric(top) and looks_numeric(bottom)):
+            raise ValueError(f"is {cell.strip()[:40]!r}, which is not a number")
+        if not (divisor := float(self.plain(bottom))):
+            raise ValueError(f"is {cell.strip()[:40]!r}, which divides by zero")
+        return repr(float(self.plain(top)) / divisor)
 
 
 def looks_numeric(cell: str) -> bool:

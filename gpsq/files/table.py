@@ -1,20 +1,23 @@
 """Stream the rows of a CSV file, whatever its delimiter and whatever stands above its header."""
 
-import csv
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import Self
 
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, warn
 from .numbers import NumberFormat
+from .records import records
 from .text import open_text
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 SAMPLE_ROWS = 1000
-_END = "\ue000end"
+# Enough for that many rows of any ordinary table; it bounds the memory that a wide one takes.
+SAMPLE_CHARACTERS = 2**20
+# No name is longer, and the search for a unit takes quadratic time.
+MAX_HEADING = 200
 _GREEK = {"λ": "lam", "lambda": "lam", "μ": "mu", "β": "beta"}
 
 # From the first rows, a score and the header's position. Position -1 means there is no header.
@@ -23,7 +26,7 @@ HeaderFinder = Callable[[list[list[str]]], tuple[float, int]]
 
 def heading_key(cell: str) -> str:
     """A heading without case, spaces or a unit in brackets."""
-    text = unicodedata.normalize("NFKC", cell).casefold()
+    text = unicodedata.normalize("NFKC", cell.strip()[:MAX_HEADING]).casefold()
     text = re.sub(r"[\W_]", "", re.sub(r"(?<=\S)\s*[(\[].*[)\]]\s*$", "", text))
     return re.sub("|".join(_GREEK), lambda match: _GREEK[match[0]], text)
 
@@ -32,18 +35,19 @@ class Table:
     def __init__(self, path: Path, encoding: str | None, find_header: HeaderFinder) -> None:
         self.path = path
         self._stream = open_text(path, encoding)
+        self._doubted = False
         try:
             samples = {delimiter: self._sample(delimiter) for delimiter in DELIMITERS}
-            if not any(samples.values()):
-                list(self._rows(","))  # names the cause, if there is one
-                raise InputError(f"{path} is empty")
-            found = {d: find_header(rows) for d, rows in samples.items() if rows}
+            found = {d: find_header(rows) for d, (rows, _) in samples.items() if rows}
+            self.delimiter = max(found, key=lambda d: found[d][0], default=",")
+            sample, fault = samples[self.delimiter]
+            if fault or not sample:
+                raise InputError(f"{path}, {fault}" if fault else f"{path} is empty")
         except BaseException:
             self._stream.close()
             raise
-        self.delimiter = max(found, key=lambda d: found[d][0])
         self.score, position = found[self.delimiter]
-        sample, self._skipped = samples[self.delimiter], position + 1
+        self._skipped = position + 1
         self.header = [cell.strip() for cell in sample[position]] if position >= 0 else []
         self.sample = sample[self._skipped :]
 
@@ -55,35 +59,39 @@ class Table:
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row below the header that is not empty, with its line number."""
-        return islice(self._rows(self.delimiter), self._skipped, None)
+        return islice(self._rows(), self._skipped, None)
+
+    def skipped(self) -> Iterator[tuple[int, list[str]]]:
+        """The header and the rows above it, likewise."""
+        return islice(self._rows(), self._skipped)
 
     def number_format(self, columns: list[int], decimal: str | None) -> NumberFormat:
         cells = (row[i] for row in self.sample for i in columns if i < len(row))
         return NumberFormat.detect(cells, self.delimiter, decimal)
 
-    def _sample(self, delimiter: str) -> list[list[str]]:
-        rows = []
+    def _sample(self, delimiter: str) -> tuple[list[list[str]], str]:
+        """The first rows, and their fault, which counts only if this is the right delimiter."""
+        rows, size = [], 0
         try:
-            for _, row in islice(self._rows(delimiter), SAMPLE_ROWS):
+            for _, row in islice(records(self._stream, delimiter, lambda _: None), SAMPLE_ROWS):
                 rows.append(row)
-        except InputError:
-            pass  # it may be the wrong delimiter; if not, reading the rows reports it
-        return rows
+                if (size := size + len(row) + sum(map(len, row))) > SAMPLE_CHARACTERS:
+                    break
+        except InputError as fault:
+            # The fault may hide the header, which shows whether the delimiter is right.
+            self._stream.seek(0)
+            lines = self._stream.read(SAMPLE_CHARACTERS).replace('"', "").splitlines()
+            rows = [text.split(delimiter) for text in lines[:SAMPLE_ROWS] if text.strip()]
+            return rows, str(fault)
+        return rows, ""
 
-    def _rows(self, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-        self._stream.seek(0)
-        lines = chain(iter(self._stream.readline, ""), [_END])
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        line = 1
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
         try:
-            for row in reader:
-                if row and row[-1].endswith(_END):
-                    if row != [_END]:
-                        raise csv.Error("a quotation mark is never closed")
-                    return
-                if "".join(row).strip(" \t\xa0\x1a\ufeff"):
-                    yield line, row
-                line = reader.line_num + 1
-        except csv.Error as error:
-            cause = "a quotation mark is never closed" if "limit" in str(error) else error
-            raise InputError(f"{self.path}, line {line}: {cause}") from None
+            yield from records(self._stream, self.delimiter, self._doubt)
+        except InputError as fault:
+            raise InputError(f"{self.path}, {fault}") from None
+
+    def _doubt(self, message: str) -> None:
+        if not self._doubted:
+            warn(f"{self.path}, {message}. Later cases are not listed", UserWarning)
+        self._doubted = True

@@ -32,6 +32,8 @@ def open_text(path: Path, encoding: str | None = None) -> TextIO:
                 shutil.copyfileobj(pipe, raw := tempfile.TemporaryFile())  # noqa: SIM115
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except ValueError:
+        raise InputError(f"cannot read {str(path)!r}: no file can have that name") from None
     try:
         encoding = _encoding(path, raw, encoding)
     except BaseException:
@@ -72,7 +74,7 @@ def _first_bad_line(raw: IO[bytes], encoding: str) -> int | None:
     try:
         "".encode(encoding)
         decoder = codecs.getincrementaldecoder(encoding)()
-    except LookupError:
+    except (LookupError, ValueError):
         raise InputError(f"unknown encoding {encoding!r}") from None
     raw.seek(0)
     line = 1

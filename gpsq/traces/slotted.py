@@ -32,6 +32,7 @@ TIME_KEYS = {
 }
 SLOT_KEYS = {"slot", "slots", "k", "index", "step", "tick"}
 CLASS_KEYS = {"class", "classes", "label", "type", "queue", "flow", "priority", "cls"}
+MISSING = {"", "-", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 # The data's start is sought this far down, which is past any likely preamble.
 HEADER_ROWS = 60
@@ -57,6 +58,8 @@ def read_trace(
     with Table(path, encoding, _find_header) as table:
         if not table.score:
             raise InputError(f"{path} has no rows of two or more columns with a number or a time")
+        if not table.sample:
+            raise InputError(f"{path} has no rows below its header")
         if table.header and len([c for c in table.header if c]) < 2:
             table.header = []
         keys = [heading_key(cell) for cell in table.header]
@@ -75,6 +78,14 @@ def _is_data(row: list[str]) -> bool:
     )
 
 
+def _is_damaged(row: list[str]) -> bool:
+    """A row of data with gaps or a stray quotation mark, which is no header and no title."""
+    if '"' in "".join(row) and _is_data([cell.replace('"', "") for cell in row]):
+        return True
+    cells = [cell for cell in row if cell.strip().casefold() not in MISSING]
+    return len(row) > 1 and all(looks_numeric(c) or _moment(c) is not None for c in cells)
+
+
 def _find_header(rows: list[list[str]]) -> tuple[float, int]:
     """The header is the last row that names a known column, else the row above the first data."""
     data = [_is_data(row) for row in rows[:HEADER_ROWS]]
@@ -91,6 +102,8 @@ def _find_header(rows: list[list[str]]) -> tuple[float, int]:
     ]
     top = next((i for i in full if data[i]), first)
     position = max(titled or [i for i in full if i < top], default=top - 1)
+    while position >= 0 and _is_damaged(rows[position]):
+        position -= 1
     matches = position >= 0 and len(rows[position]) == len(rows[first])
     return 1 + matches + sum(data) / len(data), position
 
@@ -138,8 +151,7 @@ def _counts(table: Table, keys: list[str], named: list[int] | None, decimal: str
     chosen = named or [
         i
         for i in range(_width(table))
-        if i not in clocks
-        and (not keys or keys[i])
+        if (not keys or (keys[i] and keys[i] not in SLOT_KEYS and keys[i] not in TIME_KEYS))
         and any(i < len(row) and looks_numeric(row[i]) for row in table.sample)
     ]
     numbered = [
@@ -159,7 +171,7 @@ def _counts(table: Table, keys: list[str], named: list[int] | None, decimal: str
         value = float(numbers.plain(cell))
         if not (value.is_integer() and 0 <= value <= MAX_COUNT):
             raise ValueError(
-                f"is {cell.strip()}, not a count from 0 to {MAX_COUNT} (times need --slot)"
+                f"is {cell.strip()[:40]}, not a count from 0 to {MAX_COUNT} (times need --slot)"
             )
         return int(value)
 
@@ -183,7 +195,7 @@ def _evenly_spaced(numbers: NumberFormat) -> Callable[[str], None]:
             step = step or now - last
             if step <= 0 or abs(now - last - step) > step / 4:
                 raise ValueError(
-                    f"jumps to {cell.strip()}: list every slot in order, the idle ones too"
+                    f"jumps to {cell.strip()[:40]}: list every slot in order, the idle ones too"
                 )
         last = now
 
@@ -208,8 +220,8 @@ def _arrivals(
     labels = [_label(name) for name in classes or ()]
 
     def slot_of(cell: str) -> int:
-        if abs(position := _time(numbers, cell) / length) > MAX_POSITION:
-            raise ValueError(f"is {cell.strip()}, too large for slots of {slot:g}")
+        if abs(position := _time(numbers, cell) / length) >= MAX_POSITION:
+            raise ValueError(f"is {cell.strip()[:40]}, too large for slots of {slot:g}")
         return math.floor(position)
 
     @lru_cache(maxsize=64)
@@ -217,8 +229,8 @@ def _arrivals(
         if (label := _label(cell)) not in labels:
             if not label or len(labels) == 2:
                 raise ValueError(
-                    f"is {cell.strip()!r}, but the two classes are {labels}. All traffic loads "
-                    "the link, so give each row one of the two labels"
+                    f"is {cell.strip()[:40]!r}, but the two classes are {labels}. All traffic "
+                    "loads the link, so give each row one of the two labels"
                 )
             labels.append(label)
         return labels.index(label)
@@ -236,7 +248,7 @@ def _arrivals(
 def _label(cell: str) -> str:
     text = unicodedata.normalize("NFKC", cell).strip().casefold()
     whole, _, rest = text.replace(",", ".").partition(".")
-    return str(int(whole)) if whole.isdecimal() and not rest.strip("0") else text
+    return str(Decimal(whole)) if whole.isdecimal() and not rest.strip("0") else text
 
 
 def _time(numbers: NumberFormat, cell: str) -> Decimal:
