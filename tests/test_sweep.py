@@ -1,14 +1,16 @@
 import csv
 import io
 import tracemalloc
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import gpsq
+from gpsq.sweeps.workers import worker_count
 
+from .commands import invoke
 from .support import cli, reference
 
 CLEAN = "site,lam1,lam2,beta\nZürich,0.3,0.2,0.5\nOslo,0.125,0.6,0.25\n"
@@ -137,23 +139,6 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
     assert peaks[1] < 1.2 * peaks[0]
 
 
-def test_an_executor_is_fed_a_bounded_way_ahead():
-    from gpsq.sweeps.run import IN_FLIGHT, _in_order
-
-    class Counting(Executor):
-        submitted = 0
-
-        def submit(self, work, item):
-            self.submitted += 1
-            future = Future()
-            future.set_result(work(item))
-            return future
-
-    executor = Counting()
-    assert next(_in_order(str, range(10**6), executor)) == "0"
-    assert executor.submitted == IN_FLIGHT
-
-
 def test_dataframes_and_threads():
     frame = pd.DataFrame({"lam1": np.linspace(0, 0.8, 50), "lam2": 0.3, "beta": 0.4})
     with ThreadPoolExecutor(2) as pool:
@@ -201,6 +186,7 @@ def test_dask_workers_with_empty_caches(tmp_path, monkeypatch):
         ) as cluster,
         Client(cluster) as client,
     ):
+        assert worker_count(client.get_executor()) == 2
         found = gpsq.sweep(evaluator, points, 0.4, executor=client.get_executor(), chunk=5)
     np.testing.assert_array_equal(found.value, evaluator(points).mean(0.4).value)
     assert list((tmp_path / "workers").glob("*/entry.json"))
@@ -212,3 +198,41 @@ def test_labels_are_passed_over_but_misspelt_parameters_are_not():
     assert (gpsq.sweep(evaluator, points | {"site": ["north"]}).value == plain).all()
     with pytest.raises(gpsq.InputError, match="did you mean 'mu1'"):
         gpsq.sweep(evaluator, points | {"mu_1": [0.5]})
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        pd.date_range("2026-01-01", periods=2),
+        pd.date_range("2026-01-01", periods=2, tz="UTC"),
+        pd.to_timedelta([1, 2], unit="s"),
+        [None, "south"],
+        [np.nan, "south"],
+        pd.array([None, "south"], dtype="string"),
+        pd.Categorical([None, "south"]),
+        [np.nan, np.nan],
+        [True, False],
+    ],
+)
+@pytest.mark.parametrize("count", [0, 2])
+def test_columns_without_numbers_and_frames_without_rows(label, count):
+    frame = pd.DataFrame({"label": label, "lam1": [0.3, 0.1], "lam2": 0.2, "beta": 0.5})
+    expected = gpsq.load("poisson")(lam1=[0.3, 0.1], lam2=0.2).mean(0.5).value
+    found = gpsq.sweep(gpsq.load("poisson"), frame[:count])
+    np.testing.assert_array_equal(found.value, expected[:, :count])
+
+
+def test_a_frame_of_headings_only():
+    frame = pd.DataFrame(columns=["site", "lam1", "lam2", "beta"])
+    assert gpsq.sweep(gpsq.load("poisson"), frame).value.shape == (2, 0)
+
+
+def test_fractions(tmp_path):
+    found = rows(swept(tmp_path, "lam1;lam2;beta\n1/3;0,5 / 2;2/3\n1/0;0;0\n1/2/2026;0;0\n"))
+    expected = gpsq.load("poisson")(lam1=1 / 3, lam2=0.25).mean(2 / 3).value[0]
+    assert float(found[0]["queue1"]) == expected
+    assert "divides by zero" in found[1]["reason"]
+    assert "not a number" in found[2]["reason"]
+    (tmp_path / "in.csv").write_text("lam1\n1/3\n")
+    printed = invoke(f"sweep poisson {tmp_path / 'in.csv'} lam2=0.5/2 --beta 2/3")
+    assert float(rows(printed)[0]["queue1"]) == expected

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import click
 
+from ..files.atomic import check_output
+from ..model.families import FAMILIES
 from ..runtime.errors import InputError
 from . import options
 from .output import print_json, print_table
@@ -21,7 +23,7 @@ from .queues import Words
 @click.option(
     "-o", "--output", type=options.PATH, help="The file to write.  [default: standard output]"
 )
-@click.option("--beta", type=float, help="The weight, if it is not a column.")
+@click.option("--beta", type=options.NUMBER, help="The weight, if it is not a column.")
 @options.of
 @options.method
 @options.rtol
@@ -42,16 +44,17 @@ def sweep(
     decimal: str | None,
 ) -> None:
     """Means for each row of a CSV file. A bad row gets a reason."""
-    from concurrent.futures import ProcessPoolExecutor
-
+    from ..sweeps.processes import Processes
     from ..sweeps.run import sweep_file
 
     given = options.assignments([*constants, *([] if beta is None else [f"beta={beta!r}"])])
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # the users' own columns, whatever the locale
-    with ProcessPoolExecutor(workers) if workers > 1 else nullcontext() as executor:
+    check_output(output, points, *([] if model in FAMILIES else [Path(model)]))
+    evaluator = options.evaluator_of(model)
+    with Processes(workers) if workers > 1 else nullcontext() as executor:
         rows, flagged = sweep_file(
-            *(options.evaluator_of(model), points, output),
+            *(evaluator, points, output),
             constants=given,
             of=of,
             method=method,
@@ -69,13 +72,21 @@ def sweep(
 @click.command()
 @click.argument("trace", type=options.PATH)
 @click.option("-o", "--output", type=options.PATH, help="The model file to write.")
-@click.option("--slot", type=float, help="Slot length, when each row is a time and a class.")
+@click.option(
+    "--slot", type=options.NUMBER, help="Slot length, when each row is a time and a class."
+)
 @click.option("--columns", nargs=2, help="The two counts; or with --slot, the time and the class.")
 @click.option("--classes", nargs=2, help="With --slot: the labels of class 1 and class 2.")
 @click.option(
-    "--mu", type=(float, float), default=(1.0, 1.0), help="Chances that a service ends in a slot."
+    "--mu", type=options.PAIR, default=(1.0, 1.0), help="Chances that a service ends in a slot."
 )
-@click.option("--beta", default=0.5, show_default=True, help="The weight for the comparison.")
+@click.option(
+    "--beta",
+    type=options.NUMBER,
+    default=0.5,
+    show_default=True,
+    help="The weight for the comparison.",
+)
 @click.option("--name", help="The model's name.  [default: from the output's name]")
 @options.encoding
 @options.decimal
@@ -99,8 +110,8 @@ def fit(
     from ..traces.check import ORDER, check_trace
     from ..traces.slotted import read_trace
 
-    if output is not None and output.resolve() == trace.resolve():
-        raise InputError("the output would replace the trace: choose another name")
+    if output is not None:
+        check_output(output, trace, called="trace")
     if classes and slot is None:
         raise InputError("--classes goes with --slot; for counts, use --columns")
     stem = re.sub(r"\W+", "_", output.stem if output else "", flags=re.ASCII).strip("_0123456789")

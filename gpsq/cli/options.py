@@ -1,7 +1,6 @@
 """Arguments and options that several commands share."""
 
 from collections.abc import Callable, Sequence
-from fractions import Fraction
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,7 +23,7 @@ MAX_RANGE = 10**6
 def number(name: str, text: str) -> float:
     top, slash, bottom = text.strip().replace("−", "-").partition("/")
     try:
-        return float(Fraction(int(top), int(bottom))) if slash else float(top)
+        return float(top) / float(bottom) if slash else float(top)
     except (ValueError, ArithmeticError):
         hint = "; write decimals with a point" if "," in text else ""
         raise InputError(f"{name} must be a number, not {text!r}{hint}") from None
@@ -108,6 +107,18 @@ def count(text: str | int) -> int:
     return int(amount)
 
 
+class _Number(click.types.FloatParamType):
+    """A float, which may be written as a fraction."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return number("it", str(value))
+        except InputError as error:
+            self.fail(str(error), param, ctx)
+
+
+NUMBER = _Number()
+PAIR = (NUMBER, NUMBER)
 PATH = click.Path(path_type=Path)
 betas = click.option(
     "--beta",

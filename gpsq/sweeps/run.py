@@ -2,17 +2,17 @@
 
 import os
 import sys
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Executor, Future
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Number
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TextIO
 
 import numpy as np
 
-from ..files.atomic import atomic_text
+from ..files.atomic import atomic_text, check_output, writing
 from ..runtime.arrays import common_shape, real_array
 from ..runtime.batch import Batch, check_names, merged
 from ..runtime.errors import InputError, warn, whole_number
@@ -22,11 +22,8 @@ from ..runtime.results import Array, Mean
 from ..solvers.boundary import means
 from ..system import Evaluator
 from .sweep_table import Chunk, SweepTable
+from .workers import chunk_size, in_order, worker_count
 
-# Enough chunks to keep the workers busy, without reading a whole file into memory.
-IN_FLIGHT = 32
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 # A chunk is held in memory, and a larger one would take many gigabytes.
 MAX_CHUNK = 10**8
 
@@ -69,28 +66,24 @@ class _Job:
         return chunk.answered(self.solve((columns, columns.pop("beta"))))
 
 
-def _in_order(
-    work: Callable[[Item], Result], items: Iterable[Item], executor: Executor | None
-) -> Iterator[Result]:
-    """Like Executor.map, but it reads only a bounded way ahead."""
-    if executor is None:
-        yield from map(work, items)
-        return
-    pending: deque[Future[Result]] = deque()
+def _holds_numbers(column: Any) -> bool:
+    """Text, dates, flags and columns without any value do not."""
     try:
-        for item in items:
-            pending.append(executor.submit(work, item))
-            if len(pending) >= IN_FLIGHT:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
+        array = np.asarray(column)
+    except ValueError:
+        return False  # lists of unequal length
+    if array.dtype.kind != "O":
+        return array.dtype.kind in "iufc" and not np.isnan(array).all()
+    return not any(isinstance(x, str) for x in array.flat) and any(
+        isinstance(x, Number) and not isinstance(x, bool) and x == x for x in array.flat
+    )
 
 
-def _is_text(column: Any) -> bool:
-    return isinstance(next(iter(np.asarray(column).flat), None), str)
+@contextmanager
+def _standard_output() -> Iterator[TextIO]:
+    with writing("to standard output"):
+        yield sys.stdout
+        sys.stdout.flush()
 
 
 def sweep(
@@ -107,11 +100,11 @@ def sweep(
     """The Mean, as [queue, point], of ``evaluator``'s model at each of many ``points``.
 
     ``points`` is a DataFrame or mapping of parameters. The weight ``beta`` is an argument or a
-    column. ``of``, ``method`` and ``rtol`` are as in System.mean. Points are solved ``chunk`` at a
-    time, on a concurrent.futures ``executor`` if one is given.
+    column. ``of``, ``method`` and ``rtol`` are as in System.mean. Points are solved at most
+    ``chunk`` at a time, on all workers of a concurrent.futures ``executor`` if one is given.
 
-    A bad point gets NaN and a ``.reason``, and does not stop the rest. Columns of text are passed
-    over. An unknown column of numbers is an error, because it may be a misspelt parameter.
+    A bad point gets NaN and a ``.reason``, and does not stop the rest. Columns of text or dates
+    are passed over. An unknown column of numbers is an error: it may be a misspelt parameter.
 
     >>> import gpsq
     >>> points = {"lam1": [0.7, 0.95], "lam2": 0.1, "n": 2}
@@ -125,11 +118,12 @@ def sweep(
     if beta is not None and "beta" in given and "beta" not in evaluator.parameters:
         raise InputError("beta is given twice, as a column and as an argument")
     weights = real_array("beta", given.pop("beta") if beta is None else beta)
-    given = {n: x for n, x in given.items() if n in evaluator.parameters or not _is_text(x)}
+    given = {n: x for n, x in given.items() if n in evaluator.parameters or _holds_numbers(x)}
     check_names(job.kernel, given)
     arrays = {name: real_array(name, value) for name, value in given.items()}
     shape = common_shape({"beta": weights.shape} | {name: x.shape for name, x in arrays.items()})
-    size = int(np.prod(shape))
+    size, workers = int(np.prod(shape)), worker_count(executor)
+    chunk = chunk_size(size, workers, chunk)
 
     def cut(array: Array, start: int) -> Array:
         return np.broadcast_to(array, shape).flat[start : start + chunk]
@@ -138,7 +132,7 @@ def sweep(
     chunks = (({n: cut(x, i) for n, x in arrays.items()}, cut(weights, i)) for i in starts)
     parts = []
     with progress("gpsq: sweeping", size, "points") as advance:
-        for part in _in_order(job.solve, chunks, executor):
+        for part in in_order(job.solve, chunks, executor, workers):
             parts.append((part.value, part.error, part.method, part.reason))
             advance(part.reason.size)
     fields = (np.concatenate(field, axis=-1) for field in zip(*parts, strict=True))
@@ -171,16 +165,17 @@ def sweep_file(
     """
     job = _Job.of_evaluator(evaluator, of, method, rtol)
     chunk = whole_number("chunk", chunk, 1, MAX_CHUNK)
-    if output is not None and Path(output).resolve() == Path(source).resolve():
-        raise InputError("the output would replace the input file: choose another name")
+    check_output(None if output is None else Path(output), Path(source))
+    workers = worker_count(executor)
     rows = flagged = 0
     with (
         SweepTable(Path(source), job.kernel, merged(constants, {}), encoding, decimal) as points,
-        nullcontext(sys.stdout) if output is None else atomic_text(Path(output)) as stream,
+        _standard_output() if output is None else atomic_text(Path(output)) as stream,
         progress("gpsq: sweeping", None, "rows") as advance,
     ):
         stream.write(points.heading(of))
-        for text, count, bad in _in_order(job.solve_rows, points.chunks(chunk), executor):
+        chunks = points.chunks(chunk, workers)
+        for text, count, bad in in_order(job.solve_rows, chunks, executor, workers):
             stream.write(text)
             rows, flagged = rows + count, flagged + bad
             advance(count)

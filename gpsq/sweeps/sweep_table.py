@@ -6,13 +6,13 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..files.numbers import NumberFormat, is_plain
+from ..files.numbers import NumberFormat, is_plain, looks_numeric
 from ..files.table import Table, heading_key
 from ..runtime.arrays import real_number, unit_array
 from ..runtime.batch import check_names
@@ -20,12 +20,15 @@ from ..runtime.errors import InputError, warn
 from ..runtime.kernel import Kernel
 from ..runtime.names import SERVICE_RATES, canonical
 from ..runtime.results import Array, Mean
+from .workers import chunk_size
 
 _ONLY_DIGITS = re.compile(r"[0-9.eE+\- ]*")
 # The header is sought this far down, which is past any likely preamble.
 HEADER_ROWS = 50
 # A column this similar to a parameter's name is probably a misspelling of it.
 MISSPELT = 0.75
+# Short rows are padded to the header's width, so a very wide table goes in fewer rows at a time.
+CHUNK_CELLS = 2**20
 
 
 def as_text(cell: str) -> str:
@@ -89,7 +92,7 @@ class Chunk:
         values = np.full(len(cells), np.nan)
         for i, cell in enumerate(cells):
             try:
-                cells[i] = self.format.plain(cell)
+                cells[i] = self.format.quotient(cell)
                 values[i] = float(cells[i])
             except ValueError as problem:
                 self._problems.setdefault(i, f"{name} {problem}")
@@ -108,11 +111,15 @@ class SweepTable(Table):
         if "beta" in kernel.parameters:
             raise InputError("the model has a parameter named beta, which is the weight's column")
         self._names = (*kernel.parameters, "beta", *kernel.fixed)
+        self._by_key: dict[str, list[str]] = {}
+        for name in self._names:
+            self._by_key.setdefault(heading_key(name), []).append(name)
         self._constants = {n: real_number(n, x, -np.inf, np.inf) for n, x in constants.items()}
         unit_array("beta", self._constants.get("beta", 0))
         super().__init__(path, encoding, self._find_header)
         try:
             self._columns = self._match(kernel)
+            self._check_preamble()
             self._format = self.number_format(list(self._columns.values()), decimal)
         except BaseException:
             self.__exit__()
@@ -124,22 +131,40 @@ class SweepTable(Table):
             added = [f"gpsq_{name}" for name in added]
         return _lines([[*map(as_text, self.header), *added]])
 
-    def chunks(self, size: int) -> Iterator[Chunk]:
-        rows = (row for _, row in self.rows())
+    def chunks(self, size: int, workers: int) -> Iterator[Chunk]:
+        size = max(1, min(size, CHUNK_CELLS // max(1, len(self.header))))
+        rows: Iterator[list[str]] = (row for _, row in self.rows())
+        if workers > 1:
+            first = list(islice(rows, size * workers))
+            if len(first) < size * workers:
+                size = chunk_size(len(first), workers, size)
+            rows = chain(first, rows)
         while part := list(islice(rows, size)):
             yield Chunk(part, len(self.header), self._columns, self._constants, self._format)
+
+    def _check_preamble(self) -> None:
+        """Two files joined end to end must not lose the first as a title."""
+        *above, (header_line, _) = self.skipped()
+        columns = self._columns.values()
+        for line, row in above:
+            if sum(i < len(row) and looks_numeric(row[i]) for i in columns) > 1:
+                raise InputError(
+                    f"{self.path}, line {line}: a row of numbers stands above the header, "
+                    f"which is on line {header_line}"
+                )
 
     def _meanings(self, cell: str) -> list[str]:
         if (exact := canonical(cell.strip())) in self._names:
             return [exact]
-        return [name for name in self._names if heading_key(name) == heading_key(cell)]
+        return self._by_key.get(heading_key(cell), [])
 
     def _find_header(self, rows: list[list[str]]) -> tuple[float, int]:
         """The row that names the most parameters."""
         scores = [
             len({n for cell in row for n in self._meanings(cell)}) for row in rows[:HEADER_ROWS]
         ]
-        best = max(range(len(scores)), key=lambda i: (scores[i], len(rows[i]) if scores[i] else 0))
+        widths = [sum(bool(cell.strip()) for cell in row) for row in rows[:HEADER_ROWS]]
+        best = max(range(len(scores)), key=lambda i: (scores[i], widths[i] if scores[i] else 0))
         return scores[best] + (len(rows[best]) > 1) / 2, best
 
     def _match(self, kernel: Kernel) -> dict[str, int]:
@@ -165,7 +190,8 @@ class SweepTable(Table):
             if "beta" not in given:
                 raise InputError("beta is missing: add a column, or give --beta")
         except InputError as error:
-            raise InputError(f"{self.path}: {error}. Its columns are {self.header[:20]}") from None
+            shown = [cell[:40] for cell in self.header[:20]]
+            raise InputError(f"{self.path}: {error}. Its columns are {shown}") from None
         others = {heading_key(cell): cell for cell in self.header if cell not in columns}
         for name in sorted({*SERVICE_RATES} - given - kernel.fixed.keys()):
             for key in get_close_matches(name, others, n=1, cutoff=MISSPELT):
