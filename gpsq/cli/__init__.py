@@ -8,7 +8,7 @@ import click
 
 from .. import __version__
 from ..runtime.errors import Error
-from . import building, companions, data, queues, weights
+from . import building, companions, data, queues, streams, weights
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -32,10 +32,14 @@ def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"gpsq: warning: {message}\n"
     # Leaving by an exception lets temporary files be removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    streams.prepare()
+    status: str | int | None = 0
     try:
         gpsq(prog_name="gpsq")
+    except SystemExit as leaving:
+        status = leaving.code
+    except BrokenPipeError:
+        status = 1
     except (Error, OSError, MemoryError) as error:
-        sys.exit(f"gpsq: error: {str(error) or 'out of memory'}")
+        status = f"gpsq: error: {str(error) or 'out of memory'}"
+    streams.leave(status)
