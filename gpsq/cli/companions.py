@@ -16,7 +16,7 @@ from .queues import Words
 @click.command()
 @click.argument("parameters", nargs=-1, metavar="[MODEL] NAME=VALUE...")
 @click.option("--transitions", metavar="'ROW; ROW; ROW'", help="The chain's 3 by 3 matrix.")
-@click.option("--internal", type=(float, float), help="The internal arrival rates.")
+@click.option("--internal", type=options.PAIR, help="The internal arrival rates.")
 @click.option("--residence", metavar="L|L0,L1,L2", help="Mean slots in each state, for --internal.")
 @click.option(
     "--high", type=click.IntRange(1, 2), default=1, show_default=True, help="The class on top."
@@ -130,13 +130,19 @@ def _service(name: str, text: str) -> Any:
 
 
 @click.command()
-@click.option("--lam1", type=float, required=True)
-@click.option("--lam2", type=float, required=True)
+@click.option("--lam1", type=options.NUMBER, required=True)
+@click.option("--lam2", type=options.NUMBER, required=True)
 @click.option(
     "--service1", required=True, help="pareto:INDEX[,SCALE], lomax:... or MEAN,INDEX,CONSTANT."
 )
 @click.option("--service2", required=True, help="As --service1.")
-@click.option("--speed", default=2.0, show_default=True, help="Of server 1 while queue 2 is empty.")
+@click.option(
+    "--speed",
+    type=options.NUMBER,
+    default=2.0,
+    show_default=True,
+    help="Of server 1 while queue 2 is empty.",
+)
 @click.option(
     "-t", "levels", multiple=True, default=["100", "1000"], metavar="NUMBER", help="Workloads."
 )

@@ -37,7 +37,9 @@ def mean(
 @click.option(
     "-k", "levels", multiple=True, metavar="NUMBER", help="Print P(queue > k), for each -k."
 )
-@click.option("--overflow", type=float, help="Print the buffer sizes for this probability.")
+@click.option(
+    "--overflow", type=options.NUMBER, help="Print the buffer sizes for this probability."
+)
 @options.as_json
 def distribution(
     model: str, parameters: Words, beta: Words, levels: Words, overflow: float | None, as_json: bool
@@ -70,7 +72,7 @@ def distribution(
 
 @click.command()
 @options.with_system
-@click.option("--beta", type=float, required=True, help="Weight of queue 1.")
+@click.option("--beta", type=options.NUMBER, required=True, help="Weight of queue 1.")
 @click.option("--start", type=(int, int), default=(0, 0), show_default=True, help="Queue lengths.")
 @click.option("--slots", type=options.count, default=20, show_default=True)
 @options.as_json

@@ -76,8 +76,8 @@ def optimize(
 
 @click.command()
 @options.with_system
-@click.option("--delay", type=(float, float), help="Largest mean delays; inf leaves a class free.")
-@click.option("--overflow", type=(float, float), help="Largest overflow probabilities.")
+@click.option("--delay", type=options.PAIR, help="Largest mean delays; inf leaves a class free.")
+@click.option("--overflow", type=options.PAIR, help="Largest overflow probabilities.")
 @click.option("--buffer", type=(int, int), help="Buffer sizes, for --overflow.")
 @click.option(
     "--scale", multiple=True, metavar="NAME", help="A parameter that grows with the load."
@@ -141,7 +141,9 @@ def _degrees(text: str) -> tuple[int, int]:
 )
 @_cost
 @_gamma
-@click.option("--beta", default=0.5, show_default=True, help="For tail: the weight.")
+@click.option(
+    "--beta", type=options.NUMBER, default=0.5, show_default=True, help="For tail: the weight."
+)
 @click.option("--upto", default=30, show_default=True, help="For tail: the largest k.")
 def plot(
     model: str,
