@@ -110,6 +110,7 @@ def test_formulas_stay_text(tmp_path):
         (CLEAN, {"constants": {"mu": 0.5}}, "unknown parameter"),
         (CLEAN, {"method": "fast"}, "method must be"),
         (CLEAN + '"open,0.1,0.1,0.1\nx,0.1,0.1,0.1\n', {"chunk": 1}, "line 4.*never closed"),
+        (CLEAN.replace("Oslo", "Os\0lo"), {}, "line 3 holds a NUL byte"),
         (b"PK\x03\x04rest", {}, "Excel"),
     ],
 )

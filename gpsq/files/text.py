@@ -53,7 +53,8 @@ def _encoding(path: Path, raw: IO[bytes], given: str | None) -> str:
     if known is None and b"\0" in head:
         even, odd = head[::2].count(0), head[1::2].count(0)
         if abs(even - odd) < len(head) // 4:
-            raise InputError(f"{path} is not a text file")
+            where = head.partition(b"\0")[0].count(b"\n") + 1
+            raise InputError(f"{path} is not a text file: line {where} holds a NUL byte")
         known = "utf-16-be" if even > odd else "utf-16-le"
     if (line := _first_bad_line(raw, known or "utf-8")) is None:
         return known or "utf-8"

@@ -119,7 +119,7 @@ def _column(table: Table, keys: list[str], name: str) -> int:
 
 def _width(table: Table) -> int:
     rows = [table.header] if table.header else table.sample[:1]
-    return max((i + 1 for row in rows for i, cell in enumerate(row) if cell.strip()), default=0)
+    return max([2, *(i + 1 for row in rows for i, cell in enumerate(row) if cell.strip())])
 
 
 def _cells(
