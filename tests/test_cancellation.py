@@ -127,3 +127,17 @@ def test_exported_c_reports_the_rounding_in_its_error(tmp_path):
 def test_a_formula_that_needs_more_digits_everywhere_is_not_exported(tmp_path):
     with pytest.raises(gpsq.InputError, match="0/0"):
         gpsq.generate(gpsq.Model(UNIFORM, time="continuous"), tmp_path, target="c")
+
+
+def test_a_fixed_value_may_cancel_in_a_constant_divisor():
+    system = built(TRUNCATED_POISSON, fixed={"c": 1e-7})(a=0.1, b=0.2)
+    np.testing.assert_allclose(
+        system.mean(0.4).value, chain.moments(truth({1: 1, 2: 5e-8}))[0], 1e-6
+    )
+
+
+def test_a_formula_that_is_undefined_at_one_builds_without_a_series():
+    expected = chain.moments(truth({1: 1, 2: 1}))[0]
+    np.testing.assert_allclose(
+        built(UNIFORM, order=0)(a=0.1, b=0.2, n=2).mean(0.4).value, expected, 1e-6
+    )

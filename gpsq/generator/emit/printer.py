@@ -92,7 +92,12 @@ class Printer:
 
     def _product(self, expr: Expr) -> str:
         number, factors = expr.as_coeff_mul()
-        below = [f for f in factors if f.is_Pow and f.exp.is_Integer and f.exp < 0]
+        # Cython would cast a constant divisor to a vector, which C refuses.
+        below = [
+            f
+            for f in factors
+            if f.is_Pow and f.exp.is_Integer and f.exp < 0 and not _is_constant(f)
+        ]
         above = [self._factor(f) for f in self._oldest_first(factors) if f not in below]
         if below and all(_is_constant(f) for f in factors if f not in below):
             # Cython would cast a constant dividend to a vector, which C refuses.
