@@ -27,9 +27,9 @@ MAX_DEGREE = 1000
 
 
 def _precise(kernel: Kernel, params: Array, slack: float) -> Refined:
-    from .solvers.precise import Precise
+    from .solvers.precise import Precise, remembered
 
-    return Precise(kernel, params, slack)
+    return remembered(Precise, kernel, params.tobytes(), slack)
 
 
 REFINERS["gps"] = _precise

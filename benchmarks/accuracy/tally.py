@@ -23,6 +23,7 @@ VERDICTS = RIGHT, WARNED, REFUSED, WRONG, CRASHED = (
 NOTES = COVERED, PADE, UNSURE = "error covers", "by Padé", "truth unsure"
 # A truth can settle a point if its doubt is below this share of the tolerance.
 SURE = 0.1
+DETAIL_LENGTH = 300
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Tally:
                 found = ask()
         except Exception as error:
             verdict = REFUSED if isinstance(error, gpsq.Error) else CRASHED
-            detail = f"{type(error).__name__}: {error}"
+            detail = f"{type(error).__name__}: {error}"[:DETAIL_LENGTH]
         else:
             miss = np.abs(found.value - truth.value)
             counts[COVERED] += bool((miss <= found.error + truth.doubt).all())

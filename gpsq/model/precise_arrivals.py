@@ -41,6 +41,14 @@ class PreciseArrivals:
         except UndefinedError:
             return complex(math.nan)
 
+    def along_first(self, w1: Array, w2: complex) -> list[complex]:
+        """The change in the formula as its first variable goes from 1 to each 1 + w1."""
+        try:
+            start = self._value(self._point((0j, w2)))
+            return [_rounded(self._value(self._point((w, w2))), start) for w in w1.tolist()]
+        except UndefinedError:
+            return [complex(math.nan)] * w1.size
+
     def evaluate(self, params: Array, w1: Array, w2: Array, values: Array) -> None:
         known: dict[tuple[complex, complex], complex] = {}
         for i, (first, second) in enumerate(zip(w1.tolist(), w2.tolist(), strict=True)):

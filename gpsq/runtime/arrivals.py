@@ -1,6 +1,7 @@
 """The arrivals of one parameter set: values at complex points, and probabilities."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -54,9 +55,13 @@ class Arrivals:
         self.source.evaluate(self.params, first.flatten(), second.flatten(), values.ravel())
         return values
 
+    @cached_property
+    def extents(self) -> tuple[tuple[int, float], tuple[int, float]]:
+        return self._extent(0), self._extent(1)
+
     def masses(self) -> Array:
         """The probability of each batch (i, j), or in continuous time its rate."""
-        (rows, lost1), (columns, lost2) = self._extent(0), self._extent(1)
+        (rows, lost1), (columns, lost2) = self.extents
         if lost1 or lost2 or rows * columns > MAX_CELLS:
             raise InputError(
                 "the arrivals' batches are too large or too heavy-tailed to tabulate: "
@@ -68,7 +73,7 @@ class Arrivals:
 
     def flaw(self) -> str:
         """What keeps this from being a distribution, or an empty string."""
-        (rows, lost1), (columns, lost2) = self._extent(0), self._extent(1)
+        (rows, lost1), (columns, lost2) = self.extents
         # A smaller table folds large batches onto small ones, which cannot make a mass negative.
         while rows * columns > self.checked_cells:
             rows, columns = (rows // 2, columns) if rows > columns else (rows, columns // 2)

@@ -5,7 +5,7 @@ Only the formula is evaluated in mpmath. The solvers then run as always, on its 
 
 import math
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from ..generator.recursion import (
 )
 from ..model.digits import STEP_BITS, Formula, Powers, UndefinedError
 from ..model.precise_arrivals import PreciseArrivals
+from ..model.tabulated import Tabulated
 from ..runtime.arrivals import NEGATIVE_MASS, Arrivals
 from ..runtime.kernel import Kernel
 from ..runtime.names import SERVICE_RATES
@@ -42,6 +43,13 @@ CHECKED_CELLS = 2**10
 MOMENT_BITS = 200
 # Newton's method is linear at first, near a double root, and then doubles its digits.
 ROOT_STEPS = 200
+# A system's questions, such as its mean and then its tail, share the work on its formula.
+REMEMBERED_SETS = 16
+
+
+@lru_cache(REMEMBERED_SETS)
+def remembered(kind: "type[Precise]", kernel: Kernel, params: bytes, slack: float) -> "Precise":
+    return kind(kernel, np.frombuffer(params).copy(), slack)
 
 
 class Precise:
@@ -70,7 +78,10 @@ class Precise:
     def arrivals(self) -> Arrivals:
         source = PreciseArrivals(self.formula, min(filter(None, self._rates), default=1.0))
         options = self.kernel.discrete, self._recipe[2], LARGEST_BATCH, CHECKED_CELLS
-        return Arrivals(source, source.params, self._rates, *options)
+        direct = Arrivals(source, source.params, self._rates, *options)
+        (rows, lost1), (columns, lost2) = direct.extents
+        table = None if lost1 or lost2 else Tabulated.of(source, [rows, columns], self._rates)
+        return Arrivals(table, table.params, self._rates, *options) if table else direct
 
     def moments(self, end: int) -> list[float]:
         if end not in self._moments:
