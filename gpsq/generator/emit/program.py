@@ -76,6 +76,20 @@ class Inputs:
         return replace(self, pgf=self.pgf.xreplace({z1: z2, z2: z1}), mu=self.mu[::-1])
 
 
+@dataclass(frozen=True)
+class RecursionPlan:
+    """All that the recursion stage depends on, so that models with one plan can share its code.
+
+    ``used`` names the entries of the arrivals' jet that are not zero. ``common_mu`` is the rate
+    of both queues where the model fixes them alike, and otherwise None.
+    """
+
+    order: int
+    discrete: bool
+    used: frozenset[str]
+    common_mu: Expr | None = None
+
+
 def new_steps() -> Steps:
     return Steps(_RESERVED)
 
@@ -100,7 +114,9 @@ def gps_program(model: Model, order: int) -> Program:
         purpose = f"Arrivals expanded at (0, Y0), for beta = {end}"
         stages += _end_stages(inputs, end)
         stages.append(stage(f"expand{end}", purpose, steps, {n: entries[n] for n in used}))
-    stages.append(_recursion_stage(first, order, set(used)))
+    common_mu = first.mu[0] if first.mu[0] == first.mu[1] else None
+    plan = RecursionPlan(order, first.discrete, frozenset(used), common_mu)
+    stages.append(recursion_stage(plan))
     return Program(stages, arrivals_stage(first))
 
 
@@ -194,10 +210,11 @@ def _expand_arrivals(inputs: Inputs, order: int) -> tuple[Steps, dict[str, Expr]
     return steps, entries
 
 
-def _recursion_stage(inputs: Inputs, order: int, used: set[str]) -> Stage:
+def recursion_stage(plan: RecursionPlan) -> Stage:
+    order, used = plan.order, plan.used
     steps = Steps([*_RESERVED, *used])
-    mu1, mu2 = inputs.mu if inputs.mu[0] == inputs.mu[1] else (MU1, MU2)
-    queues = Queues(inputs.discrete, mu1, mu2, RHO1, RHO2)
+    mu1, mu2 = (MU1, MU2) if plan.common_mu is None else (plan.common_mu,) * 2
+    queues = Queues(plan.discrete, mu1, mu2, RHO1, RHO2)
     rows = Rows(steps, Form.STABLE, steps.let("Y0", 1 - h), h)
     arrivals: Jet = []
     for i, size in enumerate(series_sizes(order)):
