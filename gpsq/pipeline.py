@@ -65,7 +65,7 @@ def load(source: str | ModuleType) -> Evaluator | CorrelatedEvaluator:
     >>> load("poisson")(lam1=0.3, lam2=0.4).mean(0.5).value.round(4)
     array([0.6265, 0.8901])
     """
-    if not isinstance(source, str | ModuleType):
+    if not isinstance(source, (str, ModuleType)):
         raise InputError("load takes a family's name or a generated package; for a Model use build")
     kernel = (
         shipped(source) if isinstance(source, str) else Kernel(getattr(source, "kernel", source))

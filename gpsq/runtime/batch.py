@@ -26,6 +26,8 @@ SINGLE_ROUNDING = 2.0**-24
 def merged(mapping: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Parameters from a mapping or a table, and from keywords."""
     if mapping is None:
+        if "".join(keywords).isascii():
+            return dict(keywords)  # these names have no other spelling
         items = []
     elif getattr(getattr(mapping, "dtype", None), "names", None):
         items = [(name, mapping[name]) for name in mapping.dtype.names]
@@ -42,6 +44,8 @@ def merged(mapping: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def check_names(kernel: Kernel, names: Any) -> None:
+    if (known := frozenset(names)) in kernel.accepted_names:
+        return
     for name in names:
         if name in kernel.fixed:
             raise InputError(f"the model fixes {name} at {kernel.fixed[name]:g}: leave it out")
@@ -52,7 +56,17 @@ def check_names(kernel: Kernel, names: Any) -> None:
             )
     if absent := [n for n in kernel.parameters if n not in names and n not in SERVICE_RATES]:
         raise InputError(missing(absent))
-    warn_of_look_alikes([*names, *kernel.fixed])
+    if not warn_of_look_alikes([*names, *kernel.fixed]):
+        kernel.accepted_names.add(known)
+
+
+def _one_set(kernel: Kernel, given: Mapping[str, Any]) -> Array | None:
+    """The column of parameters, if they are plain numbers. Broadcasting would take far longer."""
+    values = [given.get(name, 1.0) for name in kernel.parameters]
+    for value in values:
+        if not (isinstance(value, float) or (type(value) is int and abs(value) < 2**53)):
+            return None
+    return np.array(values or [0.0], float)[:, None]
 
 
 class Batch:
@@ -67,25 +81,16 @@ class Batch:
     ) -> None:
         one_of("on_invalid", on_invalid, ("raise", "nan"))
         check_names(kernel, given)
-        arrays = {name: real_array(name, given.get(name, 1.0)) for name in kernel.parameters}
-        arrays |= extra or {}
         self.kernel = kernel
         self.lenient = on_invalid == "nan"
-        self.names = tuple(arrays)
-        self.shape: Shape = common_shape({name: array.shape for name, array in arrays.items()})
-        self.size = math.prod(self.shape)
-        self.params = np.zeros((max(1, len(arrays)), self.size))
-        for row, array in zip(self.params, arrays.values(), strict=False):
-            row.reshape(self.shape)[...] = array
+        self.names = kernel.parameters
+        self.shape: Shape = ()
+        self.size, self._slack = 1, 0.0
+        column = None if extra else _one_set(kernel, given)
+        self.params = self._broadcast(given, extra or {}) if column is None else column
         self.rates = np.empty((2, self.size))
         self.status = np.empty(self.size, np.uint8)
         self._details: dict[int, str] = {}
-        # Parameters in single precision add up to 1 only as nearly as they can.
-        single = [
-            getattr(getattr(x, "dtype", None), "itemsize", 8) < 8 and x.dtype.kind == "f"
-            for x in given.values()
-        ]
-        self._slack = SINGLE_ROUNDING * sum(single)
         self.refined: dict[int, Refined] = {}
         doubt = np.zeros(self.size)
         guard = (doubt, self._slack) if kernel.formula else ()
@@ -95,12 +100,28 @@ class Batch:
         )
         # The relative rounding in each set's formula, or None if it is negligible in all.
         self.doubt = doubt if np.count_nonzero(doubt) else None
-        self.invalid = np.flatnonzero(self.status)
-        self.unproven = self.invalid[:0]
+        self.invalid = self.status.nonzero()[0]
+        self.unproven = self.invalid
         if self.invalid.size or self.doubt is not None:
             self.unproven = np.flatnonzero(self.status == Status.UNVERIFIED)
             self._verify()
             self.settle()
+
+    def _broadcast(self, given: Mapping[str, Any], extra: Mapping[str, Array]) -> Array:
+        arrays = {name: real_array(name, given.get(name, 1.0)) for name in self.names} | {**extra}
+        self.names = tuple(arrays)
+        self.shape = common_shape({name: array.shape for name, array in arrays.items()})
+        self.size = math.prod(self.shape)
+        # Parameters in single precision add up to 1 only as nearly as they can.
+        single = [
+            getattr(getattr(x, "dtype", None), "itemsize", 8) < 8 and x.dtype.kind == "f"
+            for x in given.values()
+        ]
+        self._slack = SINGLE_ROUNDING * sum(single)
+        params = np.zeros((max(1, len(arrays)), self.size))
+        for row, array in zip(params, arrays.values(), strict=False):
+            row.reshape(self.shape)[...] = array
+        return params
 
     def within(self, rtol: float, also: Array | None = None) -> "Batch":
         """The same sets, with more digits in those that need them for ``rtol``, and in ``also``."""

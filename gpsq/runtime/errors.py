@@ -47,6 +47,8 @@ def suggestion(word: str, known: Collection[str]) -> str:
 
 
 def one_of(name: str, value: object, options: Collection[object]) -> None:
+    if type(value) is str and value in options:
+        return  # the general test takes a microsecond
     if isinstance(value, bool) or not isinstance(value, str | Integral) or value not in options:
         listed = ", ".join(map(repr, options))
         raise InputError(f"{name} must be one of {listed}, not {value!r}")

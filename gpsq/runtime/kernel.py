@@ -42,6 +42,8 @@ class Kernel:
         # The first exported packages have neither, and do not bound their rounding.
         self.formula: list[Any] | None = info.get("formula")
         self.cancels: bool = info.get("cancels", False)
+        # Sets of parameter names that a call has passed already, and need no second check.
+        self.accepted_names: set[frozenset[str]] = set()
 
     @property
     def discrete(self) -> bool:

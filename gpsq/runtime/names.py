@@ -22,10 +22,9 @@ def name_of(key: object) -> str:
     return canonical(str(getattr(key, "name", key) if hasattr(key, "is_Symbol") else key))
 
 
-def warn_of_look_alikes(names: Collection[str]) -> None:
-    """``names`` are all that have a value: a service rate that is not among them is 1."""
-    if not (unset := [mu for mu in SERVICE_RATES if mu not in names]):
-        return
+def warn_of_look_alikes(names: Collection[str]) -> bool:
+    """Whether it warned. A service rate that is not among ``names`` is 1."""
+    unset, warned = [mu for mu in SERVICE_RATES if mu not in names], False
     for name in names:
         match = _LIKE_A_RATE.fullmatch(name)
         if match and (rates := " and ".join(mu for mu in unset if mu.endswith(match[1]))):
@@ -34,6 +33,8 @@ def warn_of_look_alikes(names: Collection[str]) -> None:
                 f"as 1. Rename {name}, or give {rates} too",
                 UserWarning,
             )
+            warned = True
+    return warned
 
 
 def missing(names: Collection[str]) -> str:

@@ -20,8 +20,11 @@ def thread_count() -> int:
 
 
 def in_slices(count: int, work: Callable[[int, int], None]) -> None:
+    if 0 < count <= SLICE:
+        work(0, count)
+        return
     starts = range(0, count, SLICE)
-    threads = min(thread_count(), len(starts)) if count > SLICE else 1
+    threads = min(thread_count(), len(starts)) if count else 1
 
     def run(start: int) -> None:
         work(start, min(start + SLICE, count))
