@@ -67,6 +67,24 @@ GPSQ_INLINE int gpsq_use_avx2(int wanted) {
     static inline void f(State *s) { GPSQ_EACH(s, f##_once); }
 #endif
 
+#define GPSQ_WIDE (GPSQ_LANES == 8)
+GPSQ_INLINE int gpsq_has_avx512(void) {
+#if GPSQ_LANES > 1 && defined(__x86_64__)
+    return __builtin_cpu_supports("avx512f") != 0;
+#else
+    return 0;
+#endif
+}
+
+/* A function in another part of the same kernel. Other kernels have functions of the same name. */
+#define GPSQ_LINKED __attribute__((visibility("hidden")))
+
+/* The recursion reads its inputs from the first slots, and needs the lender's room for the rest. */
+GPSQ_INLINE void gpsq_borrow(gpsq_program *program, const gpsq_program *lender) {
+    program->recursion = lender->recursion;
+    if (program->bytes < lender->bytes) program->bytes = lender->bytes;
+}
+
 /* Moves h to where the stage's step changes from positive to negative, between -1 and 1. */
 static inline void gpsq_bisect(State *s, gpsq_stage stage) {
     const int count = s->groups * GPSQ_LANES;

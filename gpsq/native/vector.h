@@ -10,13 +10,25 @@
 
 #if defined(__GNUC__) && !defined(GPSQ_SCALAR)
 #pragma GCC diagnostic ignored "-Wpsabi"
+/* A second build of the same source sets eight, for AVX-512. */
+#ifndef GPSQ_LANES
 #define GPSQ_LANES 4
+#endif
 #define GPSQ_INLINE static inline __attribute__((always_inline, unused))
 #define GPSQ_LANE(x, k) ((x)[k])
-typedef double vec __attribute__((vector_size(32), aligned(32)));
-typedef uint64_t vec_bits __attribute__((vector_size(32), aligned(32)));
+typedef double vec __attribute__((vector_size(8 * GPSQ_LANES), aligned(8 * GPSQ_LANES)));
+typedef uint64_t vec_bits __attribute__((vector_size(8 * GPSQ_LANES), aligned(8 * GPSQ_LANES)));
 
-GPSQ_INLINE vec v_splat(double x) { vec v = {x, x, x, x}; return v; }
+/* Written out, because kernels are compiled without loop unrolling. */
+#if GPSQ_LANES == 8
+#define GPSQ_COPIES(x) {x, x, x, x, x, x, x, x}
+#define GPSQ_ALL(x) (x[0] & x[1] & x[2] & x[3] & x[4] & x[5] & x[6] & x[7])
+#else
+#define GPSQ_COPIES(x) {x, x, x, x}
+#define GPSQ_ALL(x) (x[0] & x[1] & x[2] & x[3])
+#endif
+
+GPSQ_INLINE vec v_splat(double x) { vec v = GPSQ_COPIES(x); return v; }
 GPSQ_INLINE vec v_abs(vec x) { return (vec)((vec_bits)x & 0x7fffffffffffffffULL); }
 GPSQ_INLINE vec v_if_less(vec a, vec b, vec x, vec y) {
     vec_bits less = (vec_bits)(a < b);
@@ -24,7 +36,7 @@ GPSQ_INLINE vec v_if_less(vec a, vec b, vec x, vec y) {
 }
 GPSQ_INLINE int v_all_less(vec a, vec b) {
     vec_bits less = (vec_bits)(a < b);
-    return (less[0] & less[1] & less[2] & less[3]) != 0;
+    return GPSQ_ALL(less) != 0;
 }
 
 /* Lanes outside the range of a vector formula go to the C library. */

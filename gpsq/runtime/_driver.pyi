@@ -1,10 +1,12 @@
 from .results import Array
 
 AVX2: bool
+AVX512: bool
 CALLBACK: object
 
 class Driver:
     ARRIVALS: object
+    wide: Driver | None
     def __init__(self, program: object, arrivals: object) -> None: ...
     def screen(
         self,

@@ -18,6 +18,8 @@ cdef extern from "batches.h" nogil:
         const double *params
         ptrdiff_t sets, start, stop
     int use_avx2 "gpsq_use_avx2"(int)
+    enum: GPSQ_LANES
+    bint gpsq_has_avx512()
     int gpsq_open(gpsq_slice *)
     void gpsq_close(gpsq_slice *)
     void gpsq_screen_all(gpsq_slice *, unsigned char *, double *, ptrdiff_t, double *, double)
@@ -28,6 +30,7 @@ cdef extern from "batches.h" nogil:
 ctypedef void (*Arrivals)(const double *, double complex, double complex, double complex *) noexcept nogil
 
 AVX2 = bool(use_avx2(os.environ.get("GPSQ_ISA") != "baseline"))
+AVX512 = gpsq_has_avx512()
 
 cdef struct Table:
     double *data
@@ -52,11 +55,16 @@ cdef class Driver:
     cdef const void *program
     cdef Arrivals arrivals
     cdef readonly object ARRIVALS
+    # The same program on eight lanes, or None. It gives the same bits.
+    cdef public object wide
 
     def __init__(self, program, arrivals):
         self.program = PyCapsule_GetPointer(program, b"gpsq.program")
         self.arrivals = <Arrivals> PyCapsule_GetPointer(arrivals, b"gpsq.arrivals")
         self.ARRIVALS = arrivals
+
+    cdef bint goes_wide(self, ptrdiff_t sets) noexcept:
+        return sets > GPSQ_LANES and self.wide is not None
 
     cdef gpsq_slice open(self, params, ptrdiff_t start, ptrdiff_t stop) except *:
         cdef Table given = table(params)
@@ -72,6 +80,8 @@ cdef class Driver:
 
         doubt gets the rounding in the formula, and slack is that of the parameters.
         """
+        if self.goes_wide(stop - start):
+            return self.wide.screen(params, start, stop, status, rates, doubt, slack)
         cdef double *doubts = NULL if doubt is None else table(doubt).data
         cdef Table codes = table(status), out = table(rates)
         cdef gpsq_slice part = self.open(params, start, stop)
@@ -81,6 +91,8 @@ cdef class Driver:
 
     def series(self, params, ptrdiff_t start, ptrdiff_t stop, int end, out, rounding):
         """Fill out[queue, m, set] with the coefficients about beta = end, and estimate their error."""
+        if self.goes_wide(stop - start):
+            return self.wide.series(params, start, stop, end, out, rounding)
         cdef Table terms = table(out), noise = table(rounding)
         cdef gpsq_slice part = self.open(params, start, stop)
         with nogil:
@@ -92,6 +104,8 @@ cdef class Driver:
 
         At end 0, any further rows get the Taylor coefficients of the arrivals at (1, 1).
         """
+        if self.goes_wide(stop - start):
+            return self.wide.moments(params, start, stop, end, out)
         cdef Table rows = table(out)
         cdef gpsq_slice part = self.open(params, start, stop)
         with nogil:
@@ -100,6 +114,8 @@ cdef class Driver:
 
     def pade(self, params, ptrdiff_t start, ptrdiff_t stop, beta, value, error):
         """Fill value[queue, set, i] and error with the mean queue lengths at beta[set, i]."""
+        if self.goes_wide(stop - start):
+            return self.wide.pade(params, start, stop, beta, value, error)
         cdef Table weights = table(beta, PyBUF_STRIDES), means = table(value), doubts = table(error)
         cdef gpsq_slice part = self.open(params, start, stop)
         with nogil:

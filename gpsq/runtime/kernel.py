@@ -1,9 +1,11 @@
 """A compiled module, what it says about itself, and how to find it again in another process."""
 
 import json
+import os
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +22,11 @@ Recipe = tuple[Callable[..., "Kernel"], tuple[Any, ...]]
 
 
 class Kernel:
-    def __init__(self, module: ModuleType, recipe: Recipe | None = None) -> None:
+    """``wide`` is the same module, compiled for eight lanes."""
+
+    def __init__(
+        self, module: ModuleType, recipe: Recipe | None = None, wide: ModuleType | None = None
+    ) -> None:
         try:
             info = json.loads(module.INFO)
             version = info["format"]
@@ -29,7 +35,7 @@ class Kernel:
         if version not in FORMATS:
             raise InputError(f"module {module.__name__} has format {version}: upgrade gpsq")
         # An exported module has the driver's functions itself.
-        self.module: Driver = module if hasattr(module, "screen") else _driven(module)  # type: ignore[assignment]
+        self.module: Driver = module if hasattr(module, "screen") else _driven(module, wide)  # type: ignore[assignment]
         self._recipe = recipe or (imported, (module.__name__,))
         self.kind: str = info["kind"]
         self.name: str = info["name"]
@@ -53,12 +59,34 @@ class Kernel:
         return self._recipe
 
 
-def _driven(module: ModuleType) -> "Driver":
+def _driven(module: ModuleType, wide: ModuleType | None) -> "Driver":
     from ._driver import Driver
 
-    return Driver(module.PROGRAM, module.ARRIVALS)
+    driver = Driver(module.PROGRAM, module.ARRIVALS)
+    if wide:
+        drivers = import_module(f"._driver{wide_suffix()}", __package__)
+        driver.wide = drivers.Driver(wide.PROGRAM, wide.ARRIVALS)
+    return driver
+
+
+@cache
+def wide_suffix() -> str:
+    """What ends the names of the eight-lane modules that this process uses. Empty for none.
+
+    Those that end in _wide hold eight lanes in AVX2's instructions, so that any machine can test
+    the logic.
+    """
+    from ._driver import AVX2, AVX512
+
+    chosen = os.environ.get("GPSQ_ISA")
+    suffix = "_wide" if chosen == "wide" else "_avx512" if AVX512 and chosen != "avx2" else ""
+    return suffix if AVX2 and suffix and find_spec(f"._driver{suffix}", __package__) else ""
 
 
 @cache
 def imported(module_name: str) -> Kernel:
-    return Kernel(import_module(module_name))
+    module = import_module(module_name)
+    # An exported module has its own driver, and no sibling.
+    suffix = "" if hasattr(module, "screen") else wide_suffix()
+    has_sibling = suffix and find_spec(module_name + suffix)
+    return Kernel(module, wide=import_module(module_name + suffix) if has_sibling else None)

@@ -20,6 +20,13 @@ KERNEL_FLAGS = (
     "-Wno-psabi",
 )
 HAND_WRITTEN_FLAGS = ("-fno-fast-math", "-O2", "-g0", "-Wno-psabi")
+# The eight-lane sibling of a module, by the end of its name. See runtime/kernel.py.
+WIDE_FLAGS = {
+    "_avx512": ("-DGPSQ_LANES=8", "-mavx512f", "-mfma"),
+    "_wide": ("-DGPSQ_LANES=8", "-mavx2", "-mfma"),
+}
+# Newer GCCs leave a loop's sums unfused in four lanes but not in eight, which would change bits.
+SAME_BITS_FLAGS = ("--param=avoid-fma-max-bits=0",)
 # A library linked with fast-math or -Ofast makes its whole process flush tiny numbers to zero.
 # Clang takes the second flag as a wish for slow, trapping arithmetic, which the third withdraws.
 LINK_FLAGS = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-trapping-math", "-O1")
