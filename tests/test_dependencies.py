@@ -38,8 +38,9 @@ def compiles(libraries, tmp_path, monkeypatch):
     """An empty cache under umask 0, and the list of compiles. Only the first takes any time."""
     sources = []
 
-    def compile_once(compiler, source):
+    def compile_once(compiler, source, write_source):
         sources.append(source)
+        source.write_text(write_source())
         if source.name not in libraries:
             libraries[source.name] = COMPILE(compiler, source).read_bytes()
         source.with_suffix(SUFFIX).write_bytes(libraries[source.name])

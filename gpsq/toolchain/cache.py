@@ -14,12 +14,13 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
+from types import ModuleType
 
 import platformdirs
 from filelock import Timeout
 
 from ..runtime.errors import BuildError, warn
-from ..runtime.kernel import Kernel
+from ..runtime.kernel import Kernel, wide_suffix
 from .access import is_trusted, locked, make_folder, seal
 from .compiler import SUFFIX, Compiler, machine
 
@@ -134,6 +135,11 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
+def _contents_digest(source: bytes, place: Path) -> str:
+    libraries = sorted(place.glob(f"*{SUFFIX}"))
+    return _digest(source + b"".join(library.read_bytes() for library in libraries))
+
+
 @cache
 def _temporary_folder() -> Path:
     path = tempfile.mkdtemp(prefix="gpsq-")
@@ -150,7 +156,7 @@ def _load(entry: Path, identity: str, flags: tuple[str, ...]) -> Kernel | None:
         recorded = json.loads((entry / "entry.json").read_text())["digest"]
         source = (entry / f"{entry.name}.pyx").read_bytes()
         # A truncated library would crash the process, so it is checked before it is opened.
-        if _digest(source + (entry / f"{entry.name}{SUFFIX}").read_bytes()) != recorded:
+        if _contents_digest(source, entry) != recorded:
             return None
         return _open(entry, entry, (identity, zlib.compress(source), flags))
     except (OSError, ValueError, KeyError, TypeError, ImportError):
@@ -158,12 +164,21 @@ def _load(entry: Path, identity: str, flags: tuple[str, ...]) -> Kernel | None:
 
 
 def _open(entry: Path, place: Path, recipe: tuple[str, bytes, tuple[str, ...]]) -> Kernel:
-    spec = spec_from_file_location(entry.name, place / f"{entry.name}{SUFFIX}")
+    module, wide = _module(place, entry.name), None
+    if suffix := wide_suffix():
+        # A kernel of order 0 has no sibling, and a lender may have none.
+        with suppress(ImportError):
+            wide = _module(place, entry.name + suffix)
+    _loaded[entry] = Kernel(module, (restore, recipe), wide)
+    return _loaded[entry]
+
+
+def _module(place: Path, name: str) -> ModuleType:
+    spec = spec_from_file_location(name, place / f"{name}{SUFFIX}")
     assert spec is not None and spec.loader is not None
     module = module_from_spec(spec)
     spec.loader.exec_module(module)
-    _loaded[entry] = Kernel(module, (restore, recipe))
-    return _loaded[entry]
+    return module
 
 
 def _build(
@@ -184,7 +199,7 @@ def _build(
         # A killed build's compiler may still be writing, so each attempt has its own folder.
         attempt = Path(tempfile.mkdtemp(dir=staging))
         try:
-            kernel = _compile(entry, attempt, identity, write_source().encode(), compiler, flags)
+            kernel = _compile(entry, attempt, identity, write_source, compiler, flags)
             _publish(attempt, entry, alone)
             return kernel
         finally:
@@ -197,18 +212,18 @@ def _compile(
     entry: Path,
     attempt: Path,
     identity: str,
-    source: bytes,
+    write_source: Callable[[], str],
     compiler: Compiler,
     flags: tuple[str, ...],
 ) -> Kernel:
-    (attempt / f"{entry.name}.pyx").write_bytes(source)
-    library = compiler.compile(attempt / f"{entry.name}.pyx")
+    compiler.compile(attempt / f"{entry.name}.pyx", write_source)
+    source = (attempt / f"{entry.name}.pyx").read_bytes()
     try:
         kernel = _open(entry, attempt, (identity, zlib.compress(source), flags))
     except ImportError as error:
         raise BuildError(f"the compiled kernel does not load: {error}") from error
     record = {"name": kernel.name, "pgf": kernel.pgf, "order": kernel.order}
-    record["digest"] = _digest(source + library.read_bytes())
+    record["digest"] = _contents_digest(source, attempt)
     record["purpose"] = _purpose(identity, flags)
     (attempt / "entry.json").write_text(json.dumps(record))
     return kernel

@@ -1,5 +1,6 @@
 """Turn Cython source into an extension module, with errors that name the cause."""
 
+import json
 import os
 import platform
 import re
@@ -8,18 +9,25 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from ..runtime import _driver
 from ..runtime.errors import BuildError
+from ..runtime.kernel import wide_suffix
 from ..runtime.progress import progress
-from .flags import KERNEL_FLAGS, LINK_FLAGS, NATIVE
+from .flags import KERNEL_FLAGS, LINK_FLAGS, NATIVE, WIDE_FLAGS
 
 SUFFIX: str = sysconfig.get_config_var("EXT_SUFFIX")
-# The garbage collector would take a third of Cython's time on long programs.
-_CYTHON = "import gc; gc.disable(); from Cython.Compiler.Main import main; main(command_line=1)"
+# Lines of a source: one that begins a further part, and one that asks for an eight-lane sibling.
+NEXT_PART = "\n# gpsq: next part\n"
+ALSO_WIDE = "\n# gpsq: also on eight lanes\n"
+_TRANSLATE = Path(__file__).with_name("translate.py")
+_LINK = ["-bundle", "-undefined", "dynamic_lookup"] if sys.platform == "darwin" else ["-shared"]
 
 
 @dataclass(frozen=True)
@@ -57,26 +65,48 @@ class Compiler:
         stat = binary.stat()
         return repr((self, str(binary), stat.st_size, stat.st_mtime_ns, cython, machine()))
 
-    def compile(self, source: Path) -> Path:
-        """Build the module beside its source."""
-        c_file, module = source.with_suffix(".c"), source.with_suffix(SUFFIX)
-        link = (
-            ["-bundle", "-undefined", "dynamic_lookup"] if sys.platform == "darwin" else ["-shared"]
-        )
+    def compile(self, source: Path, write_source: Callable[[], str] | None = None) -> Path:
+        """Build the module, and any eight-lane sibling, beside its source.
+
+        With ``write_source``, the source is written first, while Cython starts up.
+        """
+        with TemporaryDirectory(dir=source.parent, ignore_cleanup_errors=True) as scratch:
+            with _started("Cython", [sys.executable, "-P", str(_TRANSLATE), scratch]) as cython:
+                if write_source:
+                    source.write_bytes(write_source().encode())
+                text = source.read_bytes().decode()
+                parts = _split(source, text, Path(scratch))
+                _finish("Cython", cython, json.dumps(list(map(str, parts))))
+            builds: dict[str, tuple[str, ...]] = {source.stem: ()}
+            if ALSO_WIDE in text and (suffix := wide_suffix()):
+                renamed = f"-DPyInit_{source.stem}=PyInit_{source.stem}{suffix}"
+                builds[source.stem + suffix] = (*WIDE_FLAGS[suffix], renamed)
+            self._link(source.parent, builds, [Path(scratch, f"{p.stem}.c") for p in parts])
+        return source.with_suffix(SUFFIX)
+
+    def _link(self, folder: Path, builds: dict[str, tuple[str, ...]], c_files: list[Path]) -> None:
+        """Make one module of all the C files for each name in ``builds``, with its flags."""
         includes = [f"-I{sysconfig.get_path(name)}" for name in ("include", "platinclude")]
-        _run("Cython", [sys.executable, "-P", "-c", _CYTHON, str(source), "-o", str(c_file)])
-        options = [*self.flags, "-fPIC", *link, *includes, "-iquote", str(NATIVE)]
-        _run("the C compiler", [*self.command, *options, str(c_file), "-o", str(module), "-lm"])
-        if not module.is_file():
+        common = [*self.command, *self.flags, "-fPIC", *includes, "-iquote", str(NATIVE)]
+        compiles, links = [], []
+        for name, flags in builds.items():
+            inputs = c_files
+            if len(c_files) > 1:
+                inputs = [c_file.with_suffix(f".{name}.o") for c_file in c_files]
+                for c_file, target in zip(c_files, inputs, strict=True):
+                    compiles.append([*common, *flags, "-c", str(c_file), "-o", str(target)])
+            module = str(folder / f"{name}{SUFFIX}")
+            links.append([*common, *flags, *_LINK, *map(str, inputs), "-o", module, "-lm"])
+        _side_by_side("the C compiler", compiles)
+        _side_by_side("the C compiler", links)
+        if not all((folder / f"{name}{SUFFIX}").is_file() for name in builds):
             raise BuildError(f"the C compiler ({self.command[0]}) succeeded but wrote no module")
-        c_file.unlink()
-        return module
 
 
 def machine() -> str:
     """All that decides whether a binary fits this process, whichever compiler made it."""
     system = (platform.machine(), sys.platform, platform.libc_ver())
-    return repr((system, SUFFIX, sys.version, _cpu_flags()))
+    return repr((system, SUFFIX, sys.version, _cpu_flags(), wide_suffix()))
 
 
 def _cpu_flags() -> tuple[str, ...]:
@@ -86,11 +116,29 @@ def _cpu_flags() -> tuple[str, ...]:
     return ("-mavx2", "-mfma") if _driver.AVX2 else ()
 
 
-def _run(tool: str, command: list[str]) -> None:
+def _split(source: Path, text: str, scratch: Path) -> list[Path]:
+    """A file for each part. A whole source stays where it is, beside any files that it includes."""
+    if NEXT_PART not in text:
+        return [source]
+    parts = []
+    for i, part in enumerate(text.split(NEXT_PART)):
+        parts.append(scratch / (f"part{i}.pyx" if i else source.name))
+        parts[-1].write_bytes(part.encode())
+    return parts
+
+
+def _side_by_side(tool: str, commands: list[list[str]]) -> None:
+    with ExitStack() as stack:
+        for process in [stack.enter_context(_started(tool, command)) for command in commands]:
+            _finish(tool, process)
+
+
+@contextmanager
+def _started(tool: str, command: list[str]) -> Iterator["subprocess.Popen[str]"]:
     try:
         process = subprocess.Popen(
             command,
-            stdin=subprocess.DEVNULL,
+            stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
@@ -98,20 +146,25 @@ def _run(tool: str, command: list[str]) -> None:
         )
     except OSError as error:
         raise BuildError(f"could not start {tool} ({command[0]}): {error}") from error
-    with process, progress(f"gpsq: running {tool}", None) as tick:
+    with process:
         try:
-            while True:
-                try:
-                    output = process.communicate(timeout=0.25)[0]
-                    break
-                except subprocess.TimeoutExpired:
-                    tick(1)
+            yield process
         finally:
             process.kill()
+
+
+def _finish(tool: str, process: "subprocess.Popen[str]", given: str | None = None) -> None:
+    output = None
+    with progress(f"gpsq: running {tool}", None) as tick:
+        while output is None:
+            with suppress(subprocess.TimeoutExpired):
+                output = process.communicate(given, timeout=0.25)[0]
+            given = None
+            tick(1)
     if process.returncode:
         # A refusal by native/compiler.h is the cause of whatever errors follow it.
         if refusal := re.search(r'"gpsq: (.*)"', output):
-            raise BuildError(f"cannot build with {command[0]}: {refusal[1]}")
+            raise BuildError(f"cannot build with {process.args[0]}: {refusal[1]}")  # type: ignore[index, str-bytes-safe]
         hint = "\nInstall Python's headers (python3-dev)." if "Python.h" in output else ""
         last = "\n".join(line[:200] for line in output.splitlines()[-15:])
         raise BuildError(f"{tool} failed with exit status {process.returncode}:\n{last}{hint}")
