@@ -40,6 +40,13 @@ class Gps(Kind):
 
         return cython_source(model, order, gps_program(model, order))
 
+    def local_source(self, model: Model, order: int) -> str:
+        from .generator.emit.borrowing import shortest_loan
+        from .generator.emit.program import gps_program
+        from .generator.emit.source import source_in_parts
+
+        return source_in_parts(model, order, gps_program(model, order, shortest_loan))
+
     def export(self, model: Model, order: int, target: str) -> dict[str, str]:
         from .generator.emit.targets import files_for
 

@@ -52,7 +52,8 @@ def build(model: Model | str, order: int = 8) -> Evaluator | CorrelatedEvaluator
 
     chosen = as_model(model)
     kind, order = kind_named(chosen.kind), compiled_order(chosen, order)
-    return kind.evaluator(cache.obtain(identity(chosen, order), lambda: kind.source(chosen, order)))
+    kernel = cache.obtain(identity(chosen, order), lambda: kind.local_source(chosen, order))
+    return kind.evaluator(kernel)
 
 
 @overload

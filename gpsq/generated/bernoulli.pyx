@@ -94,7 +94,10 @@ static const gpsq_program gpsq_this = {
     .expand[1] = run_expand1,
     .recursion = run_recursion,
 };
+    """
 
+cdef extern from *:
+    """
 /* A slot in the workspace of the Cython argument s. */
 #define W(slot) __pyx_v_s->w[slot]
     """
@@ -110,7 +113,6 @@ cdef extern from * nogil:
         vec moments[1]
         vec v[1]
         vec total, spread, lowest, margin, doubt, h, step, noise, bursty
-    const char gpsq_this
     const double GPSQ_HUGE
     vec v_splat(double)
     vec v_square(vec)
@@ -125,18 +127,6 @@ cdef extern from * nogil:
     vec v_pow(vec, vec)
     vec v_power_at_zero(vec, vec)
     vec v_if_less(vec, vec, vec, vec)
-    double r_square(double)
-    double r_exp "exp"(double)
-    double r_expm1 "expm1"(double)
-    double r_log "log"(double)
-    double r_log1p "log1p"(double)
-    double r_pow "pow"(double, double)
-    double complex c_square(double complex)
-    double complex c_expm1(double complex)
-    double complex c_log1p(double complex)
-    double complex c_exp "cexp"(double complex)
-    double complex c_pow(double complex, double)
-    int gpsq_use_avx2(int)
 
 # The named steps of the program. Values whose lives do not overlap share a slot.
 cdef extern from * nogil:
@@ -518,8 +508,29 @@ cdef extern from * nogil:
     vec V7_0r0 "W(5)", v2_1 "W(6)", v2_2 "W(8)", v2_3 "W(9)", v2_4 "W(10)"
     vec v2_5 "W(11)", v2_6 "W(12)", v2_7 "W(4)", v2_8 "W(5)"
 
+cdef extern from * nogil:
+    const char gpsq_this
+    double r_square(double)
+    double r_exp "exp"(double)
+    double r_expm1 "expm1"(double)
+    double r_log "log"(double)
+    double r_log1p "log1p"(double)
+    double r_pow "pow"(double, double)
+    double complex c_square(double complex)
+    double complex c_expm1(double complex)
+    double complex c_log1p(double complex)
+    double complex c_exp "cexp"(double complex)
+    double complex c_pow(double complex, double)
+    int gpsq_use_avx2(int)
+
 AVX2 = bool(gpsq_use_avx2(os.environ.get("GPSQ_ISA") != "baseline"))
 PROGRAM = PyCapsule_New(<void *> &gpsq_this, b"gpsq.program", NULL)
+
+# The recursion that this kernel can lend.
+RECURSION = (
+    "{\"plan\": {\"order\": \"8\", \"discrete\": \"True\", \"used\": [\"L0_0\", \"L0_1\", \"L1_0\", \"L1"
+    "_1\"], \"common_mu\": \"None\"}, \"operations\": 6223}"
+)
 
 
 cdef void arrivals(

@@ -59,7 +59,10 @@ static const gpsq_program gpsq_this = {
     .priority[0] = run_priority0,
     .priority[1] = run_priority1,
 };
+    """
 
+cdef extern from *:
+    """
 /* A slot in the workspace of the Cython argument s. */
 #define W(slot) __pyx_v_s->w[slot]
     """
@@ -75,7 +78,6 @@ cdef extern from * nogil:
         vec moments[1]
         vec v[1]
         vec total, spread, lowest, margin, doubt, h, step, noise, bursty
-    const char gpsq_this
     const double GPSQ_HUGE
     vec v_splat(double)
     vec v_square(vec)
@@ -90,23 +92,6 @@ cdef extern from * nogil:
     vec v_pow(vec, vec)
     vec v_power_at_zero(vec, vec)
     vec v_if_less(vec, vec, vec, vec)
-    double r_square(double)
-    double r_exp "exp"(double)
-    double r_expm1 "expm1"(double)
-    double r_log "log"(double)
-    double r_log1p "log1p"(double)
-    double r_pow "pow"(double, double)
-    double complex c_square(double complex)
-    double complex c_expm1(double complex)
-    double complex c_log1p(double complex)
-    double complex c_exp "cexp"(double complex)
-    double complex c_pow(double complex, double)
-    int gpsq_use_avx2(int)
-    void gpsq_bisect(State *, void (*)(State *) noexcept nogil)
-    void run_determinant0(State *)
-    void run_moments0(State *)
-    void run_determinant1(State *)
-    void run_moments1(State *)
 
 # The named steps of the program. Values whose lives do not overlap share a slot.
 cdef extern from * nogil:
@@ -210,6 +195,26 @@ cdef extern from * nogil:
     vec f86_2_1 "W(4)", f86_3_0 "W(1)", U0_0 "W(6)", U1_0 "W(3)", U0_1 "W(2)"
     vec U2_0 "W(1)", U1_1 "W(4)", U0_2 "W(0)", u0_1 "W(2)", u0_2 "W(0)"
     vec u1_0 "W(3)", u1_1 "W(4)", u2_0 "W(1)"
+
+cdef extern from * nogil:
+    const char gpsq_this
+    double r_square(double)
+    double r_exp "exp"(double)
+    double r_expm1 "expm1"(double)
+    double r_log "log"(double)
+    double r_log1p "log1p"(double)
+    double r_pow "pow"(double, double)
+    double complex c_square(double complex)
+    double complex c_expm1(double complex)
+    double complex c_log1p(double complex)
+    double complex c_exp "cexp"(double complex)
+    double complex c_pow(double complex, double)
+    int gpsq_use_avx2(int)
+    void gpsq_bisect(State *, void (*)(State *) noexcept nogil)
+    void run_determinant0(State *)
+    void run_moments0(State *)
+    void run_determinant1(State *)
+    void run_moments1(State *)
 
 AVX2 = bool(gpsq_use_avx2(os.environ.get("GPSQ_ISA") != "baseline"))
 PROGRAM = PyCapsule_New(<void *> &gpsq_this, b"gpsq.program", NULL)

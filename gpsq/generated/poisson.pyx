@@ -119,7 +119,10 @@ static const gpsq_program gpsq_this = {
     .expand[1] = run_expand1,
     .recursion = run_recursion,
 };
+    """
 
+cdef extern from *:
+    """
 /* A slot in the workspace of the Cython argument s. */
 #define W(slot) __pyx_v_s->w[slot]
     """
@@ -135,7 +138,6 @@ cdef extern from * nogil:
         vec moments[1]
         vec v[1]
         vec total, spread, lowest, margin, doubt, h, step, noise, bursty
-    const char gpsq_this
     const double GPSQ_HUGE
     vec v_splat(double)
     vec v_square(vec)
@@ -150,18 +152,6 @@ cdef extern from * nogil:
     vec v_pow(vec, vec)
     vec v_power_at_zero(vec, vec)
     vec v_if_less(vec, vec, vec, vec)
-    double r_square(double)
-    double r_exp "exp"(double)
-    double r_expm1 "expm1"(double)
-    double r_log "log"(double)
-    double r_log1p "log1p"(double)
-    double r_pow "pow"(double, double)
-    double complex c_square(double complex)
-    double complex c_expm1(double complex)
-    double complex c_log1p(double complex)
-    double complex c_exp "cexp"(double complex)
-    double complex c_pow(double complex, double)
-    int gpsq_use_avx2(int)
 
 # The named steps of the program. Values whose lives do not overlap share a slot.
 cdef extern from * nogil:
@@ -714,8 +704,39 @@ cdef extern from * nogil:
     vec P7_0r0 "W(109)", V7_0r0 "W(109)", v2_1 "W(110)", v2_2 "W(112)", v2_3 "W(113)"
     vec v2_4 "W(115)", v2_5 "W(116)", v2_6 "W(114)", v2_7 "W(108)", v2_8 "W(109)"
 
+cdef extern from * nogil:
+    const char gpsq_this
+    double r_square(double)
+    double r_exp "exp"(double)
+    double r_expm1 "expm1"(double)
+    double r_log "log"(double)
+    double r_log1p "log1p"(double)
+    double r_pow "pow"(double, double)
+    double complex c_square(double complex)
+    double complex c_expm1(double complex)
+    double complex c_log1p(double complex)
+    double complex c_exp "cexp"(double complex)
+    double complex c_pow(double complex, double)
+    int gpsq_use_avx2(int)
+
 AVX2 = bool(gpsq_use_avx2(os.environ.get("GPSQ_ISA") != "baseline"))
 PROGRAM = PyCapsule_New(<void *> &gpsq_this, b"gpsq.program", NULL)
+
+# The recursion that this kernel can lend.
+RECURSION = (
+    "{\"plan\": {\"order\": \"8\", \"discrete\": \"True\", \"used\": [\"L0_0\", \"L0_1\", \"L0_10\", \"L"
+    "0_11\", \"L0_12\", \"L0_13\", \"L0_14\", \"L0_2\", \"L0_3\", \"L0_4\", \"L0_5\", \"L0_6\", \"L0_7\""
+    ", \"L0_8\", \"L0_9\", \"L0q\", \"L0r\", \"L1_0\", \"L1_1\", \"L1_10\", \"L1_11\", \"L1_12\", \"L1_1"
+    "3\", \"L1_2\", \"L1_3\", \"L1_4\", \"L1_5\", \"L1_6\", \"L1_7\", \"L1_8\", \"L1_9\", \"L1q\", \"L1r\""
+    ", \"L2_0\", \"L2_1\", \"L2_10\", \"L2_11\", \"L2_12\", \"L2_2\", \"L2_3\", \"L2_4\", \"L2_5\", \"L2"
+    "_6\", \"L2_7\", \"L2_8\", \"L2_9\", \"L2q\", \"L2r\", \"L3_0\", \"L3_1\", \"L3_10\", \"L3_11\", \"L3"
+    "_2\", \"L3_3\", \"L3_4\", \"L3_5\", \"L3_6\", \"L3_7\", \"L3_8\", \"L3_9\", \"L3q\", \"L3r\", \"L4_0"
+    "\", \"L4_1\", \"L4_10\", \"L4_2\", \"L4_3\", \"L4_4\", \"L4_5\", \"L4_6\", \"L4_7\", \"L4_8\", \"L4_"
+    "9\", \"L4q\", \"L4r\", \"L5_0\", \"L5_1\", \"L5_2\", \"L5_3\", \"L5_4\", \"L5_5\", \"L5_6\", \"L5_7\""
+    ", \"L5_8\", \"L5_9\", \"L5q\", \"L5r\", \"L6_0\", \"L6_1\", \"L6_2\", \"L6_3\", \"L6_4\", \"L6_5\", "
+    "\"L6_6\", \"L6_7\", \"L6_8\", \"L6q\", \"L6r\", \"L7_0\", \"L7_1\", \"L7_2\", \"L7_3\", \"L7_4\", \"L"
+    "7_5\", \"L7_6\", \"L7_7\", \"L7q\", \"L7r\"], \"common_mu\": \"None\"}, \"operations\": 20459}"
+)
 
 
 cdef void arrivals(

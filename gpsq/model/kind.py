@@ -30,6 +30,10 @@ class Kind(ABC):
     def source(self, model: Model, order: int) -> str:
         """The Cython source of its kernel."""
 
+    def local_source(self, model: Model, order: int) -> str:
+        """The same for ``build``, where it may come in parts and lean on the shipped kernels."""
+        return self.source(model, order)
+
     @abstractmethod
     def evaluator(self, kernel: Kernel) -> Any:
         """What a user calls with parameters."""

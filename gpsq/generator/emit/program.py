@@ -3,7 +3,7 @@
 Users' parameters become p[0], p[1], ..., so no name of theirs reaches generated code.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from math import factorial
 
@@ -46,7 +46,8 @@ class Program:
     """``stages`` run on vectors of parameter sets; ``arrivals`` runs on one complex point.
 
     The kernel takes ``extra_inputs`` numbers after the model's parameters. ``template`` writes
-    its module, and in it the stages that are ``written_by_hand``.
+    its module, and in it the stages that are ``written_by_hand``. With a ``lender``, the recursion
+    is not among the stages: it is that shipped family's, and ``plan`` describes it.
     """
 
     stages: list[Stage]
@@ -54,6 +55,8 @@ class Program:
     extra_inputs: int = 0
     template: str = "module.pyx.j2"
     written_by_hand: tuple[str, ...] = ()
+    plan: "RecursionPlan | None" = None
+    lender: str | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,10 @@ class RecursionPlan:
     common_mu: Expr | None = None
 
 
+# A shipped family whose recursion can stand in for a plan, and that family's own plan.
+Loan = tuple[str, RecursionPlan]
+
+
 def new_steps() -> Steps:
     return Steps(_RESERVED)
 
@@ -103,21 +110,26 @@ def indexed(name: str, values: list[Expr] | tuple[Expr, ...]) -> dict[str, Expr]
     return {f"{name}[{i}]": value for i, value in enumerate(values)}
 
 
-def gps_program(model: Model, order: int) -> Program:
+def gps_program(
+    model: Model, order: int, borrow: Callable[[RecursionPlan], Loan | None] = lambda plan: None
+) -> Program:
     first = Inputs.of(model)
     ends = [first, first.swapped()]
     stages = [check_stage(first)]
     expansions = [_expand_arrivals(inputs, order) for inputs in ends]
     # One recursion serves both ends, so it reads every entry that either end has.
     used = [name for name in expansions[0][1] if any(e[name] != 0 for _, e in expansions)]
+    common_mu = first.mu[0] if first.mu[0] == first.mu[1] else None
+    plan = RecursionPlan(order, first.discrete, frozenset(used), common_mu)
+    lender, plan = borrow(plan) or (None, plan)
+    used = [name for name in expansions[0][1] if name in plan.used]
     for end, (inputs, (steps, entries)) in enumerate(zip(ends, expansions, strict=True)):
         purpose = f"Arrivals expanded at (0, Y0), for beta = {end}"
         stages += _end_stages(inputs, end)
         stages.append(stage(f"expand{end}", purpose, steps, {n: entries[n] for n in used}))
-    common_mu = first.mu[0] if first.mu[0] == first.mu[1] else None
-    plan = RecursionPlan(order, first.discrete, frozenset(used), common_mu)
-    stages.append(recursion_stage(plan))
-    return Program(stages, arrivals_stage(first))
+    if not lender:
+        stages.append(recursion_stage(plan))
+    return Program(stages, arrivals_stage(first), plan=plan, lender=lender)
 
 
 def check_stage(inputs: Inputs) -> Stage:

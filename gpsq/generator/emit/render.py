@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -14,8 +14,9 @@ from ...model.model import Model
 from ...model.singular import can_cancel, tree_of
 from ...runtime.status import MEANINGS, Status
 from ...toolchain.flags import NATIVE
+from .borrowing import terms
 from .printer import Printer, ScalarPrinter
-from .program import Program, Stage, w1, w2
+from .program import Program, RecursionPlan, Stage, w1, w2
 from .slots import Workspace, is_member
 
 FORMAT = 1
@@ -55,6 +56,19 @@ class KernelSource:
     arrivals: list[Assignment]
     inputs: int
     written_by_hand: tuple[str, ...]
+    plan: RecursionPlan | None
+    lender: str | None
+
+    @property
+    def chunks(self) -> dict[str, list[Assignment]]:
+        return {name: steps for stage in self.stages for name, steps in stage.chunks.items()}
+
+    def slots_in(self, chunks: Iterable[str]) -> dict[str, int]:
+        """Declarations cost Cython time, so a module makes only those that it needs."""
+        steps = self.chunks
+        text = " ".join(f"{step.target} {step.value}" for name in chunks for step in steps[name])
+        words = set(re.findall(r"\w+", text))
+        return {name: slot for name, slot in self.workspace.slots.items() if name in words}
 
     @property
     def entry_points(self) -> dict[str, str]:
@@ -68,8 +82,21 @@ class KernelSource:
 
     @property
     def info_lines(self) -> list[str]:
-        text = json.dumps(self.info, ensure_ascii=True)
-        return [json.dumps(text[i : i + 80]) for i in range(0, len(text), 80)]
+        return _json_lines(self.info)
+
+    @property
+    def recursion_lines(self) -> list[str]:
+        """The plan that the kernel borrows, or else what it has to lend."""
+        assert self.plan is not None
+        if self.lender:
+            return _json_lines(terms(self.plan))
+        (own,) = (stage for stage in self.stages if stage.name == "recursion")
+        return _json_lines({"plan": terms(self.plan), "operations": own.operations})
+
+
+def _json_lines(value: Any) -> list[str]:
+    text = json.dumps(value, ensure_ascii=True)
+    return [json.dumps(text[i : i + 80]) for i in range(0, len(text), 80)]
 
 
 def describe(model: Model, order: int) -> dict[str, Any]:
@@ -91,11 +118,15 @@ def describe(model: Model, order: int) -> dict[str, Any]:
 
 
 def prepare(info: dict[str, Any], program: Program, language: str = "cython") -> KernelSource:
-    workspace = Workspace(program.stages)
+    plan = program.plan
+    workspace = Workspace(program.stages, plan.used if plan else ())
+    # A lender and a borrower agree on the slots of the plan's entries, and on no others.
+    assert plan is None or workspace.slots.keys() == plan.used
     stages = [_print_stage(stage, workspace.place(stage), language) for stage in program.stages]
     inputs = len(info["parameters"]) + program.extra_inputs
     arrivals = _print_arrivals(program.arrivals)
-    return KernelSource(info, stages, workspace, arrivals, inputs, program.written_by_hand)
+    by_hand = program.written_by_hand
+    return KernelSource(info, stages, workspace, arrivals, inputs, by_hand, plan, program.lender)
 
 
 def render(template: str, **values: Any) -> str:
@@ -164,6 +195,7 @@ def _environment() -> jinja2.Environment:
         keep_trailing_newline=True,
     )
     environment.filters["bracketed"] = _bracketed
+    environment.globals["elsewhere"] = ()  # the chunks that other parts of a kernel hold
     environment.filters["inert"] = _inert
     environment.tests["member"] = lambda target: "." in target
     environment.globals |= {"statuses": list(Status), "meanings": MEANINGS, "native": _inlined}

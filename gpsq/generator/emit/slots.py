@@ -3,6 +3,7 @@
 A workspace that stays in the CPU's cache lets each piece of code run on many vectors in a row.
 """
 
+from collections.abc import Iterable
 from heapq import heappop, heappush
 from itertools import count
 
@@ -17,8 +18,10 @@ def is_member(name: str) -> bool:
 
 
 class Workspace:
-    def __init__(self, stages: list[Stage]) -> None:
-        self.slots: dict[str, int] = {}
+    """``handed_over`` take the first slots, in the same order in every kernel that has them."""
+
+    def __init__(self, stages: list[Stage], handed_over: Iterable[str] = ()) -> None:
+        self.slots = {name: slot for slot, name in enumerate(sorted(handed_over))}
         for stage in stages:
             defined = {step.symbol for step in stage.steps}
             read = set().union(*(step.value.free_symbols for step in stage.steps))

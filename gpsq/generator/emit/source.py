@@ -7,16 +7,40 @@ from pathlib import Path
 import sympy
 
 from ...model.model import Model
+from ...toolchain.compiler import ALSO_WIDE, NEXT_PART
 from .program import Program
-from .render import describe, prepare, render
+from .render import KernelSource, describe, prepare, render
 
 _PACKAGE = Path(__file__).parent.parent.parent
 _SOURCES = {".py", ".pyx", ".pxd", ".j2", ".h", ".c"}
+# How many parts are added from how many operations on. A part costs as much as 500 operations.
+_MORE_PARTS = ((1, 1500), (2, 10_000))
 
 
 def cython_source(model: Model, order: int, program: Program) -> str:
     kernel = prepare(describe(model, order), program)
     return render(program.template, kernel=kernel, exported=False)
+
+
+def source_in_parts(model: Model, order: int, program: Program) -> str:
+    """The module, and then any parts that hold some of its chunks and compile beside it."""
+    kernel = prepare(describe(model, order), program)
+    count = 1 + sum(more for more, least in _MORE_PARTS if kernel.operations >= least)
+    parts = _dealt(kernel, count)[1:]
+    elsewhere = [chunk for part in parts for chunk in part]
+    module = render(program.template, kernel=kernel, exported=False, elsewhere=elsewhere)
+    others = [render("part.pyx.j2", kernel=kernel, chunks=part) for part in parts]
+    return NEXT_PART.join([module, *others]) + (ALSO_WIDE if order else "")
+
+
+def _dealt(kernel: KernelSource, count: int) -> list[list[str]]:
+    """The names of the chunks, in parts of about one length."""
+    lengths = {name: sum(len(s.value) for s in steps) for name, steps in kernel.chunks.items()}
+    parts: list[list[str]] = [[] for _ in range(count)]
+    for name in sorted(lengths, key=lengths.__getitem__, reverse=True):
+        # The module has other code too, so it is served last.
+        min(reversed(parts), key=lambda part: sum(map(lengths.__getitem__, part))).append(name)
+    return parts
 
 
 def identity(model: Model, order: int) -> str:
