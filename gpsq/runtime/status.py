@@ -33,3 +33,16 @@ MEANINGS = {
 C_MEANINGS = MEANINGS | {
     Status.BAD_BETA: "beta is outside [0, 1], or high is not 1 or 2, or about is not 0 or 1"
 }
+
+
+class Shortfall(IntEnum):
+    """Why a solve of a valid set fell short. Its results are still the best that were found."""
+
+    TOLERANCE_MISSED = 10
+    WORKSPACE_TOO_SMALL = 11
+
+
+SHORTFALL_MEANINGS = {
+    Shortfall.TOLERANCE_MISSED: "the tolerance was not met",
+    Shortfall.WORKSPACE_TOO_SMALL: "the workspace is too small to meet the tolerance",
+}
