@@ -13,6 +13,10 @@
 
 #define DELAY_TARGET 1.6 /* slots */
 #define SMOOTHING 0.5
+#define RTOL 1e-6
+
+/* One thread, so one workspace. */
+static char workspace[POISSON_WORKSPACE];
 
 /* The largest beta that meets the target even if the mean is off by its whole error estimate.
    If no beta does, class 2 gets strict priority. */
@@ -20,8 +24,9 @@ static int tune(const double *params, double *beta) {
     double low = 0, high = 1, mean[2], error[2];
     for (int i = 0; i < 20; i++) {
         double trial = (low + high) / 2;
-        int status = poisson_mean(params, trial, mean, error);
-        if (status > GPSQ_UNVERIFIED) return status;
+        int status = poisson_solve(params, trial, RTOL, workspace, sizeof workspace, mean, error);
+        /* A missed tolerance still gives a mean and its error, which is all that the test needs. */
+        if (status > GPSQ_UNVERIFIED && status != GPSQ_TOLERANCE_MISSED) return status;
         if (mean[1] + error[1] <= DELAY_TARGET * params[POISSON_PARAM_lam2])
             low = trial;
         else

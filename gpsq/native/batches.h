@@ -68,7 +68,7 @@ GPSQ_APART void gpsq_pade_all(const gpsq_slice *slice, const double *beta, const
                               ptrdiff_t points, double *value, double *error) {
     State *s = slice->block;
     GPSQ_BLOCKS(slice) {
-        gpsq_fit(s);
+        gpsq_fit_pade(s);
         for (ptrdiff_t i = 0; i < points; i++) {
             for (int k = 0; k < s->groups * GPSQ_LANES; k++)
                 GPSQ_AT(s, beta, k) =

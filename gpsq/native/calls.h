@@ -46,16 +46,16 @@ GPSQ_APART int gpsq_priority_of(const gpsq_program *program, const double *param
     return status;
 }
 
-GPSQ_APART int gpsq_mean_of(const gpsq_program *program, const double *params,
-                            double beta, double *value, double *error) {
-    State state, *s = &state;
-    double doubt;
-    int status = beta >= 0 && beta <= 1 ? gpsq_begin(s, program, params) : GPSQ_BAD_BETA;
+GPSQ_APART int gpsq_begin_mean(State *s, const gpsq_program *program, const double *params,
+                               double beta, double *value, double *error) {
     gpsq_refuse(value, 2);
     gpsq_refuse(error, 2);
-    if (status > GPSQ_UNVERIFIED) return status;
-    doubt = gpsq_doubt_of_means(s, 0);
-    gpsq_fit(s);
+    return beta >= 0 && beta <= 1 ? gpsq_begin(s, program, params) : GPSQ_BAD_BETA;
+}
+
+/* The Pade means. doubt is the relative error that the formula's rounding adds. */
+GPSQ_APART void gpsq_approximate(State *s, double beta, double doubt, double *value, double *error) {
+    gpsq_fit_pade(s);
     for (int k = 0; k < GPSQ_LANES; k++) GPSQ_AT(s, beta, k) = beta;
     gpsq_evaluate(s);
     for (int j = 0; j < 2; j++) {
@@ -63,6 +63,13 @@ GPSQ_APART int gpsq_mean_of(const gpsq_program *program, const double *params,
         error[j] = GPSQ_AT(s, error[j], 0) + doubt * value[j];
         if (!(error[j] >= 0)) error[j] = HUGE_VAL;
     }
+}
+
+GPSQ_APART int gpsq_mean_of(const gpsq_program *program, const double *params,
+                            double beta, double *value, double *error) {
+    State state, *s = &state;
+    int status = gpsq_begin_mean(s, program, params, beta, value, error);
+    if (status <= GPSQ_UNVERIFIED) gpsq_approximate(s, beta, gpsq_doubt_of_means(s, 0), value, error);
     return status;
 }
 #endif

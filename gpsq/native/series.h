@@ -142,7 +142,7 @@ GPSQ_INLINE void gpsq_assemble_body(State *s) {
 }
 GPSQ_TUNED(gpsq_assemble)
 
-GPSQ_APART void gpsq_fit(State *s) {
+GPSQ_APART void gpsq_fit_pade(State *s) {
     const int order = s->program->order;
     for (int end = 0; end < 2; end++) {
         gpsq_series(s, end);

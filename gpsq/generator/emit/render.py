@@ -12,7 +12,6 @@ import jinja2
 from ...model.formula import z1, z2
 from ...model.model import Model
 from ...model.singular import can_cancel, tree_of
-from ...runtime.status import MEANINGS, Status
 from ...toolchain.flags import NATIVE
 from .borrowing import terms
 from .printer import Printer, ScalarPrinter
@@ -171,8 +170,8 @@ def _inert(text: str) -> str:
     return text.replace("*/", "* /").replace("/*", "/ *")
 
 
-def _inlined(header: str, known: Sequence[str] = ()) -> str:
-    """A native header with the ones that it includes written in, each once."""
+def _inlined(*headers: str, known: Sequence[str] = ()) -> str:
+    """Native headers with the ones that they include written in, each once."""
     seen = set(known)
 
     def text(name: str) -> str:
@@ -182,7 +181,7 @@ def _inlined(header: str, known: Sequence[str] = ()) -> str:
         source = (NATIVE / name).read_text(encoding="utf-8")
         return re.sub(r'#include "(\w+\.h)"\n', lambda match: text(match[1]), source)
 
-    return text(header)
+    return "".join(map(text, headers))
 
 
 @cache
@@ -198,5 +197,5 @@ def _environment() -> jinja2.Environment:
     environment.globals["elsewhere"] = ()  # the chunks that other parts of a kernel hold
     environment.filters["inert"] = _inert
     environment.tests["member"] = lambda target: "." in target
-    environment.globals |= {"statuses": list(Status), "meanings": MEANINGS, "native": _inlined}
+    environment.globals |= {"native": _inlined}
     return environment

@@ -4,10 +4,11 @@ import keyword
 import re
 import sys
 from pathlib import Path
+from typing import Any
 
 from ...model.model import Model
 from ...runtime.errors import InputError, one_of, warn
-from ...runtime.status import C_MEANINGS
+from ...runtime.status import C_MEANINGS, SHORTFALL_MEANINGS
 from ...toolchain.flags import KERNEL_FLAGS, LINK_FLAGS, NATIVE
 from .program import gps_program
 from .render import FORMAT, describe, prepare, render
@@ -58,6 +59,14 @@ def _warn_of_hidden_header(name: str) -> None:
         )
 
 
+def _calls() -> dict[str, Any]:
+    """What the C and Cython interfaces of an export document."""
+    meanings = {**C_MEANINGS, **SHORTFALL_MEANINGS}
+    usual = re.search(r"define GPSQ_USUAL_WORKSPACE (\d+)", (NATIVE / "exact.h").read_text())
+    assert usual is not None
+    return {"statuses": list(meanings), "meanings": meanings, "workspace": int(usual[1])}
+
+
 def _library(model: Model, order: int) -> dict[str, str]:
     kernel = prepare(describe(model, order), gps_program(model, order), "c")
     plain = [re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) for name in model.parameters]
@@ -68,7 +77,7 @@ def _library(model: Model, order: int) -> dict[str, str]:
             kernel=kernel,
             labels=labels,
             name=model.name,
-            meanings=C_MEANINGS,
+            **_calls(),
         )
         for ending in "hc"
     }
@@ -82,7 +91,7 @@ def _package(model: Model, order: int) -> dict[str, str]:
         "format": FORMAT,
         "flags": list(KERNEL_FLAGS),
         "link_flags": list(LINK_FLAGS),
-        "meanings": C_MEANINGS,
+        **_calls(),
     }
     templates = {
         "pyproject.toml": "package.toml.j2",
