@@ -199,7 +199,7 @@ class System(Parametrised):
         >>> system.mean(0.3, of="delay").value.round(4)
         array([2.0971, 1.3205])
         """
-        from .solvers.boundary.means import mean
+        from .runtime.means import mean
 
         return mean(self._batch, beta, of, method, rtol)
 

@@ -98,9 +98,9 @@ def test_a_compiler_that_cannot_serve(command, cause, tmp_path, monkeypatch):
 def test_the_exact_solver_on_the_baseline_instruction_set():
     code = """
 import gpsq
-from gpsq.solvers.boundary import _boundary
+from gpsq.runtime import _exact
 from gpsq.toolchain.compiler import Compiler
-assert not _boundary.AVX2 and "-mavx2" not in Compiler.find().flags
+assert not _exact.AVX2 and "-mavx2" not in Compiler.find().flags
 print(*gpsq.load("continuous")(lam1=0.3, lam2=0.3).mean(0.5, method="exact").value)
 """
     # By symmetry each queue holds half of an M/M/1 queue.

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import gpsq
+from gpsq.runtime import _exact
+from gpsq.runtime.case import Case
 
 from . import chain
 from .support import DATA, reference, system_for
@@ -69,13 +71,12 @@ def test_an_impossible_tolerance_warns_and_reports(beta):
 
 @pytest.mark.parametrize("rates", [(0.6, 0.35), (0.6, 0.399), (0.02, 0.9), (1e-5, 0.9)])
 def test_a_curve_is_checked_and_cheap(rates, monkeypatch):
-    from gpsq.solvers.boundary import solution
-
-    solved, solve = set(), solution.solutions
-    monkeypatch.setattr(solution, "solutions", lambda c, b, n: solved.add(b) or solve(c, b, n))
+    solved, solve, solve_many = set(), Case.solve, _exact.solve_many
+    monkeypatch.setattr(Case, "solve", lambda c, b, *rest: solved.add(b) or solve(c, b, *rest))
+    monkeypatch.setattr(_exact, "solve_many", lambda *a: solved.update(a[8]) or solve_many(*a))
     system, beta = gpsq.load("poisson")(lam1=rates[0], lam2=rates[1]), np.linspace(0, 1, 1000)
     curve = system.mean(beta, method="exact")
-    assert len(solved) <= 60
+    assert 0 < len(solved - {0, 1}) <= 60
     assert (curve.error <= 1e-6 * curve.value).all()
     direct = system.mean(beta[1::23], method="exact", rtol=2e-7)
     assert (

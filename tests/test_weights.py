@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import gpsq
-from gpsq.solvers.boundary import solution
+from gpsq.runtime import _exact
+from gpsq.runtime.case import Case
 
 from . import chain
 from .support import reference, system_for
@@ -65,7 +66,8 @@ def test_the_papers_thresholds(system):
     ],
 )
 def test_priority_needs_no_search(system, monkeypatch, cost, gamma, shape, beta, theorem):
-    monkeypatch.setattr(solution, "Solution", None)
+    monkeypatch.setattr(_exact, "solve_many", None)
+    monkeypatch.setattr(Case, "solve", None)
     found = system.optimize(cost, gamma)
     assert (found.beta, found.cost_shape) == (beta, shape)
     assert shape in found.regime

@@ -136,7 +136,7 @@ def simulate(
     value, error = np.zeros((2, 2, columns, *points.beta.shape))
     for index in range(batch.size):
         if (where := points.valid(index)).size:
-            found = Simulator(Case.of(batch, index), slots, seeds)(points.beta[index, where], tail)
+            found = Simulator(Case(batch, index), slots, seeds)(points.beta[index, where], tail)
             value[:, :, index, where], error[:, :, index, where] = found.value, found.error
     for table in (value, error):
         table[:, 0] *= factor[:, :, None]

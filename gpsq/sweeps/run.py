@@ -13,13 +13,13 @@ from typing import Any, TextIO
 import numpy as np
 
 from ..files.atomic import atomic_text, check_output, writing
+from ..runtime import means
 from ..runtime.arrays import common_shape, real_array
 from ..runtime.batch import Batch, check_names, merged
 from ..runtime.errors import InputError, warn, whole_number
 from ..runtime.kernel import Kernel
 from ..runtime.progress import progress
 from ..runtime.results import Array, Mean
-from ..solvers.boundary import means
 from ..system import Evaluator
 from .sweep_table import Chunk, SweepTable
 from .workers import chunk_size, in_order, worker_count

@@ -159,7 +159,7 @@ def _interval(
     if targets.overflow is not None and targets.buffer is not None:
         best_overflow = np.full((2, batch.size), np.nan)
         for index in np.flatnonzero(batch.status == 0).tolist():
-            case = Case.of(batch, index)
+            case = Case(batch, index)
             for j, tighter in enumerate((max, min)):
                 wanted = targets.buffer[j, index], targets.overflow[j, index]
                 edge, best_overflow[j, index] = _overflow_edge(case, j, *wanted)

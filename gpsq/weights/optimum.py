@@ -15,10 +15,10 @@ from ..runtime.arrays import Grid, common_shape, real_number, unit_array
 from ..runtime.batch import Batch
 from ..runtime.case import Case
 from ..runtime.errors import InputError, warn, whole_number
+from ..runtime.means import mean
 from ..runtime.results import Array
 from ..simulation import sampling
 from ..simulation.two_classes import Simulator
-from ..solvers.boundary.means import mean
 from .objective import CONVEX, FLAT, INVALID, MIXED, NON_MONOTONE, SEARCH_POINTS, Objective, chunks
 from .tradeoff import RTOL
 
@@ -166,7 +166,7 @@ def nearest_weights(beta: Array, largest: int) -> Array:
 def _by_simulation(
     objective: Objective, index: int, gamma: float, slots: int, seeds: Array, tolerance: float
 ) -> tuple[float, float, float]:
-    case = Case.of(objective.tradeoff.batch, index)
+    case = Case(objective.tradeoff.batch, index)
     simulator = Simulator(case, slots, seeds)
 
     def simulated(beta: float) -> float:

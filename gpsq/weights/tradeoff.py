@@ -8,8 +8,8 @@ import numpy as np
 
 from ..runtime import series
 from ..runtime.batch import Batch
+from ..runtime.means import CURVE_FROM, MeanSolver
 from ..runtime.results import Array
-from ..solvers.boundary.means import CURVE_FROM, MeanSolver
 
 # Tighter than a user's means, because inverting a flat curve magnifies their error.
 RTOL = 1e-8

@@ -1,1 +1,1 @@
-"""Two classes, by the boundary value problem."""
+"""Variances and distributions of two classes, from the boundary value problem's solution."""

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ...runtime._exact import Solution, solutions
 from ...runtime.batch import Batch
 from ...runtime.case import Case
 from ...runtime.progress import progress
 from ...runtime.results import Array, Estimate
 from ...runtime.series import BetaGrid
 from ..tails import WARN_ABOVE, Tail, report_error
-from .solution import Solution, solutions
 
 # A residual this small leaves the tails well within the error that would draw a warning.
 TAIL_TOLERANCE = 1e-11
@@ -32,7 +32,7 @@ def ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Estim
     worst = 0.0
     with progress("gpsq: distributions", points.beta.size, "points") as advance:
         for index, weight, where in points.distinct():
-            case = Case.of(batch, index)
+            case = Case(batch, index)
             for queue, tail in enumerate(tails(case, weight)):
                 answer = question(tail, levels[index, where])
                 value[queue, index, where], error[queue, index, where] = answer
@@ -66,10 +66,12 @@ def _tail(solution: Solution, queue: int) -> Tail:
     def generating(w: Array) -> Array:
         rate = case.arrivals(0, w) if queue else case.arrivals(w, 0)
         inflow, outflow = (1 + w) * rate / w, case.mu[queue] * (1 + rate * case.discrete)
-        served = case.rho[queue] + solution.boundary(queue, w)
+        served = np.empty(w.size, complex)
+        solution.boundary(queue, w, served)
+        served += case.rho[queue]
         return (inflow - outflow * served) / (outflow * share - inflow) / w
 
-    mean = np.nan_to_num(solution.excess().work(case)[0][queue], nan=case.work) * case.mu[queue]
+    mean = np.nan_to_num(solution.means()[0][queue], nan=case.work * case.mu[queue])
     return Tail.invert(
         generating, mean if case.rho[queue] else 0, solution.residual / BELOW_RESIDUAL
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...runtime._exact import Solution, solutions
 from ...runtime.arrays import real_number
 from ...runtime.batch import Batch
 from ...runtime.case import Case
@@ -12,13 +13,13 @@ from ...runtime.errors import warn
 from ...runtime.progress import progress
 from ...runtime.results import Array, Estimate
 from ...runtime.series import BetaGrid
-from .solution import Solution, solutions
 
 Expander = Callable[[Array], Array]
 # The second level of bases can meet this. A tighter rtol starts at the third.
 COARSE_RTOL = 1e-6
 # Caps the relative error of a moment that is zero, so that candidates still compare.
 MAX_RELATIVE = 1e6
+_TAYLOR_TERMS = np.eye(4).reshape(4, 2, 2)
 
 
 def second_moments(batch: Batch, beta: Any, rtol: float) -> tuple[Estimate, Estimate]:
@@ -29,7 +30,7 @@ def second_moments(batch: Batch, beta: Any, rtol: float) -> tuple[Estimate, Esti
     value, error = np.zeros((2, 3, *points.beta.shape))
     with progress("gpsq: exact solves", points.beta.size, "points") as advance:
         for index, weight, where in points.distinct():
-            found = _second_moments(Case.of(batch, index), weight, rtol)
+            found = _second_moments(Case(batch, index), weight, rtol)
             value[:, index, where], error[:, index, where] = (x[:, None] for x in found)
             advance(where.size)
     if (worst := _relative(value, error).max(initial=0)) > rtol:
@@ -60,7 +61,7 @@ def _second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]
     expand, infinite = _expander(case, beta, pivot), [*heavy, False]
     best, previous = (np.zeros(3), np.full(3, np.inf)), None
     for solution in solutions(case, beta, 1 if rtol >= COARSE_RTOL else 2):
-        taylor = np.array([solution.taylor(0), solution.taylor(1)])
+        taylor = np.reshape([solution.taylor_sum(term)[0] for term in _TAYLOR_TERMS], (2, 2))
         value = np.where(infinite, 0, expand(taylor))
         value[:2] = np.maximum(value[:2], 0)
         if previous is not None:
@@ -85,7 +86,7 @@ def _shortfall(solution: Solution, value: Array, error: Array) -> float:
     case = solution.case
     mu = np.array(case.mu)
     weights, service = np.array([*mu**-2, 2 / mu.prod()]), (1 - mu * case.discrete) / mu
-    work, doubt = solution.excess().work(case)
+    work, doubt = np.array(solution.means()) / mu
     expected = weights @ case.priority[0][2:] + service @ (case.priority[0][:2] / mu)
     gap = abs(weights @ value + service @ work - expected)
     gap -= service @ doubt + 16 * case.rounding * expected
@@ -99,7 +100,7 @@ def _from_misfit(solution: Solution, taylor: Array, expand: Expander) -> Array:
         step = np.zeros((2, 2))
         step[i, j] = 1e-3 * abs(taylor[i, j]) + 1e-6
         slopes[:, i, j] = (expand(taylor + step) - expand(taylor - step)) / (2 * step[i, j])
-    return np.array([solution.taylor_error(factors) for factors in slopes])
+    return np.array([solution.taylor_sum(factors)[1] for factors in slopes])
 
 
 def _expander(case: Case, beta: float, pivot: int) -> Expander:

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...runtime.case import Case
-from ...runtime.results import Array
-from .solution import solve_means
+from .case import Case
+from .results import Array
 
 # Enough for a smooth curve; 2**k + 1, so that every other node makes the older interpolant.
 FIRST_NODES = 17
@@ -63,8 +62,8 @@ class Curve:
 
     def _solve(self, betas: Array) -> None:
         for beta in betas.tolist():
-            (first, second), errors = solve_means(self.case, beta, self.rtol / SOLVE_MARGIN)
-            self._nodes[beta] = np.log(second / first)
+            first, second, *errors = self.case.solve(beta, self.rtol / SOLVE_MARGIN)[0]
+            self._nodes[beta] = np.log(second / first * (self.case.mu[0] / self.case.mu[1]))
             self._noise = max(self._noise, errors[0] / first + errors[1] / second)
 
     def _fit(self) -> Callable[[Array], Array]:
