@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .runtime import series
+from .runtime import means, series
 from .runtime.arrays import real_array, require, whole_array
 from .runtime.batch import Batch, merged
 from .runtime.errors import InputError, one_of, whole_number
@@ -199,9 +199,7 @@ class System(Parametrised):
         >>> system.mean(0.3, of="delay").value.round(4)
         array([2.0971, 1.3205])
         """
-        from .runtime.means import mean
-
-        return mean(self._batch, beta, of, method, rtol)
+        return means.mean(self._batch, beta, of, method, rtol)
 
     def variance(self, beta: Any, rtol: float = 1e-6) -> Estimate:
         """An Estimate of each queue length's variance at the weight ``beta``.

@@ -122,6 +122,15 @@ cdef class Driver:
             gpsq_pade_all(&part, weights.data, weights.strides, weights.columns, means.data, doubts.data)
             gpsq_close(&part)
 
+    def pade_point(self, params, double beta):
+        """Both means and then their errors, for a batch of one set. Arrays would double the time."""
+        cdef double found[4]
+        cdef ptrdiff_t[2] strides = [0, 0]
+        cdef gpsq_slice part = self.open(params, 0, 1)
+        gpsq_pade_all(&part, &beta, strides, 1, found, found + 2)
+        gpsq_close(&part)
+        return found[0], found[1], found[2], found[3]
+
     def evaluate(self, params, w1, w2, values):
         """A - 1 for one parameter set, at many points."""
         cdef Table given = table(params), first = table(w1), second = table(w2), out = table(values)

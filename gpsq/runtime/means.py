@@ -55,8 +55,7 @@ def _one_point(batch: Batch, beta: float, of: str, method: str, rtol: float, qui
     """The bookkeeping for arrays would take longer than the solve."""
     found, exact, met = (0.0, 0.0, np.inf, np.inf), False, False
     if method == "auto":
-        value, error = series.pade_table(batch, np.array([[beta]]))
-        found = value.item(0), value.item(1), error.item(0), error.item(1)
+        found = series.pade_point(batch, beta)
         met = found[2] <= rtol * found[0] and found[3] <= rtol * found[1]
     if not met:
         found, exact, met = Case(batch, 0).solve(beta, rtol, found)
