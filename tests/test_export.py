@@ -106,7 +106,7 @@ def test_the_retuning_example(library):
     lines = run(library / "retune", stdin="0.4 0.2\n0.6 0.2\n2 2\n").stdout.splitlines()
     for line, lam1 in zip(lines, (0.4, 0.5), strict=False):
         best = gpsq.load("poisson")(lam1=lam1, lam2=0.2).admissible((None, 1.6)).high
-        assert float(line.split()[4]) == pytest.approx(best, abs=1e-3)
+        assert float(line.split()[4]) == pytest.approx(best, abs=1e-4)
     assert "unstable" in lines[2]
 
 
@@ -130,12 +130,16 @@ system = pickle.loads(pickle.dumps(links.System({CASE["params"]})))
 print([system.coefficients().tolist(), system.mean(0.01).value.tolist()])
 assert abs(system.priority(2).mean[1] - 1 / 9) < 1e-14
 assert abs(system.mean(0.01).value.sum() - 4) < 1e-12
-for rates, expected in (((0.6, 0.39), links.AccuracyWarning), ((0.6, 0.6), ValueError)):
+heavy = links.System(lam1=0.6, lam2=0.39)
+for ask, expected in (
+    (lambda: heavy.mean(0.6, rtol=1e-17), links.AccuracyWarning),
+    (lambda: links.System(lam1=0.6, lam2=0.6), ValueError),
+):
     try:
-        links.System(lam1=rates[0], lam2=rates[1]).mean(0.6)
+        ask()
     except expected:
         continue
-    raise SystemExit(rates)
+    raise SystemExit(expected)
 """
     found, mean = json.loads(run(package / "env/bin/python", "-I", "-c", code, cwd=package).stdout)
     assert series_error(np.array(found), CASE["about0"]) < 1e-9
@@ -146,7 +150,7 @@ def test_the_package_splits_the_mean_between_the_queues(package):
     code = """
 import links
 system = links.System(lam1=0.3, lam2=0.2, mu2=0.8)
-found = [system.mean([0.01, 0.3, 0.9], of, rtol=1e-4) for of in ("queue", "delay", "work")]
+found = [system.mean([0.01, 0.3, 0.9], of, rtol=1e-8) for of in ("queue", "delay", "work")]
 print([[x.value.tolist(), x.error.tolist()] for x in found])
 """
     found = json.loads(
@@ -158,7 +162,7 @@ print([[x.value.tolist(), x.error.tolist()] for x in found])
     ]
     queues = np.array([chain.moments(joint)[0] for joint in joints])
     for (value, error), unit in zip(found, (1, [0.3, 0.2], [1, 0.8]), strict=True):
-        np.testing.assert_allclose(value, (queues / unit).T, rtol=1e-5)
+        np.testing.assert_allclose(value, (queues / unit).T, rtol=1e-8)
         assert (np.abs(value - (queues / unit).T) <= np.add(error, 1e-11)).all()
 
 

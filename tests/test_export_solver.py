@@ -1,6 +1,8 @@
-"""The exact solver in a C export: reference values, statuses, sanitizers, threads and linking."""
+"""The exact solver in exports: reference values, statuses, sanitizers, threads and linking."""
 
 import ctypes
+import json
+import sys
 
 import numpy as np
 import pytest
@@ -12,6 +14,18 @@ from .support import reference, run
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 OK, UNVERIFIED, NOT_FINITE, UNSTABLE, BAD_BETA, MISSED, TOO_SMALL = 0, 1, 2, 7, 8, 10, 11
 CASES = reference("stationary")
+CALLER = """
+from binomial.kernel cimport WORKSPACE, solve
+cdef char[WORKSPACE] workspace
+
+def means(given, double beta):
+    cdef double[5] params = [given.get(name, 1) for name in ("lam1", "lam2", "n", "mu1", "mu2")]
+    cdef double[2] value, error
+    with nogil:
+        status = solve(params, beta, 1e-6, workspace, WORKSPACE, value, error)
+    assert status <= 1
+    return [value[0], value[1]]
+"""
 # Threads solve the same points, each in an unaligned workspace that ends where its memory does.
 THREADS = r"""
 #include <pthread.h>
@@ -125,3 +139,24 @@ def test_two_exports_on_threads_under_the_sanitizers(tmp_path):
     run("cc", *STRICT, "-O1", *sanitize, *sources, "-lm", "-o", "main", cwd=tmp_path)
     # Nothing in an export allocates, and the leak checker needs ptrace.
     assert run(tmp_path / "main", ASAN_OPTIONS="detect_leaks=0").stdout == "70.49 28.51\n"
+
+
+def test_a_package_and_its_cython_interface_meet_rtol_at_any_load(tmp_path):
+    gpsq.generate("binomial", tmp_path, order=1)
+    cases = [case for case in CASES if case.get("family") == "binomial"]
+    asked = [(case["params"], [row["beta"] for row in case["rows"]]) for case in cases]
+    (tmp_path / "caller.pyx").write_text(CALLER)
+    run(sys.executable, "setup.py", "-q", "build_ext", "--inplace", cwd=tmp_path)
+    run(sys.executable, "-m", "Cython.Build.Cythonize", "-3", "-i", "caller.pyx", cwd=tmp_path)
+    code = f"""
+import sys
+sys.modules.update(dict.fromkeys(["gpsq", "scipy", "sympy"]))
+import binomial, caller
+print([
+    [binomial.System(p).mean(betas).value.T.tolist(), [caller.means(p, b) for b in betas]]
+    for p, betas in {asked}
+])
+"""
+    found = json.loads(run(sys.executable, "-W", "error", "-c", code, cwd=tmp_path).stdout)
+    for both, case in zip(found, cases, strict=True):
+        np.testing.assert_allclose(both, [[row["mean"] for row in case["rows"]]] * 2, rtol=1e-6)

@@ -9,7 +9,7 @@ from typing import Any
 from ...model.model import Model
 from ...runtime.errors import InputError, one_of, warn
 from ...runtime.status import C_MEANINGS, SHORTFALL_MEANINGS
-from ...toolchain.flags import KERNEL_FLAGS, LINK_FLAGS, NATIVE
+from ...toolchain.flags import HAND_WRITTEN_FLAGS, KERNEL_FLAGS, LINK_FLAGS, NATIVE
 from .program import gps_program
 from .render import FORMAT, describe, prepare, render
 
@@ -90,6 +90,7 @@ def _package(model: Model, order: int) -> dict[str, str]:
         "info": describe(model, order),
         "format": FORMAT,
         "flags": list(KERNEL_FLAGS),
+        "solver_flags": list(HAND_WRITTEN_FLAGS),
         "link_flags": list(LINK_FLAGS),
         **_calls(),
     }
