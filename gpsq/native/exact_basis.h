@@ -14,15 +14,15 @@
 #define GPSQ_FARTHEST_POLE 3.0
 /* A pole any nearer to z = 1 than 2^-44 keeps too few digits of its distance. */
 #define GPSQ_MAX_OCTAVES 44
-/* Each node gives two equations, so this many for each function nearly doubles the unknowns. */
-#define GPSQ_NODES_A_FUNCTION 0.9
 
 #define GPSQ_LEVELS 10
 static const struct {
     double density; /* poles for each e-fold of distance */
     int degree;     /* of the polynomial part */
-} gpsq_levels[GPSQ_LEVELS] = {{3.5, 7},  {4.5, 10}, {6, 14},  {7, 22},  {7.5, 44},
-                              {7.5, 80}, {7, 150},  {7, 300}, {7, 640}, {7, 1400}};
+    double nodes;   /* for each function; a node gives two equations */
+} gpsq_levels[GPSQ_LEVELS] = {{3.5, 6, 0.75}, {4.5, 8, 0.75}, {6, 11, 0.75}, {7, 22, 0.9},
+                              {7.5, 44, 0.9}, {7.5, 80, 0.9}, {7, 150, 0.9}, {7, 300, 0.9},
+                              {7, 640, 0.9},  {7, 1400, 0.9}};
 
 typedef struct {
     int level, octaves; /* the nearest pole is at 1 + 2^-octaves */
@@ -39,8 +39,8 @@ typedef struct {
 static inline gpsq_grading gpsq_grading_of(int level, int octaves) {
     gpsq_grading grading;
     grading.nearest = ldexp(1, -octaves);
-    grading.graded = GPSQ_NODES_A_FUNCTION * gpsq_levels[level].density;
-    grading.even = (GPSQ_NODES_A_FUNCTION * gpsq_levels[level].degree + 2) / GPSQ_PI;
+    grading.graded = gpsq_levels[level].nodes * gpsq_levels[level].density;
+    grading.even = (gpsq_levels[level].nodes * gpsq_levels[level].degree + 2) / GPSQ_PI;
     grading.last = asinh(2 * GPSQ_PI / grading.nearest);
     grading.total = grading.graded * grading.last + grading.even * GPSQ_PI;
     return grading;
