@@ -1,10 +1,12 @@
 """The exact solver against its rivals at an equal error, whole curves, and the simulator."""
 
 import importlib.util
+import os
 import random
 from collections.abc import Callable
 from functools import partial
 from time import perf_counter
+from unittest.mock import patch
 
 import numpy as np
 
@@ -80,6 +82,31 @@ def curves() -> None:
         compare(f"1,000 values of beta / one solve, rtol {rtol:g}", slow, fast / 20, "<= 60")
 
 
+def batches(count: int = 10_000) -> None:
+    """Loads from 0.8 to 0.97, each set with a weight of its own."""
+    load, share, beta = (
+        np.random.default_rng(1).uniform([0.8, 0.1, 0], [0.97, 0.9, 1], (count, 3)).T
+    )
+
+    def solve(family: str, threads: int) -> None:
+        with patch.dict(os.environ, GPSQ_THREADS=str(threads)):
+            system = gpsq.load(family)(lam1=load * share, lam2=load * (1 - share))
+            system.mean(beta, method="exact", rtol=RTOL)
+
+    for family in ("continuous", "poisson"):
+        one, two = race(partial(solve, family, 1), partial(solve, family, 2), rounds=5)
+        compare(f"{count:,} exact means of {family}: one thread / two", one, two, ">= 1.7")
+        print(f"  one thread takes {one / count * 1e6:.3g} µs a point")
+
+
+def one_call(calls: int = 500) -> None:
+    def solve() -> None:
+        for _ in range(calls):
+            gpsq.load("continuous")(lam1=0.6, lam2=0.35).mean(0.5, rtol=RTOL)
+
+    print(f"one whole call that needs the exact solver: {race(solve)[0] / calls * 1e6:.3g} µs")
+
+
 def python_loop(masses: Array, beta: float, slots: int) -> tuple[float, float]:
     """The compiled loop for unit service, with the same alias table."""
     batches = np.argwhere(masses).tolist()
@@ -119,6 +146,8 @@ def main() -> None:
     against_chains(0.6, 0.35, 0.6, (">= 5", ">= 300"))
     against_chains(0.6, 0.35, 0.3, (">= 5", None))
     against_chains(0.6, 0.39, 0.6, (">= 100", None))
+    batches()
+    one_call()
     curves()
     simulator()
     against_line_solver()

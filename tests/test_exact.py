@@ -1,9 +1,17 @@
+import _thread
+import re
+import tracemalloc
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import gpsq
 from gpsq.runtime import _exact
 from gpsq.runtime.case import Case
+from gpsq.runtime.status import SHORTFALL_MEANINGS
+from gpsq.toolchain.flags import NATIVE
 
 from . import chain
 from .support import DATA, reference, system_for
@@ -171,3 +179,92 @@ def test_a_light_queue_beside_power_law_batches():
             (system.variance(0.7, rtol), pmf @ k**2 - (pmf @ k) ** 2),
         ):
             assert abs(found.value[1] - expected) < found.error[1] + 1e-8
+
+
+def busy(count):
+    load, share, beta = (
+        np.random.default_rng(1).uniform([0.8, 0.1, 0], [0.97, 0.9, 1], (count, 3)).T
+    )
+    return {"lam1": load * share, "lam2": load * (1 - share)}, beta
+
+
+def test_a_batch_gives_what_single_calls_give_on_any_number_of_threads(monkeypatch):
+    evaluator, (rates, beta) = gpsq.load("poisson"), busy(300)
+    found = []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("GPSQ_THREADS", threads)
+        found.append(evaluator(rates).mean(beta, rtol=1e-5))
+    np.testing.assert_array_equal(found[0].value, found[1].value)
+    np.testing.assert_array_equal(found[0].error, found[1].error)
+    assert set(found[0].method) == {"pade", "exact"}
+    for i in range(0, 300, 7):
+        one = evaluator({name: x[i] for name, x in rates.items()}).mean(beta[i], rtol=1e-5)
+        assert one.method == found[0].method[i]
+        np.testing.assert_allclose(one.value, found[0].value[:, i], rtol=1e-10)
+
+
+def test_rows_that_repeat_a_system_share_their_solves(monkeypatch):
+    solved, solve_many = [], _exact.solve_many
+    monkeypatch.setattr(_exact, "solve_many", lambda *a: solved.extend(a[8]) or solve_many(*a))
+    evaluator, lam1, beta = gpsq.load("poisson"), np.array([0.6, 0.5]), np.array([0.5, 0.6, 0.7])
+    rows = evaluator(lam1=np.tile(lam1, 150), lam2=0.39).mean(np.tile(beta, 100), method="exact")
+    assert len(solved) == 6
+    once = evaluator(lam1=np.tile(lam1, 3), lam2=0.39).mean(np.tile(beta, 2), method="exact")
+    np.testing.assert_array_equal(rows.value, np.tile(once.value, 50))
+
+
+def test_an_interrupt_stops_every_thread(monkeypatch):
+    calls, solve_many = [], _exact.solve_many
+
+    def interrupted(*arguments):
+        calls.append(arguments)
+        if calls[2:3] and calls[2] is arguments:
+            _thread.interrupt_main()
+        return solve_many(*arguments)
+
+    monkeypatch.setattr(_exact, "solve_many", interrupted)
+    monkeypatch.setenv("GPSQ_THREADS", "2")
+    rates, beta = busy(100_000)
+    with pytest.raises(KeyboardInterrupt):
+        gpsq.load("continuous")(rates).mean(beta, method="exact")
+    assert len(calls) < 100
+
+
+def test_a_batch_needs_little_more_memory_than_its_inputs_and_outputs(monkeypatch):
+    monkeypatch.setenv("GPSQ_THREADS", "2")
+    evaluator, (rates, beta) = gpsq.load("continuous"), busy(30_000)
+    evaluator(busy(100)[0]).mean(0.5, method="exact")
+    tracemalloc.start()
+    try:
+        found = evaluator(rates).mean(beta, rtol=1e-4)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    arrays = [*rates.values(), beta, found.value, found.error, found.method]
+    assert peak < 3 * sum(array.nbytes for array in arrays)
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(st.floats(0.05, 0.995), st.floats(0.01, 0.99), st.floats(0.001, 0.999), st.floats(0.1, 1))
+def test_swapping_the_classes_swaps_the_means(load, share, beta, mu):
+    evaluator, first, second = gpsq.load("geometric"), load * share * mu, load * (1 - share)
+    one = evaluator(lam1=first, lam2=second, mu1=mu).mean(beta, method="exact", rtol=1e-4)
+    other = evaluator(lam1=second, lam2=first, mu2=mu).mean(1 - beta, method="exact", rtol=1e-7)
+    assert (np.abs(one.value - other.value[::-1]) <= one.error + other.error[::-1]).all()
+
+
+def test_the_better_of_two_answers_that_miss_is_kept():
+    case = Case(gpsq.load("continuous")(lam1=0.45, lam2=0.45)._batch, 0)
+    near, far = (4.5, 4.5, 1e-15, 1e-15), (4.0, 5.0, 1.0, 1.0)
+    assert case.solve(0.5, 1e-17, near) == (near, False, False)
+    assert case.solve(0.5, 0.5, far) == (far, False, True)
+    found, exact, met = case.solve(0.5, 1e-17, far)
+    assert (exact, met) == (True, False)
+    np.testing.assert_allclose(found[:2], 4.5, rtol=1e-12)
+
+
+def test_c_and_python_name_the_same_shortfalls():
+    found = re.findall(
+        r"GPSQ_(\w+) = (\d+),? /\* (.*) \*/", (NATIVE / "exact_status.h").read_text()
+    )
+    assert found == [(s.name, str(s.value), text) for s, text in SHORTFALL_MEANINGS.items()]
