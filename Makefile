@@ -1,32 +1,52 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Python compiles the modules that it imports, which are a small part of those installed.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
+BUILD_REQUIREMENTS := import tomllib; \
+	print(*tomllib.load(open('pyproject.toml', 'rb'))['build-system']['requires'], sep='\n')
 LOWEST := build/lowest
 PARALLEL := -n auto --maxprocesses 4 --dist loadfile
 QUICK_TESTS := tests/test_dependencies.py tests/test_cli.py tests/test_model.py tests/test_pade.py
 EXTENSIONS := $(shell find gpsq -name '*.pyx' -o -name '*.pxd' -o -name '*.h') gpsq/toolchain/flags.py setup.py
 
-.PHONY: setup demo test test-install test-lowest test-lowest-quick lint generated benchmarks figures clean
+.PHONY: setup tools demo test test-install test-lowest test-lowest-quick lint generated benchmarks figures clean
 
-setup: .venv/built
+# pip and the compiler work side by side.
+setup: .venv/created
+	@$(MAKE) --no-print-directory --silent -j2 .venv/installed .venv/built
 
-.venv/installed: pyproject.toml
+tools: setup
+	@$(MAKE) --no-print-directory --silent .venv/tools
+
+.venv/created: pyproject.toml
+	@echo "Installing gpsq and compiling its kernels. This takes about a minute."
 	$(PYTHON) -m venv .venv
-	@echo "Installing gpsq and compiling its kernels. This takes a few minutes."
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
-	touch $@ .venv/built
+	$(BIN)/python -c "$(BUILD_REQUIREMENTS)" > .venv/build-requirements.txt
+	$(INSTALL) -r .venv/build-requirements.txt
+	touch $@
 
-.venv/built: $(EXTENSIONS) | .venv/installed
-	@if [ -n "$$(find $(EXTENSIONS) -newer $@ 2>&1)" ]; then \
-		$(BIN)/python setup.py --quiet build_ext --inplace; fi
-	@touch $@
+# GPSQ_ONLY matches no extension here: they are built in place below.
+.venv/installed: .venv/created
+	GPSQ_ONLY=none-of-them $(INSTALL) --no-build-isolation --editable .
+	touch $@
+
+.venv/built: $(EXTENSIONS) | .venv/created
+	$(BIN)/python setup.py --quiet build_ext --inplace
+	touch $@
+
+# gpsq is installed by now, so pip adds only what the extra names.
+.venv/tools: .venv/installed
+	@echo "Installing the tools of development."
+	$(INSTALL) "gpsq[dev]"
+	touch $@
 
 demo: setup
 	$(BIN)/python examples/demo.py
 
-test: setup
+test: tools
 	$(BIN)/python -m pytest $(PARALLEL)
 
-test-install: setup
+test-install: tools
 	$(BIN)/python -m pytest -m install
 
 $(LOWEST)/installed: pyproject.toml .ci/lowest.py
@@ -47,18 +67,18 @@ test-lowest: $(LOWEST)/installed
 test-lowest-quick: setup $(LOWEST)/installed
 	PYTHONPATH="$$PWD" $(LOWEST)/venv/bin/python -m pytest $(PARALLEL) $(QUICK_TESTS)
 
-lint: setup
+lint: tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-generated: | .venv/installed
+generated: | .venv/tools
 	$(BIN)/python -m gpsq.cli.regenerate
 
-benchmarks: setup
+benchmarks: tools
 	$(BIN)/python -m benchmarks
 
-figures: setup
+figures: tools
 	$(BIN)/python examples/paper_figures.py figures
 	$(BIN)/python examples/companion_figures.py figures
 
