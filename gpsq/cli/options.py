@@ -1,6 +1,8 @@
 """Arguments and options that several commands share."""
 
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,13 +12,14 @@ import numpy as np
 from .. import pipeline
 from ..kinds import kind_named
 from ..model.families import FAMILIES, ORDER
-from ..runtime.errors import InputError, suggestion
-from ..runtime.names import canonical
+from ..runtime.errors import AccuracyWarning, InputError, suggestion
+from ..runtime.names import SERVICE_RATES, canonical
 from ..runtime.results import Array
 from ..runtime.series import MEASURES
 from ..system import Evaluator
 
 Command = TypeVar("Command", bound=Callable[..., Any])
+Answer = TypeVar("Answer")
 MAX_RANGE = 10**6
 
 
@@ -75,11 +78,19 @@ def model_of(name: str) -> tuple[Any, int]:
 
 def evaluator_of(name: str, command: str | None = None) -> Any:
     """``command`` is the caller's name, if it serves one kind of model only."""
+    return _evaluator(*_served_model(name, command))
+
+
+def _served_model(name: str, command: str | None) -> tuple[Any, int]:
     model, order = model_of(name)
     kind = kind_named(FAMILIES[model].kind if isinstance(model, str) else model.kind)
     if kind.command != command:
         hint = f"use gpsq {kind.command}" if kind.command else f'its file needs kind = "{command}"'
         raise InputError(f"{name} is not a {command or 'gps'} model: {hint}")
+    return model, order
+
+
+def _evaluator(model: Any, order: int) -> Any:
     return pipeline.load(model) if isinstance(model, str) else pipeline.build(model, order)
 
 
@@ -87,6 +98,21 @@ def system_of(name: str, words: Sequence[str]) -> Any:
     given = assignments(words)
     evaluator: Evaluator = evaluator_of(name)
     return evaluator(given)
+
+
+def answer(name: str, words: Sequence[str], question: Callable[[Any], Answer]) -> Answer:
+    """Put to a system a question that the series can speed up, but that does not need it.
+
+    A file without parameters states one system, which is solved sooner than its series is
+    compiled. The series is built after all if the tolerance is missed without it.
+    """
+    given = assignments(words)
+    model, order = _served_model(name, None)
+    if order and not isinstance(model, str) and set(model.parameters) <= set(SERVICE_RATES):
+        strict = warnings.catch_warnings(action="error", category=AccuracyWarning)
+        with suppress(AccuracyWarning), strict:
+            return question(_evaluator(model, 0)(given))
+    return question(_evaluator(model, order)(given))
 
 
 def with_system(command: Command) -> Command:

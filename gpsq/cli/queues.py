@@ -1,5 +1,7 @@
 """Commands that describe the queues at given weights."""
 
+from operator import methodcaller
+
 import click
 import numpy as np
 
@@ -27,7 +29,11 @@ def mean(
 ) -> None:
     """Mean queue lengths, delays or work."""
     weights = numbers("beta", beta)
-    found = system_of(model, parameters).mean(weights, of=of, method=method, rtol=rtol)
+    question = methodcaller("mean", weights, of=of, method=method, rtol=rtol)
+    if method == "pade":
+        found = question(system_of(model, parameters))
+    else:
+        found = options.answer(model, parameters, question)
     report(as_json, {"beta": weights}, of, found, method=found.method)
 
 
