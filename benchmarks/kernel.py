@@ -1,7 +1,5 @@
 """The compiled kernel at order 8, against NumPy and against itself without vector instructions."""
 
-import os
-import subprocess
 import sys
 import tempfile
 import tracemalloc
@@ -19,7 +17,7 @@ from gpsq.kinds import as_model
 from gpsq.runtime.results import Array
 from gpsq.toolchain.compiler import Compiler
 
-from .timing import compare, once, race, seconds
+from .timing import compare, race
 
 SETS = 100_000
 _FUNCTIONS = {
@@ -129,18 +127,7 @@ def scaling() -> None:
     print(f"peak allocation / inputs plus outputs: {peak / data:.2f}x, target <= 3")
 
 
-def building() -> None:
-    pgf = "exp(c*(z1*z2 - 1))/(1 + a*(1 - z1) + b*(1 - z2))"
-    command = [sys.executable, "-c", f"import gpsq; gpsq.build(gpsq.Model({pgf!r}), order=8)"]
-    with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"GPSQ_CACHE_DIR": folder}
-        for label, target in (("a new pgf", 30), ("from the cache", 1)):
-            time = once(lambda: subprocess.run(command, env=environment, check=True))
-            print(f"build, {label}, whole process: {seconds(time)}, target about {target} s")
-
-
 def main() -> None:
     for name in ("binomial", "poisson", "continuous"):
         family_figures(name)
     scaling()
-    building()

@@ -1,4 +1,4 @@
-"""The command line: its start-up, and a sweep's speed and memory."""
+"""The command line: its start-up, the time to build, and a sweep's speed and memory."""
 
 import os
 import subprocess
@@ -9,7 +9,7 @@ from time import perf_counter
 
 import numpy as np
 
-from .timing import compare, race
+from .timing import compare, once, race, seconds
 
 GPSQ = [sys.executable, "-m", "gpsq"]
 # Linux charges a child with its parent's peak, so a small process does the measuring.
@@ -17,6 +17,12 @@ _PEAK = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
 )
+
+NEW_MODELS = {
+    "a borrowed recursion": "exp(a*(z1 - 1) + b*(z2 - 1) + c*(z1*z2 - 1))",
+    "a borrowed recursion and a long expansion": "exp(c*(z1*z2 - 1))/(1 + a*(1 - z1) + b*(1 - z2))",
+    "its own recursion": "1 - a - b - c + a*z1^2 + b*z2 + c*z1*z2^2",
+}
 
 
 def quietly(*command: str) -> str:
@@ -31,6 +37,24 @@ def start_up() -> None:
             lambda: quietly(sys.executable, "-c", "import numpy, scipy.linalg"),
         )
         compare(f"gpsq mean ({label}) / importing numpy and scipy.linalg", ours, baseline, "<= 2")
+
+
+def cold_and_warm(label: str, *command: str) -> None:
+    """Time a whole process on an empty cache, and then again."""
+    with tempfile.TemporaryDirectory() as folder:
+        cold, warm = (
+            once(lambda: quietly("env", f"GPSQ_CACHE_DIR={folder}", *command)) for _ in range(2)
+        )
+    print(f"{label}: {seconds(cold)}, and {seconds(warm)} from the cache", flush=True)
+
+
+def building(folder: Path) -> None:
+    for label, pgf in NEW_MODELS.items():
+        code = f"import gpsq; gpsq.build(gpsq.Model({pgf!r}))(a=0.2, b=0.1, c=0.1).coefficients()"
+        cold_and_warm(f"build at order 8, {label}", sys.executable, "-c", code)
+    path = folder / "model.toml"
+    path.write_text('pgf = "exp(0.1*(z1*z2 - 1))/(1.6 - 0.4*z1 - 0.2*z2)"\n')
+    cold_and_warm("gpsq mean, a file without parameters", *GPSQ, "mean", str(path), "--beta", "0.3")
 
 
 def sweep(folder: Path, rows: int, highest_load: float, method: str) -> None:
@@ -57,6 +81,7 @@ def sweep(folder: Path, rows: int, highest_load: float, method: str) -> None:
 def main() -> None:
     start_up()
     with tempfile.TemporaryDirectory() as folder:
+        building(Path(folder))
         for rows in (10**5, 10**6):
             sweep(Path(folder), rows, 0.95, "pade")
         for rows in (10**5, 10**6):
