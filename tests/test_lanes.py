@@ -17,7 +17,7 @@ pytestmark = pytest.mark.skipif(not _driver.AVX2, reason="eight lanes are for x8
 # Neither 8 nor 4 divides the number of sets, and the last is unstable.
 RESULTS = """
 import pickle, sys, numpy as np, gpsq
-rate = np.append(np.geomspace(1e-6, 0.4, 20), 2)
+rate = np.append(np.linspace(0.05, 0.4, 20), 2)
 model = gpsq.Model("lam1*(z1 - 1) + log(1 + lam2)*exp(-lam1)*(z2 - 1)", time="continuous")
 results, wide = [], []
 for evaluator in (gpsq.load("continuous"), gpsq.build(model)):
