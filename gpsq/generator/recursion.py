@@ -12,7 +12,9 @@ from itertools import accumulate
 from sympy import Add, Expr
 
 from .algebra.jets import Jet, coefficient
-from .algebra.rows import ONE, ZERO, Row, Rows
+from .algebra.rows import ONE, ZERO, Form, Row, Rows, Term
+
+Solved = tuple[Row | None, Row | None]
 
 
 def series_sizes(order: int) -> list[int]:
@@ -48,8 +50,10 @@ class Recursion:
         self.deflated_kernel = rows.deflate(size - 1, kernel, vanishes=True)
         self.first_of_n = rows.combine("N", size, [(ONE, rows.line("c", ONE)), (ONE, arrivals[0])])
 
-    def divide(self, m: int, dividend: Jet, sizes: Sequence[int]) -> tuple[Jet, list[Expr]]:
-        """Solve G·X = dividend - c(z1), and return N·X and c."""
+    def divide(
+        self, m: int, dividend: Sequence[list[Term]], sizes: Sequence[int]
+    ) -> tuple[Jet, list[Expr]]:
+        """Solve G·X = dividend - c(z1), and return N·X and c. Each row of the dividend is a sum."""
         rows = self.rows
         quotient: Jet = []
         result: Jet = []
@@ -59,24 +63,33 @@ class Recursion:
             carried = rows.combine(
                 f"C{m}_{i}", size + 1, [(ONE, quotient[k], self.arrivals[i - k]) for k in range(i)]
             )
-            rest = rows.combine(
-                f"R{m}_{i}", size + 1, [(ONE, dividend[i]), (ONE, carried, self.service)]
-            )
+            rest = rows.combine(f"R{m}_{i}", size + 1, [*dividend[i], (ONE, carried, self.service)])
             remainder.append(rest[0] if rest else ZERO)
-            x = rest and rows.quotient(
-                f"X{m}_{i}", size, rows.deflate(size, rest), self.deflated_kernel
-            )
+            x, nx = self._solve(f"{m}_{i}", size, rest and rows.deflate(size, rest), carried)
             quotient.append(x)
-            if self.queues.discrete:
-                x = rows.combine(f"P{m}_{i}", size, [(ONE, carried), (ONE, x, self.first_of_n)])
-            result.append(x)
+            result.append(nx)
         return result, remainder
+
+    def _solve(self, label: str, size: int, deflated: Row | None, carried: Row | None) -> Solved:
+        """One row of the unknown, and of N·X."""
+        rows = self.rows
+        x = deflated and rows.quotient(f"X{label}", size, deflated, self.deflated_kernel)
+        if not self.queues.discrete:
+            return x, x
+        return x, rows.combine(f"P{label}", size, [(ONE, carried), (ONE, x, self.first_of_n)])
+
+    def _scaled(self, factor: list[Expr], nx: Jet, sizes: Sequence[int]) -> Jet:
+        """factor(z1)·N·X, where X is the quotient of z2."""
+        return [
+            self.rows.combine(f"V0_{i}", size, [(factor[i - k], nx[k]) for k in range(i + 1)])
+            for i, size in enumerate(sizes)
+        ]
 
     def priority_pgf(self, sizes: Sequence[int], at_one: bool) -> Jet:
         """V0. At z1 = 1 the last size must be 0: that row only supplies a term of Y."""
         q, let = self.queues, self.let
         z2: Jet = [self.rows.line("z", ONE, ONE), *[None] * len(sizes)]
-        nx, root = self.divide(0, z2, sizes)
+        nx, root = self.divide(0, _as_sums(z2), sizes)
         # The series of z1·(1 - Y)/(1 - z1).
         if at_one:
             sizes = sizes[:-1]
@@ -89,10 +102,7 @@ class Recursion:
         for i in range(1, len(sizes)):
             known = Add(*(factor[k] * bottom[i - k] for k in range(i)))
             factor.append(let(f"F_{i}", -known / bottom[0]))
-        return [
-            self.rows.combine(f"V0_{i}", size, [(factor[i - k], nx[k]) for k in range(i + 1)])
-            for i, size in enumerate(sizes)
-        ]
+        return self._scaled(factor, nx, sizes)
 
     def boundary_slopes(self, order: int) -> tuple[list[Expr], Expr]:
         """The derivative of V_m in z2 at (0, 1) for m below the order, and the last one's noise.
@@ -106,19 +116,58 @@ class Recursion:
         for m in range(order):
             sizes = [size - 1 for size in series_sizes(order - m)]
             if m == 0:
-                v = self.priority_pgf(sizes, at_one=False)
+                v0 = self.priority_pgf(sizes, at_one=False)
                 gain = 2 * q.mu1 / self.deflated_kernel.tail(0)[0]
-                noise = v[-1].tail(0)[0] * gain ** (order - 1) if v[-1] else ZERO
+                noise = v0[-1].tail(0)[0] * gain ** (order - 1) if v0[-1] else ZERO
+                v = _as_sums(v0)
             else:
                 nx, _ = self.divide(m, v[1:], sizes)
                 before: Jet = [None, *nx]
-                v = [
-                    rows.combine(f"V{m}_{i}", size, [(ONE, nx[i], h0), (ONE, before[i], h1)])
-                    for i, size in enumerate(sizes)
-                ]
-            first: Row | None = v[0]
+                v = [[(ONE, nx[i], h0), (ONE, before[i], h1)] for i in range(len(sizes))]
+                # People want each V named. A kernel saves a store by adding its terms in place.
+                if rows.form is Form.PLAIN:
+                    v = _as_sums([rows.combine(f"V{m}_{i}", n, v[i]) for i, n in enumerate(sizes)])
+            first = rows.combine(f"V{m}_0", 0, v[0])
             slopes.append(first.tail(0)[1] if first else ZERO)
         return slopes, noise
+
+
+class IndependentRecursion(Recursion):
+    """For A = A(0, z2)·a(z1). After its first row, ``arrivals`` holds the numbers of a's series.
+
+    The unknown is A(0, z2)·X, so that earlier rows are carried by numbers and not by rows.
+    A(0, z2) is never a divisor, and may have zeros anywhere.
+    """
+
+    def __init__(self, rows: Rows, queues: Queues, arrivals: Jet, size: int) -> None:
+        super().__init__(rows, queues, arrivals, size)
+        assert self.first_of_n is not None
+        self.multiplier = rows.quotient("M", size - 1, self.first_of_n, self.deflated_kernel)
+
+    def _solve(self, label: str, size: int, deflated: Row | None, carried: Row | None) -> Solved:
+        x = self.rows.combine(f"X{label}", size, [(ONE, deflated, self.multiplier)])
+        return x, self.rows.combine(f"P{label}", size, [(ONE, carried), (ONE, x)])
+
+    def _scaled(self, factor: list[Expr], nx: Jet, sizes: Sequence[int]) -> Jet:
+        # To divide again is shorter, because Y then needs only a corner of the first quotient.
+        z = self.rows.line("z", ONE, ONE)
+        return self.divide(0, [[(term, z)] for term in factor], sizes)[0]
+
+
+class ReciprocalRecursion(IndependentRecursion):
+    """The same with the series of 1 - 1/a, which makes A·X itself the unknown and saves a row.
+
+    That series would swell if a had a zero near the origin.
+    """
+
+    def _solve(self, label: str, size: int, deflated: Row | None, carried: Row | None) -> Solved:
+        terms: list[Term] = [(ONE, carried), (ONE, deflated, self.multiplier)]
+        nx = self.rows.combine(f"P{label}", size, terms)
+        return nx, nx
+
+
+def _as_sums(jet: Jet) -> list[list[Term]]:
+    return [[(ONE, row)] for row in jet]
 
 
 def next_coefficient(queues: Queues, previous: Expr, boundary_slope: Expr) -> Expr:

@@ -16,9 +16,12 @@ from ..algebra.increments import Increments
 from ..algebra.jets import Expansion, Jet, coefficient
 from ..algebra.primitives import Greatest, IfLess, Least, Magnitude
 from ..algebra.rows import ONE, ZERO, Form, Rows
+from ..algebra.shapes import degree, has_no_zeros, is_product
 from ..algebra.steps import Step, Steps
 from ..recursion import (
+    IndependentRecursion,
     Queues,
+    ReciprocalRecursion,
     Recursion,
     next_coefficient,
     priority_jet,
@@ -28,6 +31,8 @@ from ..recursion import (
 from .screening import INFINITY, screened
 
 ARRIVAL_MOMENTS = [(i, degree - i) for degree in (1, 2, 3) for i in range(degree + 1)]
+# Up to this degree in each variable, a polynomial's rows are too short to gain from another form.
+SHORT_DEGREE = 2
 
 h, w1, w2 = sympy.symbols("h w1 w2")
 MU1, MU2, RHO1, RHO2 = (Symbol(f"{name}[{j}]") for name in ("mu", "rho") for j in (0, 1))
@@ -78,6 +83,24 @@ class Inputs:
     def swapped(self) -> "Inputs":
         return replace(self, pgf=self.pgf.xreplace({z1: z2, z2: z1}), mu=self.mu[::-1])
 
+    @property
+    def is_short(self) -> bool:
+        return all(degree(self.pgf, z) <= SHORT_DEGREE for z in (z1, z2))
+
+    @property
+    def recursion(self) -> type[Recursion]:
+        """The shortest form of the recursion that the pgf's shape allows."""
+        if not self.discrete or self.is_short or not is_product(self.pgf):
+            return Recursion
+        return ReciprocalRecursion if has_no_zeros(self.pgf) else IndependentRecursion
+
+    def shortest(self) -> "Inputs":
+        """A model with the same series: continuous time with Λ = 1 - 1/A, if that is short."""
+        if not self.discrete or self.is_short:
+            return self
+        twin = replace(self, pgf=1 - 1 / self.pgf, discrete=False)
+        return twin if twin.is_short else self
+
 
 @dataclass(frozen=True)
 class RecursionPlan:
@@ -91,6 +114,7 @@ class RecursionPlan:
     discrete: bool
     used: frozenset[str]
     common_mu: Expr | None = None
+    recursion: type[Recursion] = Recursion
 
 
 # A shipped family whose recursion can stand in for a plan, and that family's own plan.
@@ -116,11 +140,12 @@ def gps_program(
     first = Inputs.of(model)
     ends = [first, first.swapped()]
     stages = [check_stage(first)]
-    expansions = [_expand_arrivals(inputs, order) for inputs in ends]
+    short = first.shortest()
+    expansions = [_expand_arrivals(inputs, order) for inputs in (short, short.swapped())]
     # One recursion serves both ends, so it reads every entry that either end has.
     used = [name for name in expansions[0][1] if any(e[name] != 0 for _, e in expansions)]
     common_mu = first.mu[0] if first.mu[0] == first.mu[1] else None
-    plan = RecursionPlan(order, first.discrete, frozenset(used), common_mu)
+    plan = RecursionPlan(order, short.discrete, frozenset(used), common_mu, short.recursion)
     lender, plan = borrow(plan) or (None, plan)
     used = [name for name in expansions[0][1] if name in plan.used]
     for end, (inputs, (steps, entries)) in enumerate(zip(ends, expansions, strict=True)):
@@ -211,15 +236,27 @@ def _expand_arrivals(inputs: Inputs, order: int) -> tuple[Steps, dict[str, Expr]
     if not order:
         return steps, {}
     rows = Rows(steps, Form.STABLE, steps.let("Y0", 1 - h), h)
-    expansion = Expansion(steps, rows, ZERO, sizes, "a")
+    independent = issubclass(inputs.recursion, IndependentRecursion)
+    expansion = Expansion(steps, rows, ZERO, sizes[:1] if independent else sizes, "a")
     slope = Queues(inputs.discrete, *inputs.mu, ZERO, ZERO).service_slope
     # G(0, Y0) = 0 gives Λ there.
     jet = _rates(expansion, expansion.of(inputs.pgf), -inputs.mu[1] * h / (1 - slope * h))
+    if independent:
+        jet += [rows.line("b", term) for term in _first_class(steps, inputs, rows.node, order)]
     entries: dict[str, Expr] = {}
     for i, (row, size) in enumerate(zip(jet, sizes, strict=True)):
         values = [*(row[k] for k in range(size)), *row.tail(size)] if row else [ZERO] * (size + 2)
         entries |= dict(zip(_entry_names(i, size), values, strict=True))
     return steps, entries
+
+
+def _first_class(steps: Steps, inputs: Inputs, root: Expr, order: int) -> list[Expr]:
+    """The terms after the first of a = A(z1, Y0)/A(0, Y0), or of 1 - 1/a."""
+    sign = -1 if inputs.recursion is ReciprocalRecursion else 1
+    rows = Rows(steps, Form.TAYLOR, root, h)
+    column = Expansion(steps, rows, ZERO, [1] * order, "b").of(inputs.pgf**sign)
+    scale = steps.let("b", sign / coefficient(column, 0, 0))
+    return [steps.let("b", scale * coefficient(column, i, 0)) for i in range(1, order)]
 
 
 def recursion_stage(plan: RecursionPlan) -> Stage:
@@ -237,7 +274,7 @@ def recursion_stage(plan: RecursionPlan) -> Stage:
     series = [Symbol("mean[1]")]
     noise = ZERO
     if order:
-        slopes, noise = Recursion(rows, queues, arrivals, 2 * order - 1).boundary_slopes(order)
+        slopes, noise = plan.recursion(rows, queues, arrivals, 2 * order - 1).boundary_slopes(order)
         for m, slope in enumerate(slopes, 1):
             series.append(steps.let(f"v2_{m}", next_coefficient(queues, series[-1], slope)))
     # The first correction is a difference, which is small when the other class is rare.
