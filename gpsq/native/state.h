@@ -37,7 +37,7 @@ struct State {
 
 /* A block is an array of states, whose first says how many are in use. Straight-line code is
    slow to fetch, so each piece runs on the whole block before the next is fetched. */
-#define GPSQ_BLOCK 8
+#define GPSQ_BLOCK 16
 #define GPSQ_GROUPS (GPSQ_BLOCK / GPSQ_LANES)
 #define GPSQ_GROUP(s, g) ((State *)(void *)((char *)(s) + (size_t)(g) * (s)->program->bytes))
 #define GPSQ_AT(s, member, k) GPSQ_LANE(GPSQ_GROUP(s, (k) / GPSQ_LANES)->member, (k) % GPSQ_LANES)

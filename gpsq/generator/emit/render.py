@@ -19,8 +19,9 @@ from .program import Program, RecursionPlan, Stage, w1, w2
 from .slots import Workspace, is_member
 
 FORMAT = 1
-# Compilers take time quadratic in the length of a function.
-CHUNK_OPERATIONS = 600
+# Compilers take time quadratic in the length of a function. One this short also stays in the
+# CPU's cache of decoded instructions, from one vector of a block to the next.
+CHUNK_OPERATIONS = 200
 # How each language spells a member of the struct, and a value in the workspace.
 _SPELLINGS = {"cython": ("s.{}", "{}"), "c": ("s->{}", "s->w[{}]")}
 _ENTRY_POINTS = {"screen": "screen", "recursion": "recursion"} | {
