@@ -128,6 +128,6 @@ def scaling() -> None:
 
 
 def main() -> None:
-    for name in ("binomial", "poisson", "continuous"):
+    for name in ("binomial", "poisson", "geometric", "continuous"):
         family_figures(name)
     scaling()

@@ -1,6 +1,7 @@
 import csv
 import json
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ import sympy
 
 import gpsq
 from gpsq.cli.regenerate import fresh_source
+from gpsq.generator.emit.program import gps_program
+from gpsq.generator.recursion import IndependentRecursion, ReciprocalRecursion, Recursion
 from gpsq.model.families import FAMILIES
 
 from .support import DATA, ROOT, python, reference, series_error, system_for
@@ -82,6 +85,37 @@ def test_exp_log_and_powers_against_high_precision():
             expected = [[float(form.evaluate(parameters, 15)) for form in forms]]
             found = evaluator(parameters).coefficients(about)[1 - about, [0, 1, 4, 8]]
             assert series_error(found[None], expected) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("pgf", "discrete", "recursion"),
+    [
+        ("1/(1 + a*(1 - z1) + b*(1 - z2))", False, Recursion),
+        ("exp(a*(z1 - 1))/(1 + b*(1 - z2)/3)^3", True, ReciprocalRecursion),
+        # At a = 0.95 the first factor has a zero near the origin.
+        ("(1 - a + a*z1)*exp(b*(z2^2 - 1)/2)", True, IndependentRecursion),
+        ("exp(a*(z1*z2 - 1)/2 + b*(z2 - 1))", True, Recursion),
+    ],
+)
+def test_each_shape_against_high_precision(pgf, discrete, recursion):
+    model, order = gpsq.Model(pgf), 4
+    plan = gps_program(model, order).plan
+    assert (plan.discrete, plan.recursion) == (discrete, recursion)
+    evaluator, derivation = gpsq.build(model, order=order), gpsq.derive(model, order)
+    for about in (0, 1):
+        forms = [derivation.closed_form(2 - about, m, about) for m in range(order + 1)]
+        for a, b, mu2 in [(1e-6, 0.4, 0.7), (1e-6, 1e-6, 1), (0.95, 0.01, 1), (0.2, 0.1, 0.4)]:
+            parameters = {"a": a, "b": b, "mu1": 0.98, "mu2": mu2}
+            expected = [[float(form.evaluate(parameters, 15)) for form in forms]]
+            found = evaluator(parameters).coefficients(about)[1 - about]
+            assert series_error(found[None], expected) < 1e-9
+
+
+@pytest.mark.parametrize("name", ["poisson", "geometric"])
+def test_independent_classes_need_a_short_kernel(name):
+    """The general recursion alone has about 20,000 operations."""
+    header = (ROOT / "gpsq" / "generated" / f"{name}.pyx").read_text()
+    assert int(re.search(r"(\d+) operations in", header)[1]) < 10_000
 
 
 def test_a_large_n_keeps_its_digits():
