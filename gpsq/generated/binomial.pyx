@@ -3,7 +3,7 @@
 """Compiled kernel for the model that INFO describes.
 
 Parameters are p[0], p[1], ... in the order of INFO.
-28289 operations in 10 stages.
+28151 operations in 10 stages.
 """
 
 import os
@@ -27,8 +27,10 @@ cdef extern from *:
 #include "state.h"
 
 GPSQ_INLINE void screen_0_body(State *s); GPSQ_TUNED(screen_0)
+GPSQ_INLINE void screen_1_body(State *s); GPSQ_TUNED(screen_1)
+GPSQ_INLINE void screen_2_body(State *s); GPSQ_TUNED(screen_2)
 static void run_screen(State *s) {
-    screen_0(s);
+    screen_0(s); screen_1(s); screen_2(s);
 }
 GPSQ_INLINE void priority0_0_body(State *s); GPSQ_TUNED(priority0_0)
 static void run_priority0(State *s) {
@@ -48,8 +50,21 @@ GPSQ_INLINE void expand0_2_body(State *s); GPSQ_TUNED(expand0_2)
 GPSQ_INLINE void expand0_3_body(State *s); GPSQ_TUNED(expand0_3)
 GPSQ_INLINE void expand0_4_body(State *s); GPSQ_TUNED(expand0_4)
 GPSQ_INLINE void expand0_5_body(State *s); GPSQ_TUNED(expand0_5)
+GPSQ_INLINE void expand0_6_body(State *s); GPSQ_TUNED(expand0_6)
+GPSQ_INLINE void expand0_7_body(State *s); GPSQ_TUNED(expand0_7)
+GPSQ_INLINE void expand0_8_body(State *s); GPSQ_TUNED(expand0_8)
+GPSQ_INLINE void expand0_9_body(State *s); GPSQ_TUNED(expand0_9)
+GPSQ_INLINE void expand0_10_body(State *s); GPSQ_TUNED(expand0_10)
+GPSQ_INLINE void expand0_11_body(State *s); GPSQ_TUNED(expand0_11)
+GPSQ_INLINE void expand0_12_body(State *s); GPSQ_TUNED(expand0_12)
+GPSQ_INLINE void expand0_13_body(State *s); GPSQ_TUNED(expand0_13)
+GPSQ_INLINE void expand0_14_body(State *s); GPSQ_TUNED(expand0_14)
+GPSQ_INLINE void expand0_15_body(State *s); GPSQ_TUNED(expand0_15)
+GPSQ_INLINE void expand0_16_body(State *s); GPSQ_TUNED(expand0_16)
 static void run_expand0(State *s) {
     expand0_0(s); expand0_1(s); expand0_2(s); expand0_3(s); expand0_4(s); expand0_5(s);
+    expand0_6(s); expand0_7(s); expand0_8(s); expand0_9(s); expand0_10(s); expand0_11(s);
+    expand0_12(s); expand0_13(s); expand0_14(s); expand0_15(s); expand0_16(s);
 }
 GPSQ_INLINE void priority1_0_body(State *s); GPSQ_TUNED(priority1_0)
 static void run_priority1(State *s) {
@@ -69,8 +84,21 @@ GPSQ_INLINE void expand1_2_body(State *s); GPSQ_TUNED(expand1_2)
 GPSQ_INLINE void expand1_3_body(State *s); GPSQ_TUNED(expand1_3)
 GPSQ_INLINE void expand1_4_body(State *s); GPSQ_TUNED(expand1_4)
 GPSQ_INLINE void expand1_5_body(State *s); GPSQ_TUNED(expand1_5)
+GPSQ_INLINE void expand1_6_body(State *s); GPSQ_TUNED(expand1_6)
+GPSQ_INLINE void expand1_7_body(State *s); GPSQ_TUNED(expand1_7)
+GPSQ_INLINE void expand1_8_body(State *s); GPSQ_TUNED(expand1_8)
+GPSQ_INLINE void expand1_9_body(State *s); GPSQ_TUNED(expand1_9)
+GPSQ_INLINE void expand1_10_body(State *s); GPSQ_TUNED(expand1_10)
+GPSQ_INLINE void expand1_11_body(State *s); GPSQ_TUNED(expand1_11)
+GPSQ_INLINE void expand1_12_body(State *s); GPSQ_TUNED(expand1_12)
+GPSQ_INLINE void expand1_13_body(State *s); GPSQ_TUNED(expand1_13)
+GPSQ_INLINE void expand1_14_body(State *s); GPSQ_TUNED(expand1_14)
+GPSQ_INLINE void expand1_15_body(State *s); GPSQ_TUNED(expand1_15)
+GPSQ_INLINE void expand1_16_body(State *s); GPSQ_TUNED(expand1_16)
 static void run_expand1(State *s) {
     expand1_0(s); expand1_1(s); expand1_2(s); expand1_3(s); expand1_4(s); expand1_5(s);
+    expand1_6(s); expand1_7(s); expand1_8(s); expand1_9(s); expand1_10(s); expand1_11(s);
+    expand1_12(s); expand1_13(s); expand1_14(s); expand1_15(s); expand1_16(s);
 }
 GPSQ_INLINE void recursion_0_body(State *s); GPSQ_TUNED(recursion_0)
 GPSQ_INLINE void recursion_1_body(State *s); GPSQ_TUNED(recursion_1)
@@ -105,6 +133,66 @@ GPSQ_INLINE void recursion_29_body(State *s); GPSQ_TUNED(recursion_29)
 GPSQ_INLINE void recursion_30_body(State *s); GPSQ_TUNED(recursion_30)
 GPSQ_INLINE void recursion_31_body(State *s); GPSQ_TUNED(recursion_31)
 GPSQ_INLINE void recursion_32_body(State *s); GPSQ_TUNED(recursion_32)
+GPSQ_INLINE void recursion_33_body(State *s); GPSQ_TUNED(recursion_33)
+GPSQ_INLINE void recursion_34_body(State *s); GPSQ_TUNED(recursion_34)
+GPSQ_INLINE void recursion_35_body(State *s); GPSQ_TUNED(recursion_35)
+GPSQ_INLINE void recursion_36_body(State *s); GPSQ_TUNED(recursion_36)
+GPSQ_INLINE void recursion_37_body(State *s); GPSQ_TUNED(recursion_37)
+GPSQ_INLINE void recursion_38_body(State *s); GPSQ_TUNED(recursion_38)
+GPSQ_INLINE void recursion_39_body(State *s); GPSQ_TUNED(recursion_39)
+GPSQ_INLINE void recursion_40_body(State *s); GPSQ_TUNED(recursion_40)
+GPSQ_INLINE void recursion_41_body(State *s); GPSQ_TUNED(recursion_41)
+GPSQ_INLINE void recursion_42_body(State *s); GPSQ_TUNED(recursion_42)
+GPSQ_INLINE void recursion_43_body(State *s); GPSQ_TUNED(recursion_43)
+GPSQ_INLINE void recursion_44_body(State *s); GPSQ_TUNED(recursion_44)
+GPSQ_INLINE void recursion_45_body(State *s); GPSQ_TUNED(recursion_45)
+GPSQ_INLINE void recursion_46_body(State *s); GPSQ_TUNED(recursion_46)
+GPSQ_INLINE void recursion_47_body(State *s); GPSQ_TUNED(recursion_47)
+GPSQ_INLINE void recursion_48_body(State *s); GPSQ_TUNED(recursion_48)
+GPSQ_INLINE void recursion_49_body(State *s); GPSQ_TUNED(recursion_49)
+GPSQ_INLINE void recursion_50_body(State *s); GPSQ_TUNED(recursion_50)
+GPSQ_INLINE void recursion_51_body(State *s); GPSQ_TUNED(recursion_51)
+GPSQ_INLINE void recursion_52_body(State *s); GPSQ_TUNED(recursion_52)
+GPSQ_INLINE void recursion_53_body(State *s); GPSQ_TUNED(recursion_53)
+GPSQ_INLINE void recursion_54_body(State *s); GPSQ_TUNED(recursion_54)
+GPSQ_INLINE void recursion_55_body(State *s); GPSQ_TUNED(recursion_55)
+GPSQ_INLINE void recursion_56_body(State *s); GPSQ_TUNED(recursion_56)
+GPSQ_INLINE void recursion_57_body(State *s); GPSQ_TUNED(recursion_57)
+GPSQ_INLINE void recursion_58_body(State *s); GPSQ_TUNED(recursion_58)
+GPSQ_INLINE void recursion_59_body(State *s); GPSQ_TUNED(recursion_59)
+GPSQ_INLINE void recursion_60_body(State *s); GPSQ_TUNED(recursion_60)
+GPSQ_INLINE void recursion_61_body(State *s); GPSQ_TUNED(recursion_61)
+GPSQ_INLINE void recursion_62_body(State *s); GPSQ_TUNED(recursion_62)
+GPSQ_INLINE void recursion_63_body(State *s); GPSQ_TUNED(recursion_63)
+GPSQ_INLINE void recursion_64_body(State *s); GPSQ_TUNED(recursion_64)
+GPSQ_INLINE void recursion_65_body(State *s); GPSQ_TUNED(recursion_65)
+GPSQ_INLINE void recursion_66_body(State *s); GPSQ_TUNED(recursion_66)
+GPSQ_INLINE void recursion_67_body(State *s); GPSQ_TUNED(recursion_67)
+GPSQ_INLINE void recursion_68_body(State *s); GPSQ_TUNED(recursion_68)
+GPSQ_INLINE void recursion_69_body(State *s); GPSQ_TUNED(recursion_69)
+GPSQ_INLINE void recursion_70_body(State *s); GPSQ_TUNED(recursion_70)
+GPSQ_INLINE void recursion_71_body(State *s); GPSQ_TUNED(recursion_71)
+GPSQ_INLINE void recursion_72_body(State *s); GPSQ_TUNED(recursion_72)
+GPSQ_INLINE void recursion_73_body(State *s); GPSQ_TUNED(recursion_73)
+GPSQ_INLINE void recursion_74_body(State *s); GPSQ_TUNED(recursion_74)
+GPSQ_INLINE void recursion_75_body(State *s); GPSQ_TUNED(recursion_75)
+GPSQ_INLINE void recursion_76_body(State *s); GPSQ_TUNED(recursion_76)
+GPSQ_INLINE void recursion_77_body(State *s); GPSQ_TUNED(recursion_77)
+GPSQ_INLINE void recursion_78_body(State *s); GPSQ_TUNED(recursion_78)
+GPSQ_INLINE void recursion_79_body(State *s); GPSQ_TUNED(recursion_79)
+GPSQ_INLINE void recursion_80_body(State *s); GPSQ_TUNED(recursion_80)
+GPSQ_INLINE void recursion_81_body(State *s); GPSQ_TUNED(recursion_81)
+GPSQ_INLINE void recursion_82_body(State *s); GPSQ_TUNED(recursion_82)
+GPSQ_INLINE void recursion_83_body(State *s); GPSQ_TUNED(recursion_83)
+GPSQ_INLINE void recursion_84_body(State *s); GPSQ_TUNED(recursion_84)
+GPSQ_INLINE void recursion_85_body(State *s); GPSQ_TUNED(recursion_85)
+GPSQ_INLINE void recursion_86_body(State *s); GPSQ_TUNED(recursion_86)
+GPSQ_INLINE void recursion_87_body(State *s); GPSQ_TUNED(recursion_87)
+GPSQ_INLINE void recursion_88_body(State *s); GPSQ_TUNED(recursion_88)
+GPSQ_INLINE void recursion_89_body(State *s); GPSQ_TUNED(recursion_89)
+GPSQ_INLINE void recursion_90_body(State *s); GPSQ_TUNED(recursion_90)
+GPSQ_INLINE void recursion_91_body(State *s); GPSQ_TUNED(recursion_91)
+GPSQ_INLINE void recursion_92_body(State *s); GPSQ_TUNED(recursion_92)
 static void run_recursion(State *s) {
     recursion_0(s); recursion_1(s); recursion_2(s); recursion_3(s); recursion_4(s);
     recursion_5(s); recursion_6(s); recursion_7(s); recursion_8(s); recursion_9(s);
@@ -112,7 +200,19 @@ static void run_recursion(State *s) {
     recursion_15(s); recursion_16(s); recursion_17(s); recursion_18(s); recursion_19(s);
     recursion_20(s); recursion_21(s); recursion_22(s); recursion_23(s); recursion_24(s);
     recursion_25(s); recursion_26(s); recursion_27(s); recursion_28(s); recursion_29(s);
-    recursion_30(s); recursion_31(s); recursion_32(s);
+    recursion_30(s); recursion_31(s); recursion_32(s); recursion_33(s); recursion_34(s);
+    recursion_35(s); recursion_36(s); recursion_37(s); recursion_38(s); recursion_39(s);
+    recursion_40(s); recursion_41(s); recursion_42(s); recursion_43(s); recursion_44(s);
+    recursion_45(s); recursion_46(s); recursion_47(s); recursion_48(s); recursion_49(s);
+    recursion_50(s); recursion_51(s); recursion_52(s); recursion_53(s); recursion_54(s);
+    recursion_55(s); recursion_56(s); recursion_57(s); recursion_58(s); recursion_59(s);
+    recursion_60(s); recursion_61(s); recursion_62(s); recursion_63(s); recursion_64(s);
+    recursion_65(s); recursion_66(s); recursion_67(s); recursion_68(s); recursion_69(s);
+    recursion_70(s); recursion_71(s); recursion_72(s); recursion_73(s); recursion_74(s);
+    recursion_75(s); recursion_76(s); recursion_77(s); recursion_78(s); recursion_79(s);
+    recursion_80(s); recursion_81(s); recursion_82(s); recursion_83(s); recursion_84(s);
+    recursion_85(s); recursion_86(s); recursion_87(s); recursion_88(s); recursion_89(s);
+    recursion_90(s); recursion_91(s); recursion_92(s);
 }
 
 static const gpsq_program gpsq_this = {
@@ -743,189 +843,159 @@ cdef extern from * nogil:
     vec X1_6_3 "W(130)", X1_6_4 "W(131)", X1_6_5 "W(132)", X1_6q6 "W(133)", X1_6r6 "W(123)"
     vec P1_6_0 "W(134)", P1_6_1 "W(135)", P1_6_2 "W(136)", P1_6_3 "W(137)", P1_6_4 "W(138)"
     vec P1_6_5 "W(139)", C1_6q6 "W(140)", C1_6r6 "W(121)", P1_6q6 "W(140)", P1_6r6 "W(121)"
-    vec V1_0_1 "W(122)", V1_0_2 "W(123)", V1_0_3 "W(126)", V1_0_4 "W(129)", V1_0_5 "W(130)"
-    vec V1_0_6 "W(131)", V1_0_7 "W(132)", V1_0_8 "W(133)", V1_0_9 "W(142)", V1_0_10 "W(169)"
-    vec V1_0_11 "W(170)", V1_0q12 "W(171)", V1_0r12 "W(172)", H1_0 "W(173)", H1_1 "W(174)"
-    vec V1_1_1 "W(143)", V1_1_2 "W(144)", V1_1_3 "W(175)", V1_1_4 "W(176)", V1_1_5 "W(177)"
-    vec V1_1_6 "W(178)", V1_1_7 "W(179)", V1_1_8 "W(180)", V1_1_9 "W(181)", V1_1_10 "W(182)"
-    vec P1_0q11 "W(184)", P1_0r11 "W(185)", V1_1q11 "W(183)", V1_1r11 "W(184)", V1_2_1 "W(185)"
-    vec V1_2_2 "W(186)", V1_2_3 "W(187)", V1_2_4 "W(188)", V1_2_5 "W(213)", V1_2_6 "W(214)"
-    vec V1_2_7 "W(215)", V1_2_8 "W(216)", V1_2_9 "W(217)", P1_1q10 "W(218)", P1_1r10 "W(189)"
-    vec V1_2q10 "W(190)", V1_2r10 "W(189)", V1_3_1 "W(218)", V1_3_2 "W(219)", V1_3_3 "W(220)"
-    vec V1_3_4 "W(221)", V1_3_5 "W(222)", V1_3_6 "W(223)", V1_3_7 "W(225)", V1_3_8 "W(226)"
-    vec P1_2q9 "W(227)", P1_2r9 "W(141)", V1_3q9 "W(229)", V1_3r9 "W(141)", V1_4_1 "W(227)"
-    vec V1_4_2 "W(230)", V1_4_3 "W(231)", V1_4_4 "W(232)", V1_4_5 "W(255)", V1_4_6 "W(256)"
-    vec V1_4_7 "W(257)", P1_3q8 "W(258)", P1_3r8 "W(145)", V1_4q8 "W(146)", V1_4r8 "W(145)"
-    vec V1_5_1 "W(258)", V1_5_2 "W(259)", V1_5_3 "W(260)", V1_5_4 "W(261)", V1_5_5 "W(262)"
-    vec V1_5_6 "W(263)", P1_4q7 "W(266)", P1_4r7 "W(228)", V1_5q7 "W(265)", V1_5r7 "W(228)"
-    vec V1_6_1 "W(134)", V1_6_2 "W(135)", V1_6_3 "W(136)", V1_6_4 "W(137)", V1_6_5 "W(138)"
-    vec P1_5q6 "W(266)", P1_5r6 "W(224)", V1_6q6 "W(139)", V1_6r6 "W(121)", V1_0q11 "W(140)"
-    vec V1_0r11 "W(170)", V1_0q10 "W(169)", V1_0r10 "W(140)", V1_0q9 "W(142)", V1_0r9 "W(140)"
-    vec V1_0q8 "W(133)", V1_0r8 "W(140)", V1_0q7 "W(132)", V1_0r7 "W(133)", V1_0q6 "W(131)"
-    vec V1_0r6 "W(132)", V1_0q5 "W(130)", V1_0r5 "W(131)", V1_0q4 "W(129)", V1_0r4 "W(130)"
-    vec V1_0q3 "W(126)", V1_0r3 "W(129)", V1_0q2 "W(123)", V1_0r2 "W(126)", V1_0q1 "W(122)"
-    vec V1_0r1 "W(123)", V1_0r0 "W(122)", X2_0_0 "W(123)", X2_0_1 "W(126)", X2_0_2 "W(129)"
-    vec X2_0_3 "W(130)", X2_0_4 "W(131)", X2_0_5 "W(132)", X2_0_6 "W(133)", X2_0_7 "W(140)"
-    vec X2_0_8 "W(142)", X2_0_9 "W(120)", X2_0q10 "W(143)", X2_0r10 "W(144)", P2_0_0 "W(147)"
-    vec P2_0_1 "W(148)", P2_0_2 "W(169)", P2_0_3 "W(170)", P2_0_4 "W(171)", P2_0_5 "W(172)"
-    vec P2_0_6 "W(175)", P2_0_7 "W(176)", P2_0_8 "W(177)", P2_0_9 "W(178)", P2_0q10 "W(179)"
-    vec P2_0r10 "W(180)", C2_1_0 "W(181)", C2_1_1 "W(182)", C2_1_2 "W(183)", C2_1_3 "W(184)"
-    vec C2_1_4 "W(191)", C2_1_5 "W(192)", C2_1_6 "W(224)", C2_1_7 "W(264)", C2_1_8 "W(266)"
-    vec C2_1_9 "W(267)", C2_1q10 "W(233)", C2_1r10 "W(234)", R2_1_1 "W(185)", R2_1_2 "W(186)"
-    vec R2_1_3 "W(187)", R2_1_4 "W(188)", R2_1_5 "W(213)", R2_1_6 "W(214)", R2_1_7 "W(215)"
-    vec R2_1_8 "W(216)", R2_1_9 "W(217)", R2_1q10 "W(190)", R2_1r10 "W(189)", X2_1_0 "W(185)"
-    vec X2_1_1 "W(186)", X2_1_2 "W(187)", X2_1_3 "W(188)", X2_1_4 "W(213)", X2_1_5 "W(214)"
-    vec X2_1_6 "W(215)", X2_1_7 "W(216)", X2_1_8 "W(119)", X2_1q9 "W(149)", X2_1r9 "W(150)"
-    vec P2_1_0 "W(181)", P2_1_1 "W(182)", P2_1_2 "W(183)", P2_1_3 "W(184)", P2_1_4 "W(189)"
-    vec P2_1_5 "W(190)", P2_1_6 "W(191)", P2_1_7 "W(192)", P2_1_8 "W(217)", C2_1q9 "W(224)"
-    vec C2_1r9 "W(233)", P2_1q9 "W(193)", P2_1r9 "W(194)", C2_2_0 "W(224)", C2_2_1 "W(233)"
-    vec C2_2_2 "W(234)", C2_2_3 "W(264)", C2_2_4 "W(266)", C2_2_5 "W(267)", C2_2_6 "W(268)"
-    vec C2_2_7 "W(269)", C2_2_8 "W(270)", X2_0q9 "W(120)", X2_0r9 "W(143)", C2_2q9 "W(144)"
-    vec C2_2r9 "W(235)", R2_2_1 "W(218)", R2_2_2 "W(219)", R2_2_3 "W(220)", R2_2_4 "W(221)"
-    vec R2_2_5 "W(222)", R2_2_6 "W(223)", R2_2_7 "W(225)", R2_2_8 "W(226)", R2_2q9 "W(229)"
-    vec R2_2r9 "W(141)", X2_2_0 "W(218)", X2_2_1 "W(219)", X2_2_2 "W(220)", X2_2_3 "W(221)"
-    vec X2_2_4 "W(222)", X2_2_5 "W(223)", X2_2_6 "W(225)", X2_2_7 "W(226)", X2_2q8 "W(229)"
-    vec X2_2r8 "W(141)", P2_2_0 "W(224)", P2_2_1 "W(233)", P2_2_2 "W(234)", P2_2_3 "W(236)"
-    vec P2_2_4 "W(264)", P2_2_5 "W(266)", P2_2_6 "W(267)", P2_2_7 "W(268)", C2_2q8 "W(269)"
-    vec C2_2r8 "W(144)", P2_2q8 "W(235)", P2_2r8 "W(144)", C2_3_0 "W(269)", C2_3_1 "W(270)"
-    vec C2_3_2 "W(271)", C2_3_3 "W(272)", C2_3_4 "W(273)", C2_3_5 "W(274)", C2_3_6 "W(275)"
-    vec C2_3_7 "W(276)", X2_0q8 "W(142)", X2_0r8 "W(120)", X2_1q8 "W(119)", X2_1r8 "W(143)"
-    vec C2_3q8 "W(149)", C2_3r8 "W(150)", R2_3_1 "W(227)", R2_3_2 "W(230)", R2_3_3 "W(231)"
-    vec R2_3_4 "W(232)", R2_3_5 "W(255)", R2_3_6 "W(256)", R2_3_7 "W(257)", R2_3q8 "W(146)"
-    vec R2_3r8 "W(145)", X2_3_0 "W(227)", X2_3_1 "W(230)", X2_3_2 "W(231)", X2_3_3 "W(232)"
-    vec X2_3_4 "W(255)", X2_3_5 "W(256)", X2_3_6 "W(257)", X2_3q7 "W(146)", X2_3r7 "W(145)"
-    vec P2_3_0 "W(269)", P2_3_1 "W(270)", P2_3_2 "W(271)", P2_3_3 "W(272)", P2_3_4 "W(273)"
-    vec P2_3_5 "W(274)", P2_3_6 "W(275)", C2_3q7 "W(276)", C2_3r7 "W(149)", P2_3q7 "W(150)"
-    vec P2_3r7 "W(149)", C2_4_0 "W(276)", C2_4_1 "W(277)", C2_4_2 "W(278)", C2_4_3 "W(279)"
-    vec C2_4_4 "W(280)", C2_4_5 "W(281)", C2_4_6 "W(282)", X2_0q7 "W(140)", X2_0r7 "W(120)"
-    vec X2_1q7 "W(142)", X2_1r7 "W(119)", X2_2q7 "W(143)", X2_2r7 "W(141)", C2_4q7 "W(216)"
-    vec C2_4r7 "W(226)", R2_4_1 "W(229)", R2_4_2 "W(258)", R2_4_3 "W(259)", R2_4_4 "W(260)"
-    vec R2_4_5 "W(261)", R2_4_6 "W(262)", R2_4q7 "W(263)", R2_4r7 "W(228)", X2_4_0 "W(229)"
-    vec X2_4_1 "W(258)", X2_4_2 "W(259)", X2_4_3 "W(260)", X2_4_4 "W(261)", X2_4_5 "W(262)"
-    vec X2_4q6 "W(263)", X2_4r6 "W(228)", P2_4_0 "W(265)", P2_4_1 "W(276)", P2_4_2 "W(277)"
-    vec P2_4_3 "W(278)", P2_4_4 "W(279)", P2_4_5 "W(280)", C2_4q6 "W(281)", C2_4r6 "W(216)"
-    vec P2_4q6 "W(226)", P2_4r6 "W(216)", C2_5_0 "W(281)", C2_5_1 "W(282)", C2_5_2 "W(283)"
-    vec C2_5_3 "W(284)", C2_5_4 "W(285)", C2_5_5 "W(286)", X2_0q6 "W(133)", X2_0r6 "W(120)"
-    vec X2_1q6 "W(140)", X2_1r6 "W(119)", X2_2q6 "W(142)", X2_2r6 "W(141)", X2_3q6 "W(143)"
-    vec X2_3r6 "W(145)", C2_5q6 "W(146)", C2_5r6 "W(119)", R2_5_1 "W(120)", R2_5_2 "W(123)"
-    vec R2_5_3 "W(126)", R2_5_4 "W(129)", R2_5_5 "W(130)", R2_5q6 "W(131)", R2_5r6 "W(121)"
-    vec X2_5_0 "W(120)", X2_5_1 "W(123)", X2_5_2 "W(126)", X2_5_3 "W(129)", X2_5_4 "W(130)"
-    vec X2_5q5 "W(131)", X2_5r5 "W(121)", P2_5_0 "W(132)", P2_5_1 "W(133)", P2_5_2 "W(134)"
-    vec P2_5_3 "W(135)", P2_5_4 "W(136)", C2_5q5 "W(137)", C2_5r5 "W(119)", P2_5q5 "W(137)"
-    vec P2_5r5 "W(119)", V2_0_1 "W(120)", V2_0_2 "W(121)", V2_0_3 "W(123)", V2_0_4 "W(126)"
-    vec V2_0_5 "W(129)", V2_0_6 "W(130)", V2_0_7 "W(131)", V2_0_8 "W(138)", V2_0_9 "W(139)"
-    vec V2_0q10 "W(140)", V2_0r10 "W(141)", V2_1_1 "W(142)", V2_1_2 "W(143)", V2_1_3 "W(145)"
-    vec V2_1_4 "W(146)", V2_1_5 "W(147)", V2_1_6 "W(148)", V2_1_7 "W(169)", V2_1_8 "W(170)"
-    vec P2_0q9 "W(171)", P2_0r9 "W(172)", V2_1q9 "W(175)", V2_1r9 "W(171)", V2_2_1 "W(172)"
-    vec V2_2_2 "W(176)", V2_2_3 "W(177)", V2_2_4 "W(178)", V2_2_5 "W(179)", V2_2_6 "W(180)"
-    vec V2_2_7 "W(181)", P2_1q8 "W(182)", P2_1r8 "W(183)", V2_2q8 "W(184)", V2_2r8 "W(182)"
-    vec V2_3_1 "W(183)", V2_3_2 "W(185)", V2_3_3 "W(186)", V2_3_4 "W(187)", V2_3_5 "W(188)"
-    vec V2_3_6 "W(189)", P2_2q7 "W(190)", P2_2r7 "W(144)", V2_3q7 "W(191)", V2_3r7 "W(144)"
-    vec V2_4_1 "W(190)", V2_4_2 "W(192)", V2_4_3 "W(193)", V2_4_4 "W(194)", V2_4_5 "W(213)"
-    vec P2_3q6 "W(214)", P2_3r6 "W(149)", V2_4q6 "W(150)", V2_4r6 "W(149)", V2_5_1 "W(132)"
-    vec V2_5_2 "W(133)", V2_5_3 "W(134)", V2_5_4 "W(135)", P2_4q5 "W(214)", P2_4r5 "W(215)"
-    vec V2_5q5 "W(136)", V2_5r5 "W(119)", V2_0q9 "W(137)", V2_0r9 "W(139)", V2_0q8 "W(138)"
-    vec V2_0r8 "W(137)", V2_0q7 "W(131)", V2_0r7 "W(137)", V2_0q6 "W(130)", V2_0r6 "W(131)"
-    vec V2_0q5 "W(129)", V2_0r5 "W(130)", V2_0q4 "W(126)", V2_0r4 "W(129)", V2_0q3 "W(123)"
-    vec V2_0r3 "W(126)", V2_0q2 "W(121)", V2_0r2 "W(123)", V2_0q1 "W(120)", V2_0r1 "W(121)"
-    vec V2_0r0 "W(120)", X3_0_0 "W(121)", X3_0_1 "W(123)", X3_0_2 "W(126)", X3_0_3 "W(129)"
-    vec X3_0_4 "W(130)", X3_0_5 "W(131)", X3_0_6 "W(137)", X3_0_7 "W(118)", X3_0q8 "W(138)"
-    vec X3_0r8 "W(139)", P3_0_0 "W(140)", P3_0_1 "W(141)", P3_0_2 "W(142)", P3_0_3 "W(143)"
-    vec P3_0_4 "W(145)", P3_0_5 "W(146)", P3_0_6 "W(147)", P3_0_7 "W(148)", P3_0q8 "W(151)"
-    vec P3_0r8 "W(152)", C3_1_0 "W(169)", C3_1_1 "W(170)", C3_1_2 "W(171)", C3_1_3 "W(175)"
-    vec C3_1_4 "W(195)", C3_1_5 "W(196)", C3_1_6 "W(214)", C3_1_7 "W(215)", C3_1q8 "W(216)"
-    vec C3_1r8 "W(217)", R3_1_1 "W(172)", R3_1_2 "W(176)", R3_1_3 "W(177)", R3_1_4 "W(178)"
-    vec R3_1_5 "W(179)", R3_1_6 "W(180)", R3_1_7 "W(181)", R3_1q8 "W(184)", R3_1r8 "W(182)"
-    vec X3_1_0 "W(172)", X3_1_1 "W(176)", X3_1_2 "W(177)", X3_1_3 "W(178)", X3_1_4 "W(179)"
-    vec X3_1_5 "W(180)", X3_1_6 "W(117)", X3_1q7 "W(153)", X3_1r7 "W(154)", P3_1_0 "W(169)"
-    vec P3_1_1 "W(170)", P3_1_2 "W(171)", P3_1_3 "W(175)", P3_1_4 "W(181)", P3_1_5 "W(182)"
-    vec P3_1_6 "W(184)", C3_1q7 "W(195)", C3_1r7 "W(196)", P3_1q7 "W(195)", P3_1r7 "W(196)"
-    vec C3_2_0 "W(197)", C3_2_1 "W(198)", C3_2_2 "W(214)", C3_2_3 "W(215)", C3_2_4 "W(216)"
-    vec C3_2_5 "W(217)", C3_2_6 "W(218)", X3_0q7 "W(118)", X3_0r7 "W(138)", C3_2q7 "W(139)"
-    vec C3_2r7 "W(219)", R3_2_1 "W(183)", R3_2_2 "W(185)", R3_2_3 "W(186)", R3_2_4 "W(187)"
-    vec R3_2_5 "W(188)", R3_2_6 "W(189)", R3_2q7 "W(191)", R3_2r7 "W(144)", X3_2_0 "W(183)"
-    vec X3_2_1 "W(185)", X3_2_2 "W(186)", X3_2_3 "W(187)", X3_2_4 "W(188)", X3_2_5 "W(189)"
-    vec X3_2q6 "W(191)", X3_2r6 "W(144)", P3_2_0 "W(197)", P3_2_1 "W(198)", P3_2_2 "W(214)"
-    vec P3_2_3 "W(215)", P3_2_4 "W(216)", P3_2_5 "W(217)", C3_2q6 "W(218)", C3_2r6 "W(139)"
-    vec P3_2q6 "W(218)", P3_2r6 "W(139)", C3_3_0 "W(219)", C3_3_1 "W(220)", C3_3_2 "W(221)"
-    vec C3_3_3 "W(222)", C3_3_4 "W(223)", C3_3_5 "W(224)", X3_0q6 "W(137)", X3_0r6 "W(118)"
-    vec X3_1q6 "W(117)", X3_1r6 "W(138)", C3_3q6 "W(153)", C3_3r6 "W(154)", R3_3_1 "W(190)"
-    vec R3_3_2 "W(192)", R3_3_3 "W(193)", R3_3_4 "W(194)", R3_3_5 "W(213)", R3_3q6 "W(150)"
-    vec R3_3r6 "W(149)", X3_3_0 "W(190)", X3_3_1 "W(192)", X3_3_2 "W(193)", X3_3_3 "W(194)"
-    vec X3_3_4 "W(213)", X3_3q5 "W(150)", X3_3r5 "W(149)", P3_3_0 "W(219)", P3_3_1 "W(220)"
-    vec P3_3_2 "W(221)", P3_3_3 "W(222)", P3_3_4 "W(223)", C3_3q5 "W(224)", C3_3r5 "W(153)"
-    vec P3_3q5 "W(154)", P3_3r5 "W(153)", C3_4_0 "W(224)", C3_4_1 "W(225)", C3_4_2 "W(226)"
-    vec C3_4_3 "W(227)", C3_4_4 "W(228)", X3_0q5 "W(131)", X3_0r5 "W(118)", X3_1q5 "W(137)"
-    vec X3_1r5 "W(117)", X3_2q5 "W(138)", X3_2r5 "W(144)", C3_4q5 "W(180)", C3_4r5 "W(117)"
-    vec R3_4_1 "W(118)", R3_4_2 "W(121)", R3_4_3 "W(123)", R3_4_4 "W(126)", R3_4q5 "W(129)"
-    vec R3_4r5 "W(119)", X3_4_0 "W(118)", X3_4_1 "W(121)", X3_4_2 "W(123)", X3_4_3 "W(126)"
-    vec X3_4q4 "W(129)", X3_4r4 "W(119)", P3_4_0 "W(130)", P3_4_1 "W(131)", P3_4_2 "W(132)"
-    vec P3_4_3 "W(133)", C3_4q4 "W(134)", C3_4r4 "W(117)", P3_4q4 "W(134)", P3_4r4 "W(117)"
-    vec V3_0_1 "W(118)", V3_0_2 "W(119)", V3_0_3 "W(121)", V3_0_4 "W(123)", V3_0_5 "W(126)"
-    vec V3_0_6 "W(129)", V3_0_7 "W(135)", V3_0q8 "W(136)", V3_0r8 "W(137)", V3_1_1 "W(138)"
-    vec V3_1_2 "W(140)", V3_1_3 "W(141)", V3_1_4 "W(142)", V3_1_5 "W(143)", V3_1_6 "W(144)"
-    vec P3_0q7 "W(145)", P3_0r7 "W(146)", V3_1q7 "W(147)", V3_1r7 "W(145)", V3_2_1 "W(146)"
-    vec V3_2_2 "W(148)", V3_2_3 "W(149)", V3_2_4 "W(150)", V3_2_5 "W(151)", P3_1q6 "W(152)"
-    vec P3_1r6 "W(169)", V3_2q6 "W(170)", V3_2r6 "W(152)", V3_3_1 "W(169)", V3_3_2 "W(171)"
-    vec V3_3_3 "W(172)", V3_3_4 "W(175)", P3_2q5 "W(176)", P3_2r5 "W(139)", V3_3q5 "W(177)"
-    vec V3_3r5 "W(139)", V3_4_1 "W(130)", V3_4_2 "W(131)", V3_4_3 "W(132)", P3_3q4 "W(176)"
-    vec P3_3r4 "W(153)", V3_4q4 "W(133)", V3_4r4 "W(117)", V3_0q7 "W(134)", V3_0r7 "W(135)"
-    vec V3_0q6 "W(129)", V3_0r6 "W(134)", V3_0q5 "W(126)", V3_0r5 "W(129)", V3_0q4 "W(123)"
-    vec V3_0r4 "W(126)", V3_0q3 "W(121)", V3_0r3 "W(123)", V3_0q2 "W(119)", V3_0r2 "W(121)"
-    vec V3_0q1 "W(118)", V3_0r1 "W(119)", V3_0r0 "W(118)", X4_0_0 "W(119)", X4_0_1 "W(121)"
-    vec X4_0_2 "W(123)", X4_0_3 "W(126)", X4_0_4 "W(129)", X4_0_5 "W(116)", X4_0q6 "W(134)"
-    vec X4_0r6 "W(135)", P4_0_0 "W(136)", P4_0_1 "W(137)", P4_0_2 "W(138)", P4_0_3 "W(140)"
-    vec P4_0_4 "W(141)", P4_0_5 "W(142)", P4_0q6 "W(143)", P4_0r6 "W(144)", C4_1_0 "W(145)"
-    vec C4_1_1 "W(147)", C4_1_2 "W(153)", C4_1_3 "W(154)", C4_1_4 "W(155)", C4_1_5 "W(156)"
-    vec C4_1q6 "W(176)", C4_1r6 "W(178)", R4_1_1 "W(146)", R4_1_2 "W(148)", R4_1_3 "W(149)"
-    vec R4_1_4 "W(150)", R4_1_5 "W(151)", R4_1q6 "W(170)", R4_1r6 "W(152)", X4_1_0 "W(146)"
-    vec X4_1_1 "W(148)", X4_1_2 "W(149)", X4_1_3 "W(150)", X4_1_4 "W(115)", X4_1q5 "W(151)"
-    vec X4_1r5 "W(152)", P4_1_0 "W(145)", P4_1_1 "W(147)", P4_1_2 "W(153)", P4_1_3 "W(154)"
-    vec P4_1_4 "W(155)", C4_1q5 "W(156)", C4_1r5 "W(157)", P4_1q5 "W(156)", P4_1r5 "W(157)"
-    vec C4_2_0 "W(158)", C4_2_1 "W(170)", C4_2_2 "W(176)", C4_2_3 "W(178)", C4_2_4 "W(179)"
-    vec X4_0q5 "W(116)", X4_0r5 "W(134)", C4_2q5 "W(135)", C4_2r5 "W(180)", R4_2_1 "W(169)"
-    vec R4_2_2 "W(171)", R4_2_3 "W(172)", R4_2_4 "W(175)", R4_2q5 "W(177)", R4_2r5 "W(139)"
-    vec X4_2_0 "W(169)", X4_2_1 "W(171)", X4_2_2 "W(172)", X4_2_3 "W(175)", X4_2q4 "W(177)"
-    vec X4_2r4 "W(139)", P4_2_0 "W(158)", P4_2_1 "W(170)", P4_2_2 "W(176)", P4_2_3 "W(178)"
-    vec C4_2q4 "W(179)", C4_2r4 "W(135)", P4_2q4 "W(179)", P4_2r4 "W(135)", C4_3_0 "W(180)"
-    vec C4_3_1 "W(181)", C4_3_2 "W(182)", C4_3_3 "W(183)", X4_0q4 "W(129)", X4_0r4 "W(116)"
-    vec X4_1q4 "W(115)", X4_1r4 "W(134)", C4_3q4 "W(151)", C4_3r4 "W(115)", R4_3_1 "W(116)"
-    vec R4_3_2 "W(119)", R4_3_3 "W(121)", R4_3q4 "W(123)", R4_3r4 "W(117)", X4_3_0 "W(116)"
-    vec X4_3_1 "W(119)", X4_3_2 "W(121)", X4_3q3 "W(123)", X4_3r3 "W(117)", P4_3_0 "W(126)"
-    vec P4_3_1 "W(129)", P4_3_2 "W(130)", C4_3q3 "W(131)", C4_3r3 "W(115)", P4_3q3 "W(131)"
-    vec P4_3r3 "W(115)", V4_0_1 "W(116)", V4_0_2 "W(117)", V4_0_3 "W(119)", V4_0_4 "W(121)"
-    vec V4_0_5 "W(123)", V4_0q6 "W(132)", V4_0r6 "W(133)", V4_1_1 "W(134)", V4_1_2 "W(136)"
-    vec V4_1_3 "W(137)", V4_1_4 "W(138)", P4_0q5 "W(139)", P4_0r5 "W(140)", V4_1q5 "W(141)"
-    vec V4_1r5 "W(139)", V4_2_1 "W(140)", V4_2_2 "W(142)", V4_2_3 "W(143)", P4_1q4 "W(144)"
-    vec P4_1r4 "W(145)", V4_2q4 "W(146)", V4_2r4 "W(144)", V4_3_1 "W(126)", V4_3_2 "W(129)"
-    vec P4_2q3 "W(145)", P4_2r3 "W(135)", V4_3q3 "W(130)", V4_3r3 "W(115)", V4_0q5 "W(123)"
-    vec V4_0r5 "W(131)", V4_0q4 "W(121)", V4_0r4 "W(123)", V4_0q3 "W(119)", V4_0r3 "W(121)"
-    vec V4_0q2 "W(117)", V4_0r2 "W(119)", V4_0q1 "W(116)", V4_0r1 "W(117)", V4_0r0 "W(116)"
-    vec X5_0_0 "W(117)", X5_0_1 "W(119)", X5_0_2 "W(121)", X5_0_3 "W(114)", X5_0q4 "W(123)"
-    vec X5_0r4 "W(131)", P5_0_0 "W(132)", P5_0_1 "W(133)", P5_0_2 "W(134)", P5_0_3 "W(135)"
-    vec P5_0q4 "W(136)", P5_0r4 "W(137)", C5_1_0 "W(138)", C5_1_1 "W(139)", C5_1_2 "W(141)"
-    vec C5_1_3 "W(145)", C5_1q4 "W(147)", C5_1r4 "W(148)", R5_1_1 "W(140)", R5_1_2 "W(142)"
-    vec R5_1_3 "W(143)", R5_1q4 "W(146)", R5_1r4 "W(144)", X5_1_0 "W(140)", X5_1_1 "W(142)"
-    vec X5_1_2 "W(113)", X5_1q3 "W(143)", X5_1r3 "W(144)", P5_1_0 "W(138)", P5_1_1 "W(139)"
-    vec P5_1_2 "W(141)", C5_1q3 "W(145)", C5_1r3 "W(146)", P5_1q3 "W(145)", P5_1r3 "W(146)"
-    vec C5_2_0 "W(147)", C5_2_1 "W(148)", C5_2_2 "W(149)", X5_0q3 "W(114)", X5_0r3 "W(123)"
-    vec C5_2q3 "W(131)", C5_2r3 "W(113)", R5_2_1 "W(114)", R5_2_2 "W(117)", R5_2q3 "W(119)"
-    vec R5_2r3 "W(115)", X5_2_0 "W(114)", X5_2_1 "W(117)", X5_2q2 "W(119)", X5_2r2 "W(115)"
-    vec P5_2_0 "W(121)", P5_2_1 "W(123)", C5_2q2 "W(126)", C5_2r2 "W(113)", P5_2q2 "W(126)"
-    vec P5_2r2 "W(113)", V5_0_1 "W(114)", V5_0_2 "W(115)", V5_0_3 "W(117)", V5_0q4 "W(119)"
-    vec V5_0r4 "W(129)", V5_1_1 "W(130)", V5_1_2 "W(131)", P5_0q3 "W(132)", P5_0r3 "W(133)"
-    vec V5_1q3 "W(134)", V5_1r3 "W(132)", V5_2_1 "W(121)", P5_1q2 "W(133)", P5_1r2 "W(135)"
-    vec V5_2q2 "W(123)", V5_2r2 "W(113)", V5_0q3 "W(117)", V5_0r3 "W(119)", V5_0q2 "W(115)"
-    vec V5_0r2 "W(117)", V5_0q1 "W(114)", V5_0r1 "W(115)", V5_0r0 "W(114)", X6_0_0 "W(115)"
-    vec X6_0_1 "W(112)", X6_0q2 "W(117)", X6_0r2 "W(119)", P6_0_0 "W(126)", P6_0_1 "W(129)"
-    vec P6_0q2 "W(130)", P6_0r2 "W(131)", C6_1_0 "W(132)", C6_1_1 "W(133)", C6_1q2 "W(134)"
-    vec C6_1r2 "W(112)", R6_1_1 "W(109)", R6_1q2 "W(115)", R6_1r2 "W(110)", X6_1_0 "W(109)"
-    vec X6_1q1 "W(113)", X6_1r1 "W(110)", P6_1_0 "W(115)", C6_1q1 "W(117)", C6_1r1 "W(112)"
-    vec P6_1q1 "W(117)", P6_1r1 "W(109)", V6_0_1 "W(108)", V6_0q2 "W(110)", V6_0r2 "W(112)"
-    vec P6_0q1 "W(113)", P6_0r1 "W(119)", V6_1q1 "W(115)", V6_1r1 "W(109)", V6_0q1 "W(108)"
-    vec V6_0r1 "W(110)", V6_0r0 "W(108)", X7_0q0 "W(110)", X7_0r0 "W(109)", P7_0q0 "W(112)"
-    vec P7_0r0 "W(109)", V7_0r0 "W(109)", v2_1 "W(110)", v2_2 "W(112)", v2_3 "W(113)"
-    vec v2_4 "W(115)", v2_5 "W(116)", v2_6 "W(114)", v2_7 "W(108)", v2_8 "W(109)"
+    vec P1_0q11 "W(122)", P1_0r11 "W(123)", P1_0q10 "W(126)", P1_0r10 "W(129)", P1_0q9 "W(130)"
+    vec P1_0r9 "W(126)", P1_0q8 "W(129)", P1_0r8 "W(126)", P1_0q7 "W(130)", P1_0r7 "W(126)"
+    vec P1_0q6 "W(129)", P1_0r6 "W(126)", P1_0q5 "W(130)", P1_0r5 "W(126)", P1_0q4 "W(129)"
+    vec P1_0r4 "W(126)", P1_0q3 "W(130)", P1_0r3 "W(126)", P1_0q2 "W(129)", P1_0r2 "W(126)"
+    vec P1_0q1 "W(130)", P1_0r1 "W(126)", P1_0q0 "W(129)", P1_0r0 "W(126)", V1_0r0 "W(126)"
+    vec H1_0 "W(129)", H1_1 "W(130)", R2_0_1 "W(131)", R2_0_2 "W(132)", R2_0_3 "W(133)"
+    vec R2_0_4 "W(142)", R2_0_5 "W(143)", R2_0_6 "W(144)", R2_0_7 "W(169)", R2_0_8 "W(170)"
+    vec R2_0_9 "W(171)", R2_0_10 "W(172)", R2_0q11 "W(173)", R2_0r11 "W(122)", X2_0_0 "W(123)"
+    vec X2_0_1 "W(131)", X2_0_2 "W(132)", X2_0_3 "W(133)", X2_0_4 "W(142)", X2_0_5 "W(143)"
+    vec X2_0_6 "W(144)", X2_0_7 "W(169)", X2_0_8 "W(170)", X2_0_9 "W(120)", X2_0q10 "W(147)"
+    vec X2_0r10 "W(122)", P2_0_0 "W(148)", P2_0_1 "W(171)", P2_0_2 "W(172)", P2_0_3 "W(173)"
+    vec P2_0_4 "W(174)", P2_0_5 "W(175)", P2_0_6 "W(176)", P2_0_7 "W(177)", P2_0_8 "W(178)"
+    vec P2_0_9 "W(179)", P2_0q10 "W(180)", P2_0r10 "W(181)", C2_1_0 "W(182)", C2_1_1 "W(183)"
+    vec C2_1_2 "W(184)", C2_1_3 "W(185)", C2_1_4 "W(187)", C2_1_5 "W(191)", C2_1_6 "W(192)"
+    vec C2_1_7 "W(222)", C2_1_8 "W(223)", C2_1_9 "W(227)", C2_1q10 "W(232)", C2_1r10 "W(233)"
+    vec R2_1_1 "W(186)", R2_1_2 "W(188)", R2_1_3 "W(213)", R2_1_4 "W(214)", R2_1_5 "W(215)"
+    vec R2_1_6 "W(216)", R2_1_7 "W(217)", R2_1_8 "W(218)", R2_1_9 "W(219)", P1_1q10 "W(221)"
+    vec P1_1r10 "W(189)", R2_1q10 "W(190)", R2_1r10 "W(189)", X2_1_0 "W(186)", X2_1_1 "W(188)"
+    vec X2_1_2 "W(213)", X2_1_3 "W(214)", X2_1_4 "W(215)", X2_1_5 "W(216)", X2_1_6 "W(217)"
+    vec X2_1_7 "W(218)", X2_1_8 "W(119)", X2_1q9 "W(149)", X2_1r9 "W(150)", P2_1_0 "W(182)"
+    vec P2_1_1 "W(183)", P2_1_2 "W(184)", P2_1_3 "W(185)", P2_1_4 "W(187)", P2_1_5 "W(189)"
+    vec P2_1_6 "W(190)", P2_1_7 "W(191)", P2_1_8 "W(192)", C2_1q9 "W(219)", C2_1r9 "W(220)"
+    vec P2_1q9 "W(193)", P2_1r9 "W(194)", C2_2_0 "W(219)", C2_2_1 "W(220)", C2_2_2 "W(221)"
+    vec C2_2_3 "W(222)", C2_2_4 "W(223)", C2_2_5 "W(227)", C2_2_6 "W(232)", C2_2_7 "W(233)"
+    vec C2_2_8 "W(234)", X2_0q9 "W(120)", X2_0r9 "W(122)", C2_2q9 "W(147)", C2_2r9 "W(235)"
+    vec R2_2_1 "W(225)", R2_2_2 "W(226)", R2_2_3 "W(229)", R2_2_4 "W(230)", R2_2_5 "W(236)"
+    vec R2_2_6 "W(255)", R2_2_7 "W(256)", R2_2_8 "W(257)", P1_2q9 "W(258)", P1_2r9 "W(141)"
+    vec R2_2q9 "W(231)", R2_2r9 "W(141)", X2_2_0 "W(225)", X2_2_1 "W(226)", X2_2_2 "W(229)"
+    vec X2_2_3 "W(230)", X2_2_4 "W(236)", X2_2_5 "W(255)", X2_2_6 "W(256)", X2_2_7 "W(257)"
+    vec X2_2q8 "W(231)", X2_2r8 "W(141)", P2_2_0 "W(219)", P2_2_1 "W(220)", P2_2_2 "W(221)"
+    vec P2_2_3 "W(222)", P2_2_4 "W(223)", P2_2_5 "W(227)", P2_2_6 "W(232)", P2_2_7 "W(233)"
+    vec C2_2q8 "W(234)", C2_2r8 "W(147)", P2_2q8 "W(234)", P2_2r8 "W(147)", C2_3_0 "W(235)"
+    vec C2_3_1 "W(258)", C2_3_2 "W(259)", C2_3_3 "W(260)", C2_3_4 "W(261)", C2_3_5 "W(262)"
+    vec C2_3_6 "W(263)", C2_3_7 "W(266)", X2_0q8 "W(170)", X2_0r8 "W(120)", X2_1q8 "W(119)"
+    vec X2_1r8 "W(122)", C2_3q8 "W(149)", C2_3r8 "W(150)", R2_3_1 "W(267)", R2_3_2 "W(268)"
+    vec R2_3_3 "W(269)", R2_3_4 "W(270)", R2_3_5 "W(271)", R2_3_6 "W(272)", R2_3_7 "W(273)"
+    vec P1_3q8 "W(274)", P1_3r8 "W(145)", R2_3q8 "W(146)", R2_3r8 "W(145)", X2_3_0 "W(267)"
+    vec X2_3_1 "W(268)", X2_3_2 "W(269)", X2_3_3 "W(270)", X2_3_4 "W(271)", X2_3_5 "W(272)"
+    vec X2_3_6 "W(273)", X2_3q7 "W(146)", X2_3r7 "W(145)", P2_3_0 "W(235)", P2_3_1 "W(258)"
+    vec P2_3_2 "W(259)", P2_3_3 "W(260)", P2_3_4 "W(261)", P2_3_5 "W(262)", P2_3_6 "W(263)"
+    vec C2_3q7 "W(266)", C2_3r7 "W(149)", P2_3q7 "W(150)", P2_3r7 "W(149)", C2_4_0 "W(266)"
+    vec C2_4_1 "W(274)", C2_4_2 "W(275)", C2_4_3 "W(276)", C2_4_4 "W(277)", C2_4_5 "W(278)"
+    vec C2_4_6 "W(279)", X2_0q7 "W(169)", X2_0r7 "W(120)", X2_1q7 "W(170)", X2_1r7 "W(119)"
+    vec X2_2q7 "W(122)", X2_2r7 "W(141)", C2_4q7 "W(218)", C2_4r7 "W(231)", R2_4_1 "W(257)"
+    vec R2_4_2 "W(280)", R2_4_3 "W(281)", R2_4_4 "W(282)", R2_4_5 "W(283)", R2_4_6 "W(284)"
+    vec P1_4q7 "W(285)", P1_4r7 "W(228)", R2_4q7 "W(265)", R2_4r7 "W(228)", X2_4_0 "W(257)"
+    vec X2_4_1 "W(280)", X2_4_2 "W(281)", X2_4_3 "W(282)", X2_4_4 "W(283)", X2_4_5 "W(284)"
+    vec X2_4q6 "W(265)", X2_4r6 "W(228)", P2_4_0 "W(266)", P2_4_1 "W(274)", P2_4_2 "W(275)"
+    vec P2_4_3 "W(276)", P2_4_4 "W(277)", P2_4_5 "W(278)", C2_4q6 "W(279)", C2_4r6 "W(218)"
+    vec P2_4q6 "W(231)", P2_4r6 "W(218)", C2_5_0 "W(279)", C2_5_1 "W(285)", C2_5_2 "W(286)"
+    vec C2_5_3 "W(287)", C2_5_4 "W(288)", C2_5_5 "W(305)", X2_0q6 "W(144)", X2_0r6 "W(120)"
+    vec X2_1q6 "W(169)", X2_1r6 "W(119)", X2_2q6 "W(170)", X2_2r6 "W(122)", X2_3q6 "W(141)"
+    vec X2_3r6 "W(145)", C2_5q6 "W(146)", C2_5r6 "W(119)", R2_5_1 "W(120)", R2_5_2 "W(122)"
+    vec R2_5_3 "W(123)", R2_5_4 "W(131)", R2_5_5 "W(132)", P1_5q6 "W(133)", P1_5r6 "W(134)"
+    vec R2_5q6 "W(135)", R2_5r6 "W(121)", X2_5_0 "W(120)", X2_5_1 "W(122)", X2_5_2 "W(123)"
+    vec X2_5_3 "W(131)", X2_5_4 "W(132)", X2_5q5 "W(133)", X2_5r5 "W(121)", P2_5_0 "W(134)"
+    vec P2_5_1 "W(135)", P2_5_2 "W(136)", P2_5_3 "W(137)", P2_5_4 "W(138)", C2_5q5 "W(139)"
+    vec C2_5r5 "W(119)", P2_5q5 "W(139)", P2_5r5 "W(119)", P2_0q9 "W(120)", P2_0r9 "W(121)"
+    vec P2_0q8 "W(122)", P2_0r8 "W(123)", P2_0q7 "W(131)", P2_0r7 "W(122)", P2_0q6 "W(123)"
+    vec P2_0r6 "W(122)", P2_0q5 "W(131)", P2_0r5 "W(122)", P2_0q4 "W(123)", P2_0r4 "W(122)"
+    vec P2_0q3 "W(131)", P2_0r3 "W(122)", P2_0q2 "W(123)", P2_0r2 "W(122)", P2_0q1 "W(131)"
+    vec P2_0r1 "W(122)", P2_0q0 "W(123)", P2_0r0 "W(122)", V2_0r0 "W(122)", R3_0_1 "W(123)"
+    vec R3_0_2 "W(131)", R3_0_3 "W(132)", R3_0_4 "W(133)", R3_0_5 "W(140)", R3_0_6 "W(141)"
+    vec R3_0_7 "W(142)", R3_0_8 "W(143)", R3_0q9 "W(144)", R3_0r9 "W(120)", X3_0_0 "W(121)"
+    vec X3_0_1 "W(123)", X3_0_2 "W(131)", X3_0_3 "W(132)", X3_0_4 "W(133)", X3_0_5 "W(140)"
+    vec X3_0_6 "W(141)", X3_0_7 "W(118)", X3_0q8 "W(142)", X3_0r8 "W(120)", P3_0_0 "W(143)"
+    vec P3_0_1 "W(144)", P3_0_2 "W(145)", P3_0_3 "W(146)", P3_0_4 "W(148)", P3_0_5 "W(151)"
+    vec P3_0_6 "W(152)", P3_0_7 "W(169)", P3_0q8 "W(170)", P3_0r8 "W(171)", C3_1_0 "W(172)"
+    vec C3_1_1 "W(173)", C3_1_2 "W(174)", C3_1_3 "W(175)", C3_1_4 "W(176)", C3_1_5 "W(177)"
+    vec C3_1_6 "W(178)", C3_1_7 "W(179)", C3_1q8 "W(180)", C3_1r8 "W(181)", R3_1_1 "W(182)"
+    vec R3_1_2 "W(183)", R3_1_3 "W(184)", R3_1_4 "W(185)", R3_1_5 "W(186)", R3_1_6 "W(187)"
+    vec R3_1_7 "W(188)", P2_1q8 "W(189)", P2_1r8 "W(190)", R3_1q8 "W(191)", R3_1r8 "W(189)"
+    vec X3_1_0 "W(182)", X3_1_1 "W(183)", X3_1_2 "W(184)", X3_1_3 "W(185)", X3_1_4 "W(186)"
+    vec X3_1_5 "W(187)", X3_1_6 "W(117)", X3_1q7 "W(153)", X3_1r7 "W(154)", P3_1_0 "W(172)"
+    vec P3_1_1 "W(173)", P3_1_2 "W(174)", P3_1_3 "W(175)", P3_1_4 "W(176)", P3_1_5 "W(177)"
+    vec P3_1_6 "W(178)", C3_1q7 "W(179)", C3_1r7 "W(180)", P3_1q7 "W(179)", P3_1r7 "W(180)"
+    vec C3_2_0 "W(181)", C3_2_1 "W(188)", C3_2_2 "W(189)", C3_2_3 "W(190)", C3_2_4 "W(191)"
+    vec C3_2_5 "W(192)", C3_2_6 "W(193)", X3_0q7 "W(118)", X3_0r7 "W(120)", C3_2q7 "W(142)"
+    vec C3_2r7 "W(194)", R3_2_1 "W(195)", R3_2_2 "W(196)", R3_2_3 "W(197)", R3_2_4 "W(198)"
+    vec R3_2_5 "W(213)", R3_2_6 "W(214)", P2_2q7 "W(215)", P2_2r7 "W(147)", R3_2q7 "W(216)"
+    vec R3_2r7 "W(147)", X3_2_0 "W(195)", X3_2_1 "W(196)", X3_2_2 "W(197)", X3_2_3 "W(198)"
+    vec X3_2_4 "W(213)", X3_2_5 "W(214)", X3_2q6 "W(215)", X3_2r6 "W(147)", P3_2_0 "W(181)"
+    vec P3_2_1 "W(188)", P3_2_2 "W(189)", P3_2_3 "W(190)", P3_2_4 "W(191)", P3_2_5 "W(192)"
+    vec C3_2q6 "W(193)", C3_2r6 "W(142)", P3_2q6 "W(193)", P3_2r6 "W(142)", C3_3_0 "W(194)"
+    vec C3_3_1 "W(216)", C3_3_2 "W(217)", C3_3_3 "W(219)", C3_3_4 "W(220)", C3_3_5 "W(221)"
+    vec X3_0q6 "W(141)", X3_0r6 "W(118)", X3_1q6 "W(117)", X3_1r6 "W(120)", C3_3q6 "W(153)"
+    vec C3_3r6 "W(154)", R3_3_1 "W(222)", R3_3_2 "W(223)", R3_3_3 "W(224)", R3_3_4 "W(225)"
+    vec R3_3_5 "W(226)", P2_3q6 "W(227)", P2_3r6 "W(149)", R3_3q6 "W(150)", R3_3r6 "W(149)"
+    vec X3_3_0 "W(222)", X3_3_1 "W(223)", X3_3_2 "W(224)", X3_3_3 "W(225)", X3_3_4 "W(226)"
+    vec X3_3q5 "W(150)", X3_3r5 "W(149)", P3_3_0 "W(194)", P3_3_1 "W(216)", P3_3_2 "W(217)"
+    vec P3_3_3 "W(219)", P3_3_4 "W(220)", C3_3q5 "W(221)", C3_3r5 "W(153)", P3_3q5 "W(154)"
+    vec P3_3r5 "W(153)", C3_4_0 "W(221)", C3_4_1 "W(227)", C3_4_2 "W(228)", C3_4_3 "W(229)"
+    vec C3_4_4 "W(230)", X3_0q5 "W(140)", X3_0r5 "W(118)", X3_1q5 "W(141)", X3_1r5 "W(117)"
+    vec X3_2q5 "W(120)", X3_2r5 "W(147)", C3_4q5 "W(187)", C3_4r5 "W(117)", R3_4_1 "W(118)"
+    vec R3_4_2 "W(120)", R3_4_3 "W(121)", R3_4_4 "W(123)", P2_4q5 "W(131)", P2_4r5 "W(132)"
+    vec R3_4q5 "W(133)", R3_4r5 "W(119)", X3_4_0 "W(118)", X3_4_1 "W(120)", X3_4_2 "W(121)"
+    vec X3_4_3 "W(123)", X3_4q4 "W(131)", X3_4r4 "W(119)", P3_4_0 "W(132)", P3_4_1 "W(133)"
+    vec P3_4_2 "W(134)", P3_4_3 "W(135)", C3_4q4 "W(136)", C3_4r4 "W(117)", P3_4q4 "W(136)"
+    vec P3_4r4 "W(117)", P3_0q7 "W(118)", P3_0r7 "W(119)", P3_0q6 "W(120)", P3_0r6 "W(121)"
+    vec P3_0q5 "W(123)", P3_0r5 "W(120)", P3_0q4 "W(121)", P3_0r4 "W(120)", P3_0q3 "W(123)"
+    vec P3_0r3 "W(120)", P3_0q2 "W(121)", P3_0r2 "W(120)", P3_0q1 "W(123)", P3_0r1 "W(120)"
+    vec P3_0q0 "W(121)", P3_0r0 "W(120)", V3_0r0 "W(120)", R4_0_1 "W(121)", R4_0_2 "W(123)"
+    vec R4_0_3 "W(131)", R4_0_4 "W(137)", R4_0_5 "W(138)", R4_0_6 "W(139)", R4_0q7 "W(140)"
+    vec R4_0r7 "W(118)", X4_0_0 "W(119)", X4_0_1 "W(121)", X4_0_2 "W(123)", X4_0_3 "W(131)"
+    vec X4_0_4 "W(137)", X4_0_5 "W(116)", X4_0q6 "W(138)", X4_0r6 "W(118)", P4_0_0 "W(139)"
+    vec P4_0_1 "W(140)", P4_0_2 "W(141)", P4_0_3 "W(143)", P4_0_4 "W(144)", P4_0_5 "W(145)"
+    vec P4_0q6 "W(146)", P4_0r6 "W(147)", C4_1_0 "W(148)", C4_1_1 "W(149)", C4_1_2 "W(150)"
+    vec C4_1_3 "W(151)", C4_1_4 "W(152)", C4_1_5 "W(155)", C4_1q6 "W(156)", C4_1r6 "W(169)"
+    vec R4_1_1 "W(170)", R4_1_2 "W(171)", R4_1_3 "W(172)", R4_1_4 "W(173)", R4_1_5 "W(174)"
+    vec P3_1q6 "W(175)", P3_1r6 "W(176)", R4_1q6 "W(177)", R4_1r6 "W(175)", X4_1_0 "W(170)"
+    vec X4_1_1 "W(171)", X4_1_2 "W(172)", X4_1_3 "W(173)", X4_1_4 "W(115)", X4_1q5 "W(157)"
+    vec X4_1r5 "W(158)", P4_1_0 "W(148)", P4_1_1 "W(149)", P4_1_2 "W(150)", P4_1_3 "W(151)"
+    vec P4_1_4 "W(152)", C4_1q5 "W(155)", C4_1r5 "W(156)", P4_1q5 "W(155)", P4_1r5 "W(156)"
+    vec C4_2_0 "W(169)", C4_2_1 "W(174)", C4_2_2 "W(175)", C4_2_3 "W(176)", C4_2_4 "W(177)"
+    vec X4_0q5 "W(116)", X4_0r5 "W(118)", C4_2q5 "W(138)", C4_2r5 "W(178)", R4_2_1 "W(179)"
+    vec R4_2_2 "W(180)", R4_2_3 "W(181)", R4_2_4 "W(182)", P3_2q5 "W(183)", P3_2r5 "W(142)"
+    vec R4_2q5 "W(184)", R4_2r5 "W(142)", X4_2_0 "W(179)", X4_2_1 "W(180)", X4_2_2 "W(181)"
+    vec X4_2_3 "W(182)", X4_2q4 "W(183)", X4_2r4 "W(142)", P4_2_0 "W(169)", P4_2_1 "W(174)"
+    vec P4_2_2 "W(175)", P4_2_3 "W(176)", C4_2q4 "W(177)", C4_2r4 "W(138)", P4_2q4 "W(177)"
+    vec P4_2r4 "W(138)", C4_3_0 "W(178)", C4_3_1 "W(184)", C4_3_2 "W(185)", C4_3_3 "W(186)"
+    vec X4_0q4 "W(137)", X4_0r4 "W(116)", X4_1q4 "W(115)", X4_1r4 "W(118)", C4_3q4 "W(157)"
+    vec C4_3r4 "W(115)", R4_3_1 "W(116)", R4_3_2 "W(118)", R4_3_3 "W(119)", P3_3q4 "W(121)"
+    vec P3_3r4 "W(123)", R4_3q4 "W(131)", R4_3r4 "W(117)", X4_3_0 "W(116)", X4_3_1 "W(118)"
+    vec X4_3_2 "W(119)", X4_3q3 "W(121)", X4_3r3 "W(117)", P4_3_0 "W(123)", P4_3_1 "W(131)"
+    vec P4_3_2 "W(132)", C4_3q3 "W(133)", C4_3r3 "W(115)", P4_3q3 "W(133)", P4_3r3 "W(115)"
+    vec P4_0q5 "W(116)", P4_0r5 "W(117)", P4_0q4 "W(118)", P4_0r4 "W(119)", P4_0q3 "W(121)"
+    vec P4_0r3 "W(118)", P4_0q2 "W(119)", P4_0r2 "W(118)", P4_0q1 "W(121)", P4_0r1 "W(118)"
+    vec P4_0q0 "W(119)", P4_0r0 "W(118)", V4_0r0 "W(118)", R5_0_1 "W(119)", R5_0_2 "W(121)"
+    vec R5_0_3 "W(134)", R5_0_4 "W(135)", R5_0q5 "W(136)", R5_0r5 "W(116)", X5_0_0 "W(117)"
+    vec X5_0_1 "W(119)", X5_0_2 "W(121)", X5_0_3 "W(114)", X5_0q4 "W(134)", X5_0r4 "W(116)"
+    vec P5_0_0 "W(135)", P5_0_1 "W(136)", P5_0_2 "W(137)", P5_0_3 "W(139)", P5_0q4 "W(140)"
+    vec P5_0r4 "W(141)", C5_1_0 "W(142)", C5_1_1 "W(143)", C5_1_2 "W(144)", C5_1_3 "W(145)"
+    vec C5_1q4 "W(146)", C5_1r4 "W(147)", R5_1_1 "W(148)", R5_1_2 "W(149)", R5_1_3 "W(150)"
+    vec P4_1q4 "W(152)", P4_1r4 "W(153)", R5_1q4 "W(151)", R5_1r4 "W(152)", X5_1_0 "W(148)"
+    vec X5_1_1 "W(149)", X5_1_2 "W(113)", X5_1q3 "W(150)", X5_1r3 "W(151)", P5_1_0 "W(142)"
+    vec P5_1_1 "W(143)", P5_1_2 "W(144)", C5_1q3 "W(145)", C5_1r3 "W(146)", P5_1q3 "W(145)"
+    vec P5_1r3 "W(146)", C5_2_0 "W(147)", C5_2_1 "W(152)", C5_2_2 "W(153)", X5_0q3 "W(114)"
+    vec X5_0r3 "W(116)", C5_2q3 "W(134)", C5_2r3 "W(113)", R5_2_1 "W(114)", R5_2_2 "W(116)"
+    vec P4_2q3 "W(117)", P4_2r3 "W(119)", R5_2q3 "W(121)", R5_2r3 "W(115)", X5_2_0 "W(114)"
+    vec X5_2_1 "W(116)", X5_2q2 "W(117)", X5_2r2 "W(115)", P5_2_0 "W(119)", P5_2_1 "W(121)"
+    vec C5_2q2 "W(123)", C5_2r2 "W(113)", P5_2q2 "W(123)", P5_2r2 "W(113)", P5_0q3 "W(114)"
+    vec P5_0r3 "W(115)", P5_0q2 "W(116)", P5_0r2 "W(117)", P5_0q1 "W(131)", P5_0r1 "W(116)"
+    vec P5_0q0 "W(117)", P5_0r0 "W(116)", V5_0r0 "W(116)", R6_0_1 "W(117)", R6_0_2 "W(131)"
+    vec R6_0q3 "W(132)", R6_0r3 "W(114)", X6_0_0 "W(115)", X6_0_1 "W(112)", X6_0q2 "W(117)"
+    vec X6_0r2 "W(114)", P6_0_0 "W(131)", P6_0_1 "W(132)", P6_0q2 "W(133)", P6_0r2 "W(134)"
+    vec C6_1_0 "W(135)", C6_1_1 "W(136)", C6_1q2 "W(137)", C6_1r2 "W(112)", R6_1_1 "W(108)"
+    vec P5_1q2 "W(109)", P5_1r2 "W(114)", R6_1q2 "W(115)", R6_1r2 "W(109)", X6_1_0 "W(108)"
+    vec X6_1q1 "W(110)", X6_1r1 "W(109)", P6_1_0 "W(113)", C6_1q1 "W(114)", C6_1r1 "W(112)"
+    vec P6_1q1 "W(114)", P6_1r1 "W(108)", P6_0q1 "W(109)", P6_0r1 "W(110)", P6_0q0 "W(112)"
+    vec P6_0r0 "W(115)", V6_0r0 "W(112)", R7_0q1 "W(113)", R7_0r1 "W(108)", X7_0q0 "W(109)"
+    vec X7_0r0 "W(108)", P7_0q0 "W(110)", P7_0r0 "W(108)", V7_0r0 "W(108)", v2_1 "W(109)"
+    vec v2_2 "W(110)", v2_3 "W(113)", v2_4 "W(114)", v2_5 "W(115)", v2_6 "W(116)"
+    vec v2_7 "W(112)", v2_8 "W(108)"
 
 cdef extern from * nogil:
     const char gpsq_this
@@ -958,7 +1028,8 @@ RECURSION = (
     "9\", \"L4q\", \"L4r\", \"L5_0\", \"L5_1\", \"L5_2\", \"L5_3\", \"L5_4\", \"L5_5\", \"L5_6\", \"L5_7\""
     ", \"L5_8\", \"L5_9\", \"L5q\", \"L5r\", \"L6_0\", \"L6_1\", \"L6_2\", \"L6_3\", \"L6_4\", \"L6_5\", "
     "\"L6_6\", \"L6_7\", \"L6_8\", \"L6q\", \"L6r\", \"L7_0\", \"L7_1\", \"L7_2\", \"L7_3\", \"L7_4\", \"L"
-    "7_5\", \"L7_6\", \"L7_7\", \"L7q\", \"L7r\"], \"common_mu\": \"None\"}, \"operations\": 20459}"
+    "7_5\", \"L7_6\", \"L7_7\", \"L7q\", \"L7r\"], \"common_mu\": \"None\", \"recursion\": \"<class '"
+    "gpsq.generator.recursion.Recursion'>\"}, \"operations\": 20321}"
 )
 
 
@@ -996,16 +1067,7 @@ cdef inline void screen_0 "screen_0_body"(State *s) noexcept nogil:
     global d_48, d_49, d_50, d_51, d_52, d_53, d_54, d_55, d_56, d_57
     global d_58, d_59, d_60, d_61, d_62, d_63, d_64, d_65, d_66, d_67
     global d_68, d_69, d_70, d_71, d_72, d_73, d_74, d_75, d_76, d_77
-    global d_78, d_79, d_80, d_81, b2_0_0, b6_4_0, b7_5_0, b8_6_0, c_4, c_5
-    global c_6, c_7, b10_0, c_8, b10_1, b10_2, b10_3, b10_4, b10_5, b10_6
-    global b11_0, b17_1_0, b11_1, b17_1_1, b11_2, b17_1_2, b11_3, b17_1_3, b11_4, b17_1_4
-    global b11_5, b17_1_5, b12_0, b17_2_0, b12_1, b17_2_1, b12_2, b17_2_2, b12_3, b17_2_3
-    global b12_4, b17_2_4, b13_0, b17_3_0, b13_1, b17_3_1, b13_2, b17_3_2, b13_3, b17_3_3
-    global b14_0, b17_4_0, b14_1, b17_4_1, b14_2, b17_4_2, b15_0, b17_5_0, b15_1, b17_5_1
-    global b16_0, b17_6_0, m, m_1, m_2, m_3, m_4, m_5, m_6, m_7
-    global m_8, m_9, m_10, m_11, m_12, m_13, m_14, m_15, m_16, m_17
-    global m_18, m_19, m_20, m_21, m_22, m_23, m_24, m_25, m_26, m_27
-    global m_28, m_29, m_30, m_31, m_32, m_33, m_34, m_37
+    global d_78, d_79, d_80, d_81, b2_0_0
     c = s.p[0]/s.p[2]
     c_1 = s.p[1]/s.p[2]
     a4_2_0 = v_square(c)
@@ -1101,6 +1163,17 @@ cdef inline void screen_0 "screen_0_body"(State *s) noexcept nogil:
     d_80 = v_max(d_66, d_79)
     d_81 = v_max(d_74, d_80)
     b2_0_0 = 1.0 - c - c_1
+
+cdef inline void screen_1 "screen_1_body"(State *s) noexcept nogil:
+    global b6_4_0, b7_5_0, b8_6_0, c_4, c_5, c_6, c_7, b10_0, c_8, b10_1
+    global b10_2, b10_3, b10_4, b10_5, b10_6, b11_0, b17_1_0, b11_1, b17_1_1, b11_2
+    global b17_1_2, b11_3, b17_1_3, b11_4, b17_1_4, b11_5, b17_1_5, b12_0, b17_2_0, b12_1
+    global b17_2_1, b12_2, b17_2_2, b12_3, b17_2_3, b12_4, b17_2_4, b13_0, b17_3_0, b13_1
+    global b17_3_1, b13_2, b17_3_2, b13_3, b17_3_3, b14_0, b17_4_0, b14_1, b17_4_1, b14_2
+    global b17_4_2, b15_0, b17_5_0, b15_1, b17_5_1, b16_0, b17_6_0, m, m_1, m_2
+    global m_3, m_4, m_5, m_6, m_7, m_8, m_9, m_10, m_11, m_12
+    global m_13, m_14, m_15, m_16, m_17, m_18, m_19, m_20, m_21, m_22
+    global m_23, m_24
     b6_4_0 = c*a5_3_0
     b7_5_0 = c*b6_4_0
     b8_6_0 = c*b7_5_0
@@ -1183,6 +1256,10 @@ cdef inline void screen_0 "screen_0_body"(State *s) noexcept nogil:
     m_22 = v_min(m_21, b17_4_1)
     m_23 = v_min(m_22, b17_4_2)
     m_24 = v_min(m_23, b17_5_0)
+
+cdef inline void screen_2 "screen_2_body"(State *s) noexcept nogil:
+    global m_25, m_26, m_27, m_28, m_29, m_30, m_31, m_32, m_33, m_34
+    global m_37
     m_25 = v_min(m_24, b17_5_1)
     m_26 = v_min(m_25, b17_6_0)
     m_27 = (v_abs((b10_0 + b10_1 + b10_2 + b10_3 + b10_4)
@@ -1367,22 +1444,7 @@ cdef inline void expand0_0 "expand0_0_body"(State *s) noexcept nogil:
     global a11f_7, a11g_7, a11_8, a11f_8, a11g_8, a11_9, a11f_9, a11g_9, a11_10, a11f_10
     global a11g_10, a11_11, a11f_11, a11g_11, a11_12, a11f_12, a11g_12, a11_13, a11f_13, a11g_13
     global a11_14, a11f_14, a11g_14, a11_15, a11_16, a11_17, a11_18, a11_19, a11_20, a11_21
-    global a11_22, a11_23, a11_24, a11_25, a11_26, a11_27, a11_28, a11_29, a11_30, a11_31
-    global a11_32, a11_33, a11_34, a11_35, a11_36, a11_37, a11_38, a11_39, a11_40, a11_41
-    global a11_42, a11_43, a11_44, a11_45, a11_46, a11_47, a11_48, a11_49, a11_50, a11_51
-    global a11_52, a11_53, a11_54, a11_55, a11_56, a11_57, a11_58, a11_59, a11_60, a11s
-    global a11s_1, a11t, a11s_2, a11t_1, a11s_3, a11t_2, a11s_4, a11t_3, a11s_5, a11t_4
-    global a11s_6, a11t_5, a11s_7, a11t_6, a11s_8, a11t_7, a11s_9, a11t_8, a11s_10, a11t_9
-    global a11s_11, a11t_10, a11s_12, a11t_11, a11s_13, a11t_12, a11s_14, a11t_13, a11s_15, a11t_14
-    global a11s_16, a11t_15, a11s_17, a11t_16, a11s_18, a11t_17, a11s_19, a11t_18, a11s_20, a11t_19
-    global a11s_21, a11t_20, a11s_22, a11t_21, a11s_23, a11t_22, a11s_24, a11t_23, a11s_25, a11t_24
-    global a11s_26, a11t_25, a11s_27, a11t_26, a11s_28, a11t_27, a11s_29, a11t_28, a11s_30, a11t_29
-    global a11s_31, a11t_30, a11s_32, a11t_31, a11s_33, a11t_32, a11s_34, a11t_33, a11s_35, a11t_34
-    global a11s_36, a11t_35, a11s_37, a11t_36, a11s_38, a11t_37, a11s_39, a11t_38, a11s_40, a11t_39
-    global a11s_41, a11t_40, a11s_42, a11t_41, a11s_43, a11t_42, a11s_44, a11t_43, a11e, a11e_1
-    global a11q15, a11r15, a12v, a12_0, a12f, a12g, a12_1, a12f_1, a12g_1, a12_2
-    global a12f_2, a12g_2, a12_3, a12f_3, a12g_3, a12_4, a12f_4, a12g_4, a12_5, a12f_5
-    global a12g_5, a12_6, a12f_6, a12g_6, a12_7, a12f_7, a12g_7, a12_8, a12f_8, a12g_8
+    global a11_22, a11_23, a11_24, a11_25, a11_26, a11_27, a11_28, a11_29
     Y0 = 1.0 - s.h
     c_a = s.p[0]/s.p[2]
     c_1_b = s.p[1]/s.p[2]
@@ -1461,6 +1523,15 @@ cdef inline void expand0_0 "expand0_0_body"(State *s) noexcept nogil:
     a11_27 = 0.037037037037037035*(-26.0 + s.p[2])*c_6_a*a11_26
     a11_28 = 0.03571428571428571*(-27.0 + s.p[2])*c_6_a*a11_27
     a11_29 = 0.034482758620689655*(-28.0 + s.p[2])*c_6_a*a11_28
+
+cdef inline void expand0_1 "expand0_1_body"(State *s) noexcept nogil:
+    global a11_30, a11_31, a11_32, a11_33, a11_34, a11_35, a11_36, a11_37, a11_38, a11_39
+    global a11_40, a11_41, a11_42, a11_43, a11_44, a11_45, a11_46, a11_47, a11_48, a11_49
+    global a11_50, a11_51, a11_52, a11_53, a11_54, a11_55, a11_56, a11_57, a11_58, a11_59
+    global a11_60, a11s, a11s_1, a11t, a11s_2, a11t_1, a11s_3, a11t_2, a11s_4, a11t_3
+    global a11s_5, a11t_4, a11s_6, a11t_5, a11s_7, a11t_6, a11s_8, a11t_7, a11s_9, a11t_8
+    global a11s_10, a11t_9, a11s_11, a11t_10, a11s_12, a11t_11, a11s_13, a11t_12, a11s_14, a11t_13
+    global a11s_15, a11t_14, a11s_16, a11t_15, a11s_17, a11t_16, a11s_18, a11t_17, a11s_19, a11t_18
     a11_30 = 0.03333333333333333*(-29.0 + s.p[2])*c_6_a*a11_29
     a11_31 = 0.03225806451612903*(-30.0 + s.p[2])*c_6_a*a11_30
     a11_32 = 0.03125*(-31.0 + s.p[2])*c_6_a*a11_31
@@ -1531,6 +1602,17 @@ cdef inline void expand0_0 "expand0_0_body"(State *s) noexcept nogil:
     a11t_17 = a11s_17 + s.h*a11t_16
     a11s_19 = a11_40 + s.h*a11s_18
     a11t_18 = a11s_18 + s.h*a11t_17
+
+cdef inline void expand0_2 "expand0_2_body"(State *s) noexcept nogil:
+    global a11s_20, a11t_19, a11s_21, a11t_20, a11s_22, a11t_21, a11s_23, a11t_22, a11s_24, a11t_23
+    global a11s_25, a11t_24, a11s_26, a11t_25, a11s_27, a11t_26, a11s_28, a11t_27, a11s_29, a11t_28
+    global a11s_30, a11t_29, a11s_31, a11t_30, a11s_32, a11t_31, a11s_33, a11t_32, a11s_34, a11t_33
+    global a11s_35, a11t_34, a11s_36, a11t_35, a11s_37, a11t_36, a11s_38, a11t_37, a11s_39, a11t_38
+    global a11s_40, a11t_39, a11s_41, a11t_40, a11s_42, a11t_41, a11s_43, a11t_42, a11s_44, a11t_43
+    global a11e, a11e_1, a11q15, a11r15, a12v, a12_0, a12f, a12g, a12_1, a12f_1
+    global a12g_1, a12_2, a12f_2, a12g_2, a12_3, a12f_3, a12g_3, a12_4, a12f_4, a12g_4
+    global a12_5, a12f_5, a12g_5, a12_6, a12f_6, a12g_6, a12_7, a12f_7, a12g_7, a12_8
+    global a12f_8, a12g_8, a12_9
     a11s_20 = a11_39 + s.h*a11s_19
     a11t_19 = a11s_19 + s.h*a11t_18
     a11s_21 = a11_38 + s.h*a11s_20
@@ -1613,30 +1695,15 @@ cdef inline void expand0_0 "expand0_0_body"(State *s) noexcept nogil:
     a12_8 = 0.125*(-8.0 + s.p[2])*c_6_a*a12_7
     a12f_8 = c_4_a*(a12f_7 - a12_8)
     a12g_8 = c_4_a*(a12g_7 - a12f_8)
-
-cdef inline void expand0_1 "expand0_1_body"(State *s) noexcept nogil:
-    global a12_9, a12f_9, a12g_9, a12_10, a12f_10, a12g_10, a12_11, a12f_11, a12g_11, a12_12
-    global a12f_12, a12g_12, a12_13, a12f_13, a12g_13, a12_14, a12_15, a12_16, a12_17, a12_18
-    global a12_19, a12_20, a12_21, a12_22, a12_23, a12_24, a12_25, a12_26, a12_27, a12_28
-    global a12_29, a12_30, a12_31, a12_32, a12_33, a12_34, a12_35, a12_36, a12_37, a12_38
-    global a12_39, a12_40, a12_41, a12_42, a12_43, a12_44, a12_45, a12_46, a12_47, a12_48
-    global a12_49, a12_50, a12_51, a12_52, a12_53, a12_54, a12_55, a12_56, a12s, a12s_1
-    global a12t, a12s_2, a12t_1, a12s_3, a12t_2, a12s_4, a12t_3, a12s_5, a12t_4, a12s_6
-    global a12t_5, a12s_7, a12t_6, a12s_8, a12t_7, a12s_9, a12t_8, a12s_10, a12t_9, a12s_11
-    global a12t_10, a12s_12, a12t_11, a12s_13, a12t_12, a12s_14, a12t_13, a12s_15, a12t_14, a12s_16
-    global a12t_15, a12s_17, a12t_16, a12s_18, a12t_17, a12s_19, a12t_18, a12s_20, a12t_19, a12s_21
-    global a12t_20, a12s_22, a12t_21, a12s_23, a12t_22, a12s_24, a12t_23, a12s_25, a12t_24, a12s_26
-    global a12t_25, a12s_27, a12t_26, a12s_28, a12t_27, a12s_29, a12t_28, a12s_30, a12t_29, a12s_31
-    global a12t_30, a12s_32, a12t_31, a12s_33, a12t_32, a12s_34, a12t_33, a12s_35, a12t_34, a12s_36
-    global a12t_35, a12s_37, a12t_36, a12s_38, a12t_37, a12s_39, a12t_38, a12s_40, a12t_39, a12s_41
-    global a12t_40, a12e, a12e_1, a12q14, a12r14, c_7_a, a13v, a13_0, a13f, a13g
-    global a13_1, a13f_1, a13g_1, a13_2, a13f_2, a13g_2, a13_3, a13f_3, a13g_3, a13_4
-    global a13f_4, a13g_4, a13_5, a13f_5, a13g_5, a13_6, a13f_6, a13g_6, a13_7, a13f_7
-    global a13g_7, a13_8, a13f_8, a13g_8, a13_9, a13f_9, a13g_9, a13_10, a13f_10, a13g_10
-    global a13_11, a13f_11, a13g_11, a13_12, a13f_12, a13g_12, a13_13, a13_14, a13_15, a13_16
-    global a13_17, a13_18, a13_19, a13_20, a13_21, a13_22, a13_23, a13_24, a13_25, a13_26
-    global a13_27, a13_28, a13_29, a13_30, a13_31, a13_32, a13_33, a13_34, a13_35
     a12_9 = 0.1111111111111111*(-9.0 + s.p[2])*c_6_a*a12_8
+
+cdef inline void expand0_3 "expand0_3_body"(State *s) noexcept nogil:
+    global a12f_9, a12g_9, a12_10, a12f_10, a12g_10, a12_11, a12f_11, a12g_11, a12_12, a12f_12
+    global a12g_12, a12_13, a12f_13, a12g_13, a12_14, a12_15, a12_16, a12_17, a12_18, a12_19
+    global a12_20, a12_21, a12_22, a12_23, a12_24, a12_25, a12_26, a12_27, a12_28, a12_29
+    global a12_30, a12_31, a12_32, a12_33, a12_34, a12_35, a12_36, a12_37, a12_38, a12_39
+    global a12_40, a12_41, a12_42, a12_43, a12_44, a12_45, a12_46, a12_47, a12_48, a12_49
+    global a12_50, a12_51, a12_52, a12_53, a12_54, a12_55
     a12f_9 = c_4_a*(a12f_8 - a12_9)
     a12g_9 = c_4_a*(a12g_8 - a12f_9)
     a12_10 = 0.1*(-10.0 + s.p[2])*c_6_a*a12_9
@@ -1693,6 +1760,18 @@ cdef inline void expand0_1 "expand0_1_body"(State *s) noexcept nogil:
     a12_53 = 0.018867924528301886*(-53.0 + s.p[2])*c_6_a*a12_52
     a12_54 = 0.018518518518518517*(-54.0 + s.p[2])*c_6_a*a12_53
     a12_55 = 0.01818181818181818*(-55.0 + s.p[2])*c_6_a*a12_54
+
+cdef inline void expand0_4 "expand0_4_body"(State *s) noexcept nogil:
+    global a12_56, a12s, a12s_1, a12t, a12s_2, a12t_1, a12s_3, a12t_2, a12s_4, a12t_3
+    global a12s_5, a12t_4, a12s_6, a12t_5, a12s_7, a12t_6, a12s_8, a12t_7, a12s_9, a12t_8
+    global a12s_10, a12t_9, a12s_11, a12t_10, a12s_12, a12t_11, a12s_13, a12t_12, a12s_14, a12t_13
+    global a12s_15, a12t_14, a12s_16, a12t_15, a12s_17, a12t_16, a12s_18, a12t_17, a12s_19, a12t_18
+    global a12s_20, a12t_19, a12s_21, a12t_20, a12s_22, a12t_21, a12s_23, a12t_22, a12s_24, a12t_23
+    global a12s_25, a12t_24, a12s_26, a12t_25, a12s_27, a12t_26, a12s_28, a12t_27, a12s_29, a12t_28
+    global a12s_30, a12t_29, a12s_31, a12t_30, a12s_32, a12t_31, a12s_33, a12t_32, a12s_34, a12t_33
+    global a12s_35, a12t_34, a12s_36, a12t_35, a12s_37, a12t_36, a12s_38, a12t_37, a12s_39, a12t_38
+    global a12s_40, a12t_39, a12s_41, a12t_40, a12e, a12e_1, a12q14, a12r14, c_7_a, a13v
+    global a13_0, a13f, a13g
     a12_56 = 0.017857142857142856*(-56.0 + s.p[2])*c_6_a*a12_55
     a12s = a12_55 + s.h*a12_56
     a12s_1 = a12_54 + s.h*a12s
@@ -1786,6 +1865,15 @@ cdef inline void expand0_1 "expand0_1_body"(State *s) noexcept nogil:
     a13_0 = v_exp((-2.0 + s.p[2])*c_5_a)
     a13f = c_4_a*(a13v - a13_0)
     a13g = c_4_a*((-2.0 + s.p[2])*c_1_b*v_exp((-3.0 + s.p[2])*c_3_a) - a13f)
+
+cdef inline void expand0_5 "expand0_5_body"(State *s) noexcept nogil:
+    global a13_1, a13f_1, a13g_1, a13_2, a13f_2, a13g_2, a13_3, a13f_3, a13g_3, a13_4
+    global a13f_4, a13g_4, a13_5, a13f_5, a13g_5, a13_6, a13f_6, a13g_6, a13_7, a13f_7
+    global a13g_7, a13_8, a13f_8, a13g_8, a13_9, a13f_9, a13g_9, a13_10, a13f_10, a13g_10
+    global a13_11, a13f_11, a13g_11, a13_12, a13f_12, a13g_12, a13_13, a13_14, a13_15, a13_16
+    global a13_17, a13_18, a13_19, a13_20, a13_21, a13_22, a13_23, a13_24, a13_25, a13_26
+    global a13_27, a13_28, a13_29, a13_30, a13_31, a13_32, a13_33, a13_34, a13_35, a13_36
+    global a13_37, a13_38, a13_39
     a13_1 = (-2.0 + s.p[2])*c_6_a*a13_0
     a13f_1 = c_4_a*(a13f - a13_1)
     a13g_1 = c_4_a*(a13g - a13f_1)
@@ -1845,35 +1933,21 @@ cdef inline void expand0_1 "expand0_1_body"(State *s) noexcept nogil:
     a13_33 = 0.030303030303030304*(-34.0 + s.p[2])*c_6_a*a13_32
     a13_34 = 0.029411764705882353*(-35.0 + s.p[2])*c_6_a*a13_33
     a13_35 = 0.02857142857142857*(-36.0 + s.p[2])*c_6_a*a13_34
-
-cdef inline void expand0_2 "expand0_2_body"(State *s) noexcept nogil:
-    global a13_36, a13_37, a13_38, a13_39, a13_40, a13_41, a13_42, a13_43, a13_44, a13_45
-    global a13_46, a13_47, a13_48, a13_49, a13_50, a13_51, a13_52, a13s, a13s_1, a13t
-    global a13s_2, a13t_1, a13s_3, a13t_2, a13s_4, a13t_3, a13s_5, a13t_4, a13s_6, a13t_5
-    global a13s_7, a13t_6, a13s_8, a13t_7, a13s_9, a13t_8, a13s_10, a13t_9, a13s_11, a13t_10
-    global a13s_12, a13t_11, a13s_13, a13t_12, a13s_14, a13t_13, a13s_15, a13t_14, a13s_16, a13t_15
-    global a13s_17, a13t_16, a13s_18, a13t_17, a13s_19, a13t_18, a13s_20, a13t_19, a13s_21, a13t_20
-    global a13s_22, a13t_21, a13s_23, a13t_22, a13s_24, a13t_23, a13s_25, a13t_24, a13s_26, a13t_25
-    global a13s_27, a13t_26, a13s_28, a13t_27, a13s_29, a13t_28, a13s_30, a13t_29, a13s_31, a13t_30
-    global a13s_32, a13t_31, a13s_33, a13t_32, a13s_34, a13t_33, a13s_35, a13t_34, a13s_36, a13t_35
-    global a13s_37, a13t_36, a13s_38, a13t_37, a13e, a13e_1, a13q13, a13r13, c_8_a, a14v
-    global a14_0, a14f, a14g, a14_1, a14f_1, a14g_1, a14_2, a14f_2, a14g_2, a14_3
-    global a14f_3, a14g_3, a14_4, a14f_4, a14g_4, a14_5, a14f_5, a14g_5, a14_6, a14f_6
-    global a14g_6, a14_7, a14f_7, a14g_7, a14_8, a14f_8, a14g_8, a14_9, a14f_9, a14g_9
-    global a14_10, a14f_10, a14g_10, a14_11, a14f_11, a14g_11, a14_12, a14_13, a14_14, a14_15
-    global a14_16, a14_17, a14_18, a14_19, a14_20, a14_21, a14_22, a14_23, a14_24, a14_25
-    global a14_26, a14_27, a14_28, a14_29, a14_30, a14_31, a14_32, a14_33, a14_34, a14_35
-    global a14_36, a14_37, a14_38, a14_39, a14_40, a14_41, a14_42, a14_43, a14_44, a14_45
-    global a14_46, a14_47, a14_48, a14s, a14s_1, a14t, a14s_2, a14t_1, a14s_3, a14t_2
-    global a14s_4, a14t_3, a14s_5, a14t_4, a14s_6, a14t_5, a14s_7, a14t_6, a14s_8, a14t_7
-    global a14s_9, a14t_8, a14s_10, a14t_9, a14s_11, a14t_10, a14s_12, a14t_11, a14s_13, a14t_12
-    global a14s_14, a14t_13, a14s_15, a14t_14, a14s_16, a14t_15, a14s_17, a14t_16, a14s_18, a14t_17
-    global a14s_19, a14t_18, a14s_20, a14t_19, a14s_21, a14t_20, a14s_22, a14t_21, a14s_23, a14t_22
-    global a14s_24, a14t_23, a14s_25, a14t_24, a14s_26
     a13_36 = 0.027777777777777776*(-37.0 + s.p[2])*c_6_a*a13_35
     a13_37 = 0.02702702702702703*(-38.0 + s.p[2])*c_6_a*a13_36
     a13_38 = 0.02631578947368421*(-39.0 + s.p[2])*c_6_a*a13_37
     a13_39 = 0.02564102564102564*(-40.0 + s.p[2])*c_6_a*a13_38
+
+cdef inline void expand0_6 "expand0_6_body"(State *s) noexcept nogil:
+    global a13_40, a13_41, a13_42, a13_43, a13_44, a13_45, a13_46, a13_47, a13_48, a13_49
+    global a13_50, a13_51, a13_52, a13s, a13s_1, a13t, a13s_2, a13t_1, a13s_3, a13t_2
+    global a13s_4, a13t_3, a13s_5, a13t_4, a13s_6, a13t_5, a13s_7, a13t_6, a13s_8, a13t_7
+    global a13s_9, a13t_8, a13s_10, a13t_9, a13s_11, a13t_10, a13s_12, a13t_11, a13s_13, a13t_12
+    global a13s_14, a13t_13, a13s_15, a13t_14, a13s_16, a13t_15, a13s_17, a13t_16, a13s_18, a13t_17
+    global a13s_19, a13t_18, a13s_20, a13t_19, a13s_21, a13t_20, a13s_22, a13t_21, a13s_23, a13t_22
+    global a13s_24, a13t_23, a13s_25, a13t_24, a13s_26, a13t_25, a13s_27, a13t_26, a13s_28, a13t_27
+    global a13s_29, a13t_28, a13s_30, a13t_29, a13s_31, a13t_30, a13s_32, a13t_31, a13s_33, a13t_32
+    global a13s_34, a13t_33, a13s_35, a13t_34, a13s_36, a13t_35, a13s_37, a13t_36
     a13_40 = 0.025*(-41.0 + s.p[2])*c_6_a*a13_39
     a13_41 = 0.024390243902439025*(-42.0 + s.p[2])*c_6_a*a13_40
     a13_42 = 0.023809523809523808*(-43.0 + s.p[2])*c_6_a*a13_41
@@ -1962,6 +2036,15 @@ cdef inline void expand0_2 "expand0_2_body"(State *s) noexcept nogil:
     a13t_35 = a13s_35 + s.h*a13t_34
     a13s_37 = a13_14 + s.h*a13s_36
     a13t_36 = a13s_36 + s.h*a13t_35
+
+cdef inline void expand0_7 "expand0_7_body"(State *s) noexcept nogil:
+    global a13s_38, a13t_37, a13e, a13e_1, a13q13, a13r13, c_8_a, a14v, a14_0, a14f
+    global a14g, a14_1, a14f_1, a14g_1, a14_2, a14f_2, a14g_2, a14_3, a14f_3, a14g_3
+    global a14_4, a14f_4, a14g_4, a14_5, a14f_5, a14g_5, a14_6, a14f_6, a14g_6, a14_7
+    global a14f_7, a14g_7, a14_8, a14f_8, a14g_8, a14_9, a14f_9, a14g_9, a14_10, a14f_10
+    global a14g_10, a14_11, a14f_11, a14g_11, a14_12, a14_13, a14_14, a14_15, a14_16, a14_17
+    global a14_18, a14_19, a14_20, a14_21, a14_22, a14_23, a14_24, a14_25, a14_26, a14_27
+    global a14_28, a14_29
     a13s_38 = a13_13 + s.h*a13s_37
     a13t_37 = a13s_37 + s.h*a13t_36
     a13e = 39.0*s.h*v_square(s.h*v_square(v_square(v_square(s.h*v_square(s.h)))))*(v_abs(a13_51) + s.h*v_abs(a13_52))
@@ -2024,6 +2107,17 @@ cdef inline void expand0_2 "expand0_2_body"(State *s) noexcept nogil:
     a14_27 = 0.037037037037037035*(-29.0 + s.p[2])*c_6_a*a14_26
     a14_28 = 0.03571428571428571*(-30.0 + s.p[2])*c_6_a*a14_27
     a14_29 = 0.034482758620689655*(-31.0 + s.p[2])*c_6_a*a14_28
+
+cdef inline void expand0_8 "expand0_8_body"(State *s) noexcept nogil:
+    global a14_30, a14_31, a14_32, a14_33, a14_34, a14_35, a14_36, a14_37, a14_38, a14_39
+    global a14_40, a14_41, a14_42, a14_43, a14_44, a14_45, a14_46, a14_47, a14_48, a14s
+    global a14s_1, a14t, a14s_2, a14t_1, a14s_3, a14t_2, a14s_4, a14t_3, a14s_5, a14t_4
+    global a14s_6, a14t_5, a14s_7, a14t_6, a14s_8, a14t_7, a14s_9, a14t_8, a14s_10, a14t_9
+    global a14s_11, a14t_10, a14s_12, a14t_11, a14s_13, a14t_12, a14s_14, a14t_13, a14s_15, a14t_14
+    global a14s_16, a14t_15, a14s_17, a14t_16, a14s_18, a14t_17, a14s_19, a14t_18, a14s_20, a14t_19
+    global a14s_21, a14t_20, a14s_22, a14t_21, a14s_23, a14t_22, a14s_24, a14t_23, a14s_25, a14t_24
+    global a14s_26, a14t_25, a14s_27, a14t_26, a14s_28, a14t_27, a14s_29, a14t_28, a14s_30, a14t_29
+    global a14s_31, a14t_30
     a14_30 = 0.03333333333333333*(-32.0 + s.p[2])*c_6_a*a14_29
     a14_31 = 0.03225806451612903*(-33.0 + s.p[2])*c_6_a*a14_30
     a14_32 = 0.03125*(-34.0 + s.p[2])*c_6_a*a14_31
@@ -2095,29 +2189,6 @@ cdef inline void expand0_2 "expand0_2_body"(State *s) noexcept nogil:
     a14s_25 = a14_22 + s.h*a14s_24
     a14t_24 = a14s_24 + s.h*a14t_23
     a14s_26 = a14_21 + s.h*a14s_25
-
-cdef inline void expand0_3 "expand0_3_body"(State *s) noexcept nogil:
-    global a14t_25, a14s_27, a14t_26, a14s_28, a14t_27, a14s_29, a14t_28, a14s_30, a14t_29, a14s_31
-    global a14t_30, a14s_32, a14t_31, a14s_33, a14t_32, a14s_34, a14t_33, a14s_35, a14t_34, a14e
-    global a14e_1, a14q12, a14r12, c_9, a15v, a15_0, a15f, a15g, a15_1, a15f_1
-    global a15g_1, a15_2, a15f_2, a15g_2, a15_3, a15f_3, a15g_3, a15_4, a15f_4, a15g_4
-    global a15_5, a15f_5, a15g_5, a15_6, a15f_6, a15g_6, a15_7, a15f_7, a15g_7, a15_8
-    global a15f_8, a15g_8, a15_9, a15f_9, a15g_9, a15_10, a15f_10, a15g_10, a15_11, a15_12
-    global a15_13, a15_14, a15_15, a15_16, a15_17, a15_18, a15_19, a15_20, a15_21, a15_22
-    global a15_23, a15_24, a15_25, a15_26, a15_27, a15_28, a15_29, a15_30, a15_31, a15_32
-    global a15_33, a15_34, a15_35, a15_36, a15_37, a15_38, a15_39, a15_40, a15_41, a15_42
-    global a15_43, a15_44, a15s, a15s_1, a15t, a15s_2, a15t_1, a15s_3, a15t_2, a15s_4
-    global a15t_3, a15s_5, a15t_4, a15s_6, a15t_5, a15s_7, a15t_6, a15s_8, a15t_7, a15s_9
-    global a15t_8, a15s_10, a15t_9, a15s_11, a15t_10, a15s_12, a15t_11, a15s_13, a15t_12, a15s_14
-    global a15t_13, a15s_15, a15t_14, a15s_16, a15t_15, a15s_17, a15t_16, a15s_18, a15t_17, a15s_19
-    global a15t_18, a15s_20, a15t_19, a15s_21, a15t_20, a15s_22, a15t_21, a15s_23, a15t_22, a15s_24
-    global a15t_23, a15s_25, a15t_24, a15s_26, a15t_25, a15s_27, a15t_26, a15s_28, a15t_27, a15s_29
-    global a15t_28, a15s_30, a15t_29, a15s_31, a15t_30, a15s_32, a15t_31, a15e, a15e_1, a15q11
-    global a15r11, c_10, a16v, a16_0, a16f, a16g, a16_1, a16f_1, a16g_1, a16_2
-    global a16f_2, a16g_2, a16_3, a16f_3, a16g_3, a16_4, a16f_4, a16g_4, a16_5, a16f_5
-    global a16g_5, a16_6, a16f_6, a16g_6, a16_7, a16f_7, a16g_7, a16_8, a16f_8, a16g_8
-    global a16_9, a16f_9, a16g_9, a16_10, a16_11, a16_12, a16_13, a16_14, a16_15, a16_16
-    global a16_17, a16_18, a16_19, a16_20, a16_21, a16_22, a16_23, a16_24
     a14t_25 = a14s_25 + s.h*a14t_24
     a14s_27 = a14_20 + s.h*a14s_26
     a14t_26 = a14s_26 + s.h*a14t_25
@@ -2129,6 +2200,15 @@ cdef inline void expand0_3 "expand0_3_body"(State *s) noexcept nogil:
     a14t_29 = a14s_29 + s.h*a14t_28
     a14s_31 = a14_16 + s.h*a14s_30
     a14t_30 = a14s_30 + s.h*a14t_29
+
+cdef inline void expand0_9 "expand0_9_body"(State *s) noexcept nogil:
+    global a14s_32, a14t_31, a14s_33, a14t_32, a14s_34, a14t_33, a14s_35, a14t_34, a14e, a14e_1
+    global a14q12, a14r12, c_9, a15v, a15_0, a15f, a15g, a15_1, a15f_1, a15g_1
+    global a15_2, a15f_2, a15g_2, a15_3, a15f_3, a15g_3, a15_4, a15f_4, a15g_4, a15_5
+    global a15f_5, a15g_5, a15_6, a15f_6, a15g_6, a15_7, a15f_7, a15g_7, a15_8, a15f_8
+    global a15g_8, a15_9, a15f_9, a15g_9, a15_10, a15f_10, a15g_10, a15_11, a15_12, a15_13
+    global a15_14, a15_15, a15_16, a15_17, a15_18, a15_19, a15_20, a15_21, a15_22, a15_23
+    global a15_24, a15_25, a15_26
     a14s_32 = a14_15 + s.h*a14s_31
     a14t_31 = a14s_31 + s.h*a14t_30
     a14s_33 = a14_14 + s.h*a14s_32
@@ -2192,6 +2272,17 @@ cdef inline void expand0_3 "expand0_3_body"(State *s) noexcept nogil:
     a15_24 = 0.041666666666666664*(-27.0 + s.p[2])*c_6_a*a15_23
     a15_25 = 0.04*(-28.0 + s.p[2])*c_6_a*a15_24
     a15_26 = 0.038461538461538464*(-29.0 + s.p[2])*c_6_a*a15_25
+
+cdef inline void expand0_10 "expand0_10_body"(State *s) noexcept nogil:
+    global a15_27, a15_28, a15_29, a15_30, a15_31, a15_32, a15_33, a15_34, a15_35, a15_36
+    global a15_37, a15_38, a15_39, a15_40, a15_41, a15_42, a15_43, a15_44, a15s, a15s_1
+    global a15t, a15s_2, a15t_1, a15s_3, a15t_2, a15s_4, a15t_3, a15s_5, a15t_4, a15s_6
+    global a15t_5, a15s_7, a15t_6, a15s_8, a15t_7, a15s_9, a15t_8, a15s_10, a15t_9, a15s_11
+    global a15t_10, a15s_12, a15t_11, a15s_13, a15t_12, a15s_14, a15t_13, a15s_15, a15t_14, a15s_16
+    global a15t_15, a15s_17, a15t_16, a15s_18, a15t_17, a15s_19, a15t_18, a15s_20, a15t_19, a15s_21
+    global a15t_20, a15s_22, a15t_21, a15s_23, a15t_22, a15s_24, a15t_23, a15s_25, a15t_24, a15s_26
+    global a15t_25, a15s_27, a15t_26, a15s_28, a15t_27, a15s_29, a15t_28, a15s_30, a15t_29, a15s_31
+    global a15t_30, a15s_32, a15t_31
     a15_27 = 0.037037037037037035*(-30.0 + s.p[2])*c_6_a*a15_26
     a15_28 = 0.03571428571428571*(-31.0 + s.p[2])*c_6_a*a15_27
     a15_29 = 0.034482758620689655*(-32.0 + s.p[2])*c_6_a*a15_28
@@ -2275,6 +2366,14 @@ cdef inline void expand0_3 "expand0_3_body"(State *s) noexcept nogil:
     a15t_30 = a15s_30 + s.h*a15t_29
     a15s_32 = a15_11 + s.h*a15s_31
     a15t_31 = a15s_31 + s.h*a15t_30
+
+cdef inline void expand0_11 "expand0_11_body"(State *s) noexcept nogil:
+    global a15e, a15e_1, a15q11, a15r11, c_10, a16v, a16_0, a16f, a16g, a16_1
+    global a16f_1, a16g_1, a16_2, a16f_2, a16g_2, a16_3, a16f_3, a16g_3, a16_4, a16f_4
+    global a16g_4, a16_5, a16f_5, a16g_5, a16_6, a16f_6, a16g_6, a16_7, a16f_7, a16g_7
+    global a16_8, a16f_8, a16g_8, a16_9, a16f_9, a16g_9, a16_10, a16_11, a16_12, a16_13
+    global a16_14, a16_15, a16_16, a16_17, a16_18, a16_19, a16_20, a16_21, a16_22, a16_23
+    global a16_24, a16_25, a16_26, a16_27, a16_28, a16_29, a16_30
     a15e = 33.0*s.h*v_square(s.h*v_square(v_square(s.h*v_square(v_square(s.h)))))*(v_abs(a15_43) + s.h*v_abs(a15_44))
     a15e_1 = 2.220446049250313e-16*v_abs(a15v) + 2.220446049250313e-16*v_abs(a15_0)
     a15q11 = v_if_less(a15e_1, a15e, a15f_10, a15s_32)
@@ -2326,36 +2425,22 @@ cdef inline void expand0_3 "expand0_3_body"(State *s) noexcept nogil:
     a16_22 = 0.045454545454545456*(-26.0 + s.p[2])*c_6_a*a16_21
     a16_23 = 0.043478260869565216*(-27.0 + s.p[2])*c_6_a*a16_22
     a16_24 = 0.041666666666666664*(-28.0 + s.p[2])*c_6_a*a16_23
-
-cdef inline void expand0_4 "expand0_4_body"(State *s) noexcept nogil:
-    global a16_25, a16_26, a16_27, a16_28, a16_29, a16_30, a16_31, a16_32, a16_33, a16_34
-    global a16_35, a16_36, a16_37, a16_38, a16_39, a16_40, a16s, a16s_1, a16t, a16s_2
-    global a16t_1, a16s_3, a16t_2, a16s_4, a16t_3, a16s_5, a16t_4, a16s_6, a16t_5, a16s_7
-    global a16t_6, a16s_8, a16t_7, a16s_9, a16t_8, a16s_10, a16t_9, a16s_11, a16t_10, a16s_12
-    global a16t_11, a16s_13, a16t_12, a16s_14, a16t_13, a16s_15, a16t_14, a16s_16, a16t_15, a16s_17
-    global a16t_16, a16s_18, a16t_17, a16s_19, a16t_18, a16s_20, a16t_19, a16s_21, a16t_20, a16s_22
-    global a16t_21, a16s_23, a16t_22, a16s_24, a16t_23, a16s_25, a16t_24, a16s_26, a16t_25, a16s_27
-    global a16t_26, a16s_28, a16t_27, a16s_29, a16t_28, a16e, a16e_1, a16q10, a16r10, c_11
-    global a17v, a17_0, a17f, a17g, a17_1, a17f_1, a17g_1, a17_2, a17f_2, a17g_2
-    global a17_3, a17f_3, a17g_3, a17_4, a17f_4, a17g_4, a17_5, a17f_5, a17g_5, a17_6
-    global a17f_6, a17g_6, a17_7, a17f_7, a17g_7, a17_8, a17f_8, a17g_8, a17_9, a17_10
-    global a17_11, a17_12, a17_13, a17_14, a17_15, a17_16, a17_17, a17_18, a17_19, a17_20
-    global a17_21, a17_22, a17_23, a17_24, a17_25, a17_26, a17_27, a17_28, a17_29, a17_30
-    global a17_31, a17_32, a17_33, a17_34, a17_35, a17_36, a17s, a17s_1, a17t, a17s_2
-    global a17t_1, a17s_3, a17t_2, a17s_4, a17t_3, a17s_5, a17t_4, a17s_6, a17t_5, a17s_7
-    global a17t_6, a17s_8, a17t_7, a17s_9, a17t_8, a17s_10, a17t_9, a17s_11, a17t_10, a17s_12
-    global a17t_11, a17s_13, a17t_12, a17s_14, a17t_13, a17s_15, a17t_14, a17s_16, a17t_15, a17s_17
-    global a17t_16, a17s_18, a17t_17, a17s_19, a17t_18, a17s_20, a17t_19, a17s_21, a17t_20, a17s_22
-    global a17t_21, a17s_23, a17t_22, a17s_24, a17t_23, a17s_25, a17t_24, a17s_26, a17t_25, a17e
-    global a17e_1, a17q9, a17r9, c_12, a18v, a18_0, a18f, a18g, a18_1, a18f_1
-    global a18g_1, a18_2, a18f_2, a18g_2, a18_3, a18f_3, a18g_3, a18_4, a18f_4, a18g_4
-    global a18_5, a18f_5
     a16_25 = 0.04*(-29.0 + s.p[2])*c_6_a*a16_24
     a16_26 = 0.038461538461538464*(-30.0 + s.p[2])*c_6_a*a16_25
     a16_27 = 0.037037037037037035*(-31.0 + s.p[2])*c_6_a*a16_26
     a16_28 = 0.03571428571428571*(-32.0 + s.p[2])*c_6_a*a16_27
     a16_29 = 0.034482758620689655*(-33.0 + s.p[2])*c_6_a*a16_28
     a16_30 = 0.03333333333333333*(-34.0 + s.p[2])*c_6_a*a16_29
+
+cdef inline void expand0_12 "expand0_12_body"(State *s) noexcept nogil:
+    global a16_31, a16_32, a16_33, a16_34, a16_35, a16_36, a16_37, a16_38, a16_39, a16_40
+    global a16s, a16s_1, a16t, a16s_2, a16t_1, a16s_3, a16t_2, a16s_4, a16t_3, a16s_5
+    global a16t_4, a16s_6, a16t_5, a16s_7, a16t_6, a16s_8, a16t_7, a16s_9, a16t_8, a16s_10
+    global a16t_9, a16s_11, a16t_10, a16s_12, a16t_11, a16s_13, a16t_12, a16s_14, a16t_13, a16s_15
+    global a16t_14, a16s_16, a16t_15, a16s_17, a16t_16, a16s_18, a16t_17, a16s_19, a16t_18, a16s_20
+    global a16t_19, a16s_21, a16t_20, a16s_22, a16t_21, a16s_23, a16t_22, a16s_24, a16t_23, a16s_25
+    global a16t_24, a16s_26, a16t_25, a16s_27, a16t_26, a16s_28, a16t_27, a16s_29, a16t_28, a16e
+    global a16e_1, a16q10, a16r10, c_11, a17v, a17_0, a17f, a17g
     a16_31 = 0.03225806451612903*(-35.0 + s.p[2])*c_6_a*a16_30
     a16_32 = 0.03125*(-36.0 + s.p[2])*c_6_a*a16_31
     a16_33 = 0.030303030303030304*(-37.0 + s.p[2])*c_6_a*a16_32
@@ -2434,6 +2519,15 @@ cdef inline void expand0_4 "expand0_4_body"(State *s) noexcept nogil:
     a17_0 = v_exp((-6.0 + s.p[2])*c_5_a)
     a17f = c_4_a*(a17v - a17_0)
     a17g = c_4_a*((-6.0 + s.p[2])*c_1_b*v_exp((-7.0 + s.p[2])*c_3_a) - a17f)
+
+cdef inline void expand0_13 "expand0_13_body"(State *s) noexcept nogil:
+    global a17_1, a17f_1, a17g_1, a17_2, a17f_2, a17g_2, a17_3, a17f_3, a17g_3, a17_4
+    global a17f_4, a17g_4, a17_5, a17f_5, a17g_5, a17_6, a17f_6, a17g_6, a17_7, a17f_7
+    global a17g_7, a17_8, a17f_8, a17g_8, a17_9, a17_10, a17_11, a17_12, a17_13, a17_14
+    global a17_15, a17_16, a17_17, a17_18, a17_19, a17_20, a17_21, a17_22, a17_23, a17_24
+    global a17_25, a17_26, a17_27, a17_28, a17_29, a17_30, a17_31, a17_32, a17_33, a17_34
+    global a17_35, a17_36, a17s, a17s_1, a17t, a17s_2, a17t_1, a17s_3, a17t_2, a17s_4
+    global a17t_3, a17s_5, a17t_4, a17s_6, a17t_5
     a17_1 = (-6.0 + s.p[2])*c_6_a*a17_0
     a17f_1 = c_4_a*(a17f - a17_1)
     a17g_1 = c_4_a*(a17g - a17f_1)
@@ -2499,6 +2593,16 @@ cdef inline void expand0_4 "expand0_4_body"(State *s) noexcept nogil:
     a17t_4 = a17s_4 + s.h*a17t_3
     a17s_6 = a17_29 + s.h*a17s_5
     a17t_5 = a17s_5 + s.h*a17t_4
+
+cdef inline void expand0_14 "expand0_14_body"(State *s) noexcept nogil:
+    global a17s_7, a17t_6, a17s_8, a17t_7, a17s_9, a17t_8, a17s_10, a17t_9, a17s_11, a17t_10
+    global a17s_12, a17t_11, a17s_13, a17t_12, a17s_14, a17t_13, a17s_15, a17t_14, a17s_16, a17t_15
+    global a17s_17, a17t_16, a17s_18, a17t_17, a17s_19, a17t_18, a17s_20, a17t_19, a17s_21, a17t_20
+    global a17s_22, a17t_21, a17s_23, a17t_22, a17s_24, a17t_23, a17s_25, a17t_24, a17s_26, a17t_25
+    global a17e, a17e_1, a17q9, a17r9, c_12, a18v, a18_0, a18f, a18g, a18_1
+    global a18f_1, a18g_1, a18_2, a18f_2, a18g_2, a18_3, a18f_3, a18g_3, a18_4, a18f_4
+    global a18g_4, a18_5, a18f_5, a18g_5, a18_6, a18f_6, a18g_6, a18_7, a18f_7, a18g_7
+    global a18_8, a18_9, a18_10, a18_11
     a17s_7 = a17_28 + s.h*a17s_6
     a17t_6 = a17s_6 + s.h*a17t_5
     a17s_8 = a17_27 + s.h*a17s_7
@@ -2562,37 +2666,6 @@ cdef inline void expand0_4 "expand0_4_body"(State *s) noexcept nogil:
     a18g_4 = c_4_a*(a18g_3 - a18f_4)
     a18_5 = 0.2*(-11.0 + s.p[2])*c_6_a*a18_4
     a18f_5 = c_4_a*(a18f_4 - a18_5)
-
-cdef inline void expand0_5 "expand0_5_body"(State *s) noexcept nogil:
-    global a18g_5, a18_6, a18f_6, a18g_6, a18_7, a18f_7, a18g_7, a18_8, a18_9, a18_10
-    global a18_11, a18_12, a18_13, a18_14, a18_15, a18_16, a18_17, a18_18, a18_19, a18_20
-    global a18_21, a18_22, a18_23, a18_24, a18_25, a18_26, a18_27, a18_28, a18_29, a18_30
-    global a18_31, a18_32, a18s, a18s_1, a18t, a18s_2, a18t_1, a18s_3, a18t_2, a18s_4
-    global a18t_3, a18s_5, a18t_4, a18s_6, a18t_5, a18s_7, a18t_6, a18s_8, a18t_7, a18s_9
-    global a18t_8, a18s_10, a18t_9, a18s_11, a18t_10, a18s_12, a18t_11, a18s_13, a18t_12, a18s_14
-    global a18t_13, a18s_15, a18t_14, a18s_16, a18t_15, a18s_17, a18t_16, a18s_18, a18t_17, a18s_19
-    global a18t_18, a18s_20, a18t_19, a18s_21, a18t_20, a18s_22, a18t_21, a18s_23, a18t_22, a18e
-    global a18e_1, a18q8, a18r8, a19_1_0, a19_1_1, a19_1_2, a19_1_3, a19_1_4, a19_1_5, a19_1_6
-    global a19_1_7, a19_1_8, a19_1_9, a19_1_10, a19_1_11, a19_1_12, a19_1_13, a19_1q14, a19_1r14, a19_2_0
-    global a19_2_1, a19_2_2, a19_2_3, a19_2_4, a19_2_5, a19_2_6, a19_2_7, a19_2_8, a19_2_9, a19_2_10
-    global a19_2_11, a19_2_12, a19_2q13, a19_2r13, a19_3_0, a19_3_1, a19_3_2, a19_3_3, a19_3_4, a19_3_5
-    global a19_3_6, a19_3_7, a19_3_8, a19_3_9, a19_3_10, a19_3_11, a19_3q12, a19_3r12, a19_4_0, a19_4_1
-    global a19_4_2, a19_4_3, a19_4_4, a19_4_5, a19_4_6, a19_4_7, a19_4_8, a19_4_9, a19_4_10, a19_4q11
-    global a19_4r11, a19_5_0, a19_5_1, a19_5_2, a19_5_3, a19_5_4, a19_5_5, a19_5_6, a19_5_7, a19_5_8
-    global a19_5_9, a19_5q10, a19_5r10, a19_6_0, a19_6_1, a19_6_2, a19_6_3, a19_6_4, a19_6_5, a19_6_6
-    global a19_6_7, a19_6_8, a19_6q9, a19_6r9, a19_7_0, a19_7_1, a19_7_2, a19_7_3, a19_7_4, a19_7_5
-    global a19_7_6, a19_7_7, a19_7q8, a19_7r8, L_0, L0_0, L0_1, L0_2, L0_3, L0_4
-    global L0_5, L0_6, L0_7, L0_8, L0_9, L0_10, L0_11, L0_12, L0_13, L0_14
-    global L0q, L0r, L1_0, L1_1, L1_2, L1_3, L1_4, L1_5, L1_6, L1_7
-    global L1_8, L1_9, L1_10, L1_11, L1_12, L1_13, L1q, L1r, L2_0, L2_1
-    global L2_2, L2_3, L2_4, L2_5, L2_6, L2_7, L2_8, L2_9, L2_10, L2_11
-    global L2_12, L2q, L2r, L3_0, L3_1, L3_2, L3_3, L3_4, L3_5, L3_6
-    global L3_7, L3_8, L3_9, L3_10, L3_11, L3q, L3r, L4_0, L4_1, L4_2
-    global L4_3, L4_4, L4_5, L4_6, L4_7, L4_8, L4_9, L4_10, L4q, L4r
-    global L5_0, L5_1, L5_2, L5_3, L5_4, L5_5, L5_6, L5_7, L5_8, L5_9
-    global L5q, L5r, L6_0, L6_1, L6_2, L6_3, L6_4, L6_5, L6_6, L6_7
-    global L6_8, L6q, L6r, L7_0, L7_1, L7_2, L7_3, L7_4, L7_5, L7_6
-    global L7_7, L7q, L7r
     a18g_5 = c_4_a*(a18g_4 - a18f_5)
     a18_6 = 0.16666666666666666*(-12.0 + s.p[2])*c_6_a*a18_5
     a18f_6 = c_4_a*(a18f_5 - a18_6)
@@ -2604,6 +2677,16 @@ cdef inline void expand0_5 "expand0_5_body"(State *s) noexcept nogil:
     a18_9 = 0.1111111111111111*(-15.0 + s.p[2])*c_6_a*a18_8
     a18_10 = 0.1*(-16.0 + s.p[2])*c_6_a*a18_9
     a18_11 = 0.09090909090909091*(-17.0 + s.p[2])*c_6_a*a18_10
+
+cdef inline void expand0_15 "expand0_15_body"(State *s) noexcept nogil:
+    global a18_12, a18_13, a18_14, a18_15, a18_16, a18_17, a18_18, a18_19, a18_20, a18_21
+    global a18_22, a18_23, a18_24, a18_25, a18_26, a18_27, a18_28, a18_29, a18_30, a18_31
+    global a18_32, a18s, a18s_1, a18t, a18s_2, a18t_1, a18s_3, a18t_2, a18s_4, a18t_3
+    global a18s_5, a18t_4, a18s_6, a18t_5, a18s_7, a18t_6, a18s_8, a18t_7, a18s_9, a18t_8
+    global a18s_10, a18t_9, a18s_11, a18t_10, a18s_12, a18t_11, a18s_13, a18t_12, a18s_14, a18t_13
+    global a18s_15, a18t_14, a18s_16, a18t_15, a18s_17, a18t_16, a18s_18, a18t_17, a18s_19, a18t_18
+    global a18s_20, a18t_19, a18s_21, a18t_20, a18s_22, a18t_21, a18s_23, a18t_22, a18e, a18e_1
+    global a18q8, a18r8, a19_1_0, a19_1_1, a19_1_2
     a18_12 = 0.08333333333333333*(-18.0 + s.p[2])*c_6_a*a18_11
     a18_13 = 0.07692307692307693*(-19.0 + s.p[2])*c_6_a*a18_12
     a18_14 = 0.07142857142857142*(-20.0 + s.p[2])*c_6_a*a18_13
@@ -2679,6 +2762,28 @@ cdef inline void expand0_5 "expand0_5_body"(State *s) noexcept nogil:
     a19_1_0 = s.p[2]*c_a*a12_0
     a19_1_1 = s.p[2]*c_a*a12_1
     a19_1_2 = s.p[2]*c_a*a12_2
+
+cdef inline void expand0_16 "expand0_16_body"(State *s) noexcept nogil:
+    global a19_1_3, a19_1_4, a19_1_5, a19_1_6, a19_1_7, a19_1_8, a19_1_9, a19_1_10, a19_1_11, a19_1_12
+    global a19_1_13, a19_1q14, a19_1r14, a19_2_0, a19_2_1, a19_2_2, a19_2_3, a19_2_4, a19_2_5, a19_2_6
+    global a19_2_7, a19_2_8, a19_2_9, a19_2_10, a19_2_11, a19_2_12, a19_2q13, a19_2r13, a19_3_0, a19_3_1
+    global a19_3_2, a19_3_3, a19_3_4, a19_3_5, a19_3_6, a19_3_7, a19_3_8, a19_3_9, a19_3_10, a19_3_11
+    global a19_3q12, a19_3r12, a19_4_0, a19_4_1, a19_4_2, a19_4_3, a19_4_4, a19_4_5, a19_4_6, a19_4_7
+    global a19_4_8, a19_4_9, a19_4_10, a19_4q11, a19_4r11, a19_5_0, a19_5_1, a19_5_2, a19_5_3, a19_5_4
+    global a19_5_5, a19_5_6, a19_5_7, a19_5_8, a19_5_9, a19_5q10, a19_5r10, a19_6_0, a19_6_1, a19_6_2
+    global a19_6_3, a19_6_4, a19_6_5, a19_6_6, a19_6_7, a19_6_8, a19_6q9, a19_6r9, a19_7_0, a19_7_1
+    global a19_7_2, a19_7_3, a19_7_4, a19_7_5, a19_7_6, a19_7_7, a19_7q8, a19_7r8, L_0, L0_0
+    global L0_1, L0_2, L0_3, L0_4, L0_5, L0_6, L0_7, L0_8, L0_9, L0_10
+    global L0_11, L0_12, L0_13, L0_14, L0q, L0r, L1_0, L1_1, L1_2, L1_3
+    global L1_4, L1_5, L1_6, L1_7, L1_8, L1_9, L1_10, L1_11, L1_12, L1_13
+    global L1q, L1r, L2_0, L2_1, L2_2, L2_3, L2_4, L2_5, L2_6, L2_7
+    global L2_8, L2_9, L2_10, L2_11, L2_12, L2q, L2r, L3_0, L3_1, L3_2
+    global L3_3, L3_4, L3_5, L3_6, L3_7, L3_8, L3_9, L3_10, L3_11, L3q
+    global L3r, L4_0, L4_1, L4_2, L4_3, L4_4, L4_5, L4_6, L4_7, L4_8
+    global L4_9, L4_10, L4q, L4r, L5_0, L5_1, L5_2, L5_3, L5_4, L5_5
+    global L5_6, L5_7, L5_8, L5_9, L5q, L5r, L6_0, L6_1, L6_2, L6_3
+    global L6_4, L6_5, L6_6, L6_7, L6_8, L6q, L6r, L7_0, L7_1, L7_2
+    global L7_3, L7_4, L7_5, L7_6, L7_7, L7q, L7r
     a19_1_3 = s.p[2]*c_a*a12_3
     a19_1_4 = s.p[2]*c_a*a12_4
     a19_1_5 = s.p[2]*c_a*a12_5
@@ -3026,22 +3131,7 @@ cdef inline void expand1_0 "expand1_0_body"(State *s) noexcept nogil:
     global a11f_7, a11g_7, a11_8, a11f_8, a11g_8, a11_9, a11f_9, a11g_9, a11_10, a11f_10
     global a11g_10, a11_11, a11f_11, a11g_11, a11_12, a11f_12, a11g_12, a11_13, a11f_13, a11g_13
     global a11_14, a11f_14, a11g_14, a11_15, a11_16, a11_17, a11_18, a11_19, a11_20, a11_21
-    global a11_22, a11_23, a11_24, a11_25, a11_26, a11_27, a11_28, a11_29, a11_30, a11_31
-    global a11_32, a11_33, a11_34, a11_35, a11_36, a11_37, a11_38, a11_39, a11_40, a11_41
-    global a11_42, a11_43, a11_44, a11_45, a11_46, a11_47, a11_48, a11_49, a11_50, a11_51
-    global a11_52, a11_53, a11_54, a11_55, a11_56, a11_57, a11_58, a11_59, a11_60, a11s
-    global a11s_1, a11t, a11s_2, a11t_1, a11s_3, a11t_2, a11s_4, a11t_3, a11s_5, a11t_4
-    global a11s_6, a11t_5, a11s_7, a11t_6, a11s_8, a11t_7, a11s_9, a11t_8, a11s_10, a11t_9
-    global a11s_11, a11t_10, a11s_12, a11t_11, a11s_13, a11t_12, a11s_14, a11t_13, a11s_15, a11t_14
-    global a11s_16, a11t_15, a11s_17, a11t_16, a11s_18, a11t_17, a11s_19, a11t_18, a11s_20, a11t_19
-    global a11s_21, a11t_20, a11s_22, a11t_21, a11s_23, a11t_22, a11s_24, a11t_23, a11s_25, a11t_24
-    global a11s_26, a11t_25, a11s_27, a11t_26, a11s_28, a11t_27, a11s_29, a11t_28, a11s_30, a11t_29
-    global a11s_31, a11t_30, a11s_32, a11t_31, a11s_33, a11t_32, a11s_34, a11t_33, a11s_35, a11t_34
-    global a11s_36, a11t_35, a11s_37, a11t_36, a11s_38, a11t_37, a11s_39, a11t_38, a11s_40, a11t_39
-    global a11s_41, a11t_40, a11s_42, a11t_41, a11s_43, a11t_42, a11s_44, a11t_43, a11e, a11e_1
-    global a11q15, a11r15, a12v, a12_0, a12f, a12g, a12_1, a12f_1, a12g_1, a12_2
-    global a12f_2, a12g_2, a12_3, a12f_3, a12g_3, a12_4, a12f_4, a12g_4, a12_5, a12f_5
-    global a12g_5, a12_6, a12f_6, a12g_6, a12_7, a12f_7, a12g_7, a12_8, a12f_8, a12g_8
+    global a11_22, a11_23, a11_24, a11_25, a11_26, a11_27, a11_28, a11_29
     Y0 = 1.0 - s.h
     c_a = s.p[0]/s.p[2]
     a0_0_0 = -1.0 + Y0
@@ -3120,6 +3210,15 @@ cdef inline void expand1_0 "expand1_0_body"(State *s) noexcept nogil:
     a11_27 = 0.037037037037037035*(-26.0 + s.p[2])*c_6_a*a11_26
     a11_28 = 0.03571428571428571*(-27.0 + s.p[2])*c_6_a*a11_27
     a11_29 = 0.034482758620689655*(-28.0 + s.p[2])*c_6_a*a11_28
+
+cdef inline void expand1_1 "expand1_1_body"(State *s) noexcept nogil:
+    global a11_30, a11_31, a11_32, a11_33, a11_34, a11_35, a11_36, a11_37, a11_38, a11_39
+    global a11_40, a11_41, a11_42, a11_43, a11_44, a11_45, a11_46, a11_47, a11_48, a11_49
+    global a11_50, a11_51, a11_52, a11_53, a11_54, a11_55, a11_56, a11_57, a11_58, a11_59
+    global a11_60, a11s, a11s_1, a11t, a11s_2, a11t_1, a11s_3, a11t_2, a11s_4, a11t_3
+    global a11s_5, a11t_4, a11s_6, a11t_5, a11s_7, a11t_6, a11s_8, a11t_7, a11s_9, a11t_8
+    global a11s_10, a11t_9, a11s_11, a11t_10, a11s_12, a11t_11, a11s_13, a11t_12, a11s_14, a11t_13
+    global a11s_15, a11t_14, a11s_16, a11t_15, a11s_17, a11t_16, a11s_18, a11t_17, a11s_19, a11t_18
     a11_30 = 0.03333333333333333*(-29.0 + s.p[2])*c_6_a*a11_29
     a11_31 = 0.03225806451612903*(-30.0 + s.p[2])*c_6_a*a11_30
     a11_32 = 0.03125*(-31.0 + s.p[2])*c_6_a*a11_31
@@ -3190,6 +3289,17 @@ cdef inline void expand1_0 "expand1_0_body"(State *s) noexcept nogil:
     a11t_17 = a11s_17 + s.h*a11t_16
     a11s_19 = a11_40 + s.h*a11s_18
     a11t_18 = a11s_18 + s.h*a11t_17
+
+cdef inline void expand1_2 "expand1_2_body"(State *s) noexcept nogil:
+    global a11s_20, a11t_19, a11s_21, a11t_20, a11s_22, a11t_21, a11s_23, a11t_22, a11s_24, a11t_23
+    global a11s_25, a11t_24, a11s_26, a11t_25, a11s_27, a11t_26, a11s_28, a11t_27, a11s_29, a11t_28
+    global a11s_30, a11t_29, a11s_31, a11t_30, a11s_32, a11t_31, a11s_33, a11t_32, a11s_34, a11t_33
+    global a11s_35, a11t_34, a11s_36, a11t_35, a11s_37, a11t_36, a11s_38, a11t_37, a11s_39, a11t_38
+    global a11s_40, a11t_39, a11s_41, a11t_40, a11s_42, a11t_41, a11s_43, a11t_42, a11s_44, a11t_43
+    global a11e, a11e_1, a11q15, a11r15, a12v, a12_0, a12f, a12g, a12_1, a12f_1
+    global a12g_1, a12_2, a12f_2, a12g_2, a12_3, a12f_3, a12g_3, a12_4, a12f_4, a12g_4
+    global a12_5, a12f_5, a12g_5, a12_6, a12f_6, a12g_6, a12_7, a12f_7, a12g_7, a12_8
+    global a12f_8, a12g_8, a12_9
     a11s_20 = a11_39 + s.h*a11s_19
     a11t_19 = a11s_19 + s.h*a11t_18
     a11s_21 = a11_38 + s.h*a11s_20
@@ -3272,30 +3382,15 @@ cdef inline void expand1_0 "expand1_0_body"(State *s) noexcept nogil:
     a12_8 = 0.125*(-8.0 + s.p[2])*c_6_a*a12_7
     a12f_8 = c_4_a*(a12f_7 - a12_8)
     a12g_8 = c_4_a*(a12g_7 - a12f_8)
-
-cdef inline void expand1_1 "expand1_1_body"(State *s) noexcept nogil:
-    global a12_9, a12f_9, a12g_9, a12_10, a12f_10, a12g_10, a12_11, a12f_11, a12g_11, a12_12
-    global a12f_12, a12g_12, a12_13, a12f_13, a12g_13, a12_14, a12_15, a12_16, a12_17, a12_18
-    global a12_19, a12_20, a12_21, a12_22, a12_23, a12_24, a12_25, a12_26, a12_27, a12_28
-    global a12_29, a12_30, a12_31, a12_32, a12_33, a12_34, a12_35, a12_36, a12_37, a12_38
-    global a12_39, a12_40, a12_41, a12_42, a12_43, a12_44, a12_45, a12_46, a12_47, a12_48
-    global a12_49, a12_50, a12_51, a12_52, a12_53, a12_54, a12_55, a12_56, a12s, a12s_1
-    global a12t, a12s_2, a12t_1, a12s_3, a12t_2, a12s_4, a12t_3, a12s_5, a12t_4, a12s_6
-    global a12t_5, a12s_7, a12t_6, a12s_8, a12t_7, a12s_9, a12t_8, a12s_10, a12t_9, a12s_11
-    global a12t_10, a12s_12, a12t_11, a12s_13, a12t_12, a12s_14, a12t_13, a12s_15, a12t_14, a12s_16
-    global a12t_15, a12s_17, a12t_16, a12s_18, a12t_17, a12s_19, a12t_18, a12s_20, a12t_19, a12s_21
-    global a12t_20, a12s_22, a12t_21, a12s_23, a12t_22, a12s_24, a12t_23, a12s_25, a12t_24, a12s_26
-    global a12t_25, a12s_27, a12t_26, a12s_28, a12t_27, a12s_29, a12t_28, a12s_30, a12t_29, a12s_31
-    global a12t_30, a12s_32, a12t_31, a12s_33, a12t_32, a12s_34, a12t_33, a12s_35, a12t_34, a12s_36
-    global a12t_35, a12s_37, a12t_36, a12s_38, a12t_37, a12s_39, a12t_38, a12s_40, a12t_39, a12s_41
-    global a12t_40, a12e, a12e_1, a12q14, a12r14, c_7_a, a13v, a13_0, a13f, a13g
-    global a13_1, a13f_1, a13g_1, a13_2, a13f_2, a13g_2, a13_3, a13f_3, a13g_3, a13_4
-    global a13f_4, a13g_4, a13_5, a13f_5, a13g_5, a13_6, a13f_6, a13g_6, a13_7, a13f_7
-    global a13g_7, a13_8, a13f_8, a13g_8, a13_9, a13f_9, a13g_9, a13_10, a13f_10, a13g_10
-    global a13_11, a13f_11, a13g_11, a13_12, a13f_12, a13g_12, a13_13, a13_14, a13_15, a13_16
-    global a13_17, a13_18, a13_19, a13_20, a13_21, a13_22, a13_23, a13_24, a13_25, a13_26
-    global a13_27, a13_28, a13_29, a13_30, a13_31, a13_32, a13_33, a13_34, a13_35
     a12_9 = 0.1111111111111111*(-9.0 + s.p[2])*c_6_a*a12_8
+
+cdef inline void expand1_3 "expand1_3_body"(State *s) noexcept nogil:
+    global a12f_9, a12g_9, a12_10, a12f_10, a12g_10, a12_11, a12f_11, a12g_11, a12_12, a12f_12
+    global a12g_12, a12_13, a12f_13, a12g_13, a12_14, a12_15, a12_16, a12_17, a12_18, a12_19
+    global a12_20, a12_21, a12_22, a12_23, a12_24, a12_25, a12_26, a12_27, a12_28, a12_29
+    global a12_30, a12_31, a12_32, a12_33, a12_34, a12_35, a12_36, a12_37, a12_38, a12_39
+    global a12_40, a12_41, a12_42, a12_43, a12_44, a12_45, a12_46, a12_47, a12_48, a12_49
+    global a12_50, a12_51, a12_52, a12_53, a12_54, a12_55
     a12f_9 = c_4_a*(a12f_8 - a12_9)
     a12g_9 = c_4_a*(a12g_8 - a12f_9)
     a12_10 = 0.1*(-10.0 + s.p[2])*c_6_a*a12_9
@@ -3352,6 +3447,18 @@ cdef inline void expand1_1 "expand1_1_body"(State *s) noexcept nogil:
     a12_53 = 0.018867924528301886*(-53.0 + s.p[2])*c_6_a*a12_52
     a12_54 = 0.018518518518518517*(-54.0 + s.p[2])*c_6_a*a12_53
     a12_55 = 0.01818181818181818*(-55.0 + s.p[2])*c_6_a*a12_54
+
+cdef inline void expand1_4 "expand1_4_body"(State *s) noexcept nogil:
+    global a12_56, a12s, a12s_1, a12t, a12s_2, a12t_1, a12s_3, a12t_2, a12s_4, a12t_3
+    global a12s_5, a12t_4, a12s_6, a12t_5, a12s_7, a12t_6, a12s_8, a12t_7, a12s_9, a12t_8
+    global a12s_10, a12t_9, a12s_11, a12t_10, a12s_12, a12t_11, a12s_13, a12t_12, a12s_14, a12t_13
+    global a12s_15, a12t_14, a12s_16, a12t_15, a12s_17, a12t_16, a12s_18, a12t_17, a12s_19, a12t_18
+    global a12s_20, a12t_19, a12s_21, a12t_20, a12s_22, a12t_21, a12s_23, a12t_22, a12s_24, a12t_23
+    global a12s_25, a12t_24, a12s_26, a12t_25, a12s_27, a12t_26, a12s_28, a12t_27, a12s_29, a12t_28
+    global a12s_30, a12t_29, a12s_31, a12t_30, a12s_32, a12t_31, a12s_33, a12t_32, a12s_34, a12t_33
+    global a12s_35, a12t_34, a12s_36, a12t_35, a12s_37, a12t_36, a12s_38, a12t_37, a12s_39, a12t_38
+    global a12s_40, a12t_39, a12s_41, a12t_40, a12e, a12e_1, a12q14, a12r14, c_7_a, a13v
+    global a13_0, a13f, a13g
     a12_56 = 0.017857142857142856*(-56.0 + s.p[2])*c_6_a*a12_55
     a12s = a12_55 + s.h*a12_56
     a12s_1 = a12_54 + s.h*a12s
@@ -3445,6 +3552,15 @@ cdef inline void expand1_1 "expand1_1_body"(State *s) noexcept nogil:
     a13_0 = v_exp((-2.0 + s.p[2])*c_5_a)
     a13f = c_4_a*(a13v - a13_0)
     a13g = c_4_a*((-2.0 + s.p[2])*c_a*v_exp((-3.0 + s.p[2])*c_3_a) - a13f)
+
+cdef inline void expand1_5 "expand1_5_body"(State *s) noexcept nogil:
+    global a13_1, a13f_1, a13g_1, a13_2, a13f_2, a13g_2, a13_3, a13f_3, a13g_3, a13_4
+    global a13f_4, a13g_4, a13_5, a13f_5, a13g_5, a13_6, a13f_6, a13g_6, a13_7, a13f_7
+    global a13g_7, a13_8, a13f_8, a13g_8, a13_9, a13f_9, a13g_9, a13_10, a13f_10, a13g_10
+    global a13_11, a13f_11, a13g_11, a13_12, a13f_12, a13g_12, a13_13, a13_14, a13_15, a13_16
+    global a13_17, a13_18, a13_19, a13_20, a13_21, a13_22, a13_23, a13_24, a13_25, a13_26
+    global a13_27, a13_28, a13_29, a13_30, a13_31, a13_32, a13_33, a13_34, a13_35, a13_36
+    global a13_37, a13_38, a13_39
     a13_1 = (-2.0 + s.p[2])*c_6_a*a13_0
     a13f_1 = c_4_a*(a13f - a13_1)
     a13g_1 = c_4_a*(a13g - a13f_1)
@@ -3504,35 +3620,21 @@ cdef inline void expand1_1 "expand1_1_body"(State *s) noexcept nogil:
     a13_33 = 0.030303030303030304*(-34.0 + s.p[2])*c_6_a*a13_32
     a13_34 = 0.029411764705882353*(-35.0 + s.p[2])*c_6_a*a13_33
     a13_35 = 0.02857142857142857*(-36.0 + s.p[2])*c_6_a*a13_34
-
-cdef inline void expand1_2 "expand1_2_body"(State *s) noexcept nogil:
-    global a13_36, a13_37, a13_38, a13_39, a13_40, a13_41, a13_42, a13_43, a13_44, a13_45
-    global a13_46, a13_47, a13_48, a13_49, a13_50, a13_51, a13_52, a13s, a13s_1, a13t
-    global a13s_2, a13t_1, a13s_3, a13t_2, a13s_4, a13t_3, a13s_5, a13t_4, a13s_6, a13t_5
-    global a13s_7, a13t_6, a13s_8, a13t_7, a13s_9, a13t_8, a13s_10, a13t_9, a13s_11, a13t_10
-    global a13s_12, a13t_11, a13s_13, a13t_12, a13s_14, a13t_13, a13s_15, a13t_14, a13s_16, a13t_15
-    global a13s_17, a13t_16, a13s_18, a13t_17, a13s_19, a13t_18, a13s_20, a13t_19, a13s_21, a13t_20
-    global a13s_22, a13t_21, a13s_23, a13t_22, a13s_24, a13t_23, a13s_25, a13t_24, a13s_26, a13t_25
-    global a13s_27, a13t_26, a13s_28, a13t_27, a13s_29, a13t_28, a13s_30, a13t_29, a13s_31, a13t_30
-    global a13s_32, a13t_31, a13s_33, a13t_32, a13s_34, a13t_33, a13s_35, a13t_34, a13s_36, a13t_35
-    global a13s_37, a13t_36, a13s_38, a13t_37, a13e, a13e_1, a13q13, a13r13, c_8_a, a14v
-    global a14_0, a14f, a14g, a14_1, a14f_1, a14g_1, a14_2, a14f_2, a14g_2, a14_3
-    global a14f_3, a14g_3, a14_4, a14f_4, a14g_4, a14_5, a14f_5, a14g_5, a14_6, a14f_6
-    global a14g_6, a14_7, a14f_7, a14g_7, a14_8, a14f_8, a14g_8, a14_9, a14f_9, a14g_9
-    global a14_10, a14f_10, a14g_10, a14_11, a14f_11, a14g_11, a14_12, a14_13, a14_14, a14_15
-    global a14_16, a14_17, a14_18, a14_19, a14_20, a14_21, a14_22, a14_23, a14_24, a14_25
-    global a14_26, a14_27, a14_28, a14_29, a14_30, a14_31, a14_32, a14_33, a14_34, a14_35
-    global a14_36, a14_37, a14_38, a14_39, a14_40, a14_41, a14_42, a14_43, a14_44, a14_45
-    global a14_46, a14_47, a14_48, a14s, a14s_1, a14t, a14s_2, a14t_1, a14s_3, a14t_2
-    global a14s_4, a14t_3, a14s_5, a14t_4, a14s_6, a14t_5, a14s_7, a14t_6, a14s_8, a14t_7
-    global a14s_9, a14t_8, a14s_10, a14t_9, a14s_11, a14t_10, a14s_12, a14t_11, a14s_13, a14t_12
-    global a14s_14, a14t_13, a14s_15, a14t_14, a14s_16, a14t_15, a14s_17, a14t_16, a14s_18, a14t_17
-    global a14s_19, a14t_18, a14s_20, a14t_19, a14s_21, a14t_20, a14s_22, a14t_21, a14s_23, a14t_22
-    global a14s_24, a14t_23, a14s_25, a14t_24, a14s_26
     a13_36 = 0.027777777777777776*(-37.0 + s.p[2])*c_6_a*a13_35
     a13_37 = 0.02702702702702703*(-38.0 + s.p[2])*c_6_a*a13_36
     a13_38 = 0.02631578947368421*(-39.0 + s.p[2])*c_6_a*a13_37
     a13_39 = 0.02564102564102564*(-40.0 + s.p[2])*c_6_a*a13_38
+
+cdef inline void expand1_6 "expand1_6_body"(State *s) noexcept nogil:
+    global a13_40, a13_41, a13_42, a13_43, a13_44, a13_45, a13_46, a13_47, a13_48, a13_49
+    global a13_50, a13_51, a13_52, a13s, a13s_1, a13t, a13s_2, a13t_1, a13s_3, a13t_2
+    global a13s_4, a13t_3, a13s_5, a13t_4, a13s_6, a13t_5, a13s_7, a13t_6, a13s_8, a13t_7
+    global a13s_9, a13t_8, a13s_10, a13t_9, a13s_11, a13t_10, a13s_12, a13t_11, a13s_13, a13t_12
+    global a13s_14, a13t_13, a13s_15, a13t_14, a13s_16, a13t_15, a13s_17, a13t_16, a13s_18, a13t_17
+    global a13s_19, a13t_18, a13s_20, a13t_19, a13s_21, a13t_20, a13s_22, a13t_21, a13s_23, a13t_22
+    global a13s_24, a13t_23, a13s_25, a13t_24, a13s_26, a13t_25, a13s_27, a13t_26, a13s_28, a13t_27
+    global a13s_29, a13t_28, a13s_30, a13t_29, a13s_31, a13t_30, a13s_32, a13t_31, a13s_33, a13t_32
+    global a13s_34, a13t_33, a13s_35, a13t_34, a13s_36, a13t_35, a13s_37, a13t_36
     a13_40 = 0.025*(-41.0 + s.p[2])*c_6_a*a13_39
     a13_41 = 0.024390243902439025*(-42.0 + s.p[2])*c_6_a*a13_40
     a13_42 = 0.023809523809523808*(-43.0 + s.p[2])*c_6_a*a13_41
@@ -3621,6 +3723,15 @@ cdef inline void expand1_2 "expand1_2_body"(State *s) noexcept nogil:
     a13t_35 = a13s_35 + s.h*a13t_34
     a13s_37 = a13_14 + s.h*a13s_36
     a13t_36 = a13s_36 + s.h*a13t_35
+
+cdef inline void expand1_7 "expand1_7_body"(State *s) noexcept nogil:
+    global a13s_38, a13t_37, a13e, a13e_1, a13q13, a13r13, c_8_a, a14v, a14_0, a14f
+    global a14g, a14_1, a14f_1, a14g_1, a14_2, a14f_2, a14g_2, a14_3, a14f_3, a14g_3
+    global a14_4, a14f_4, a14g_4, a14_5, a14f_5, a14g_5, a14_6, a14f_6, a14g_6, a14_7
+    global a14f_7, a14g_7, a14_8, a14f_8, a14g_8, a14_9, a14f_9, a14g_9, a14_10, a14f_10
+    global a14g_10, a14_11, a14f_11, a14g_11, a14_12, a14_13, a14_14, a14_15, a14_16, a14_17
+    global a14_18, a14_19, a14_20, a14_21, a14_22, a14_23, a14_24, a14_25, a14_26, a14_27
+    global a14_28, a14_29
     a13s_38 = a13_13 + s.h*a13s_37
     a13t_37 = a13s_37 + s.h*a13t_36
     a13e = 39.0*s.h*v_square(s.h*v_square(v_square(v_square(s.h*v_square(s.h)))))*(v_abs(a13_51) + s.h*v_abs(a13_52))
@@ -3683,6 +3794,17 @@ cdef inline void expand1_2 "expand1_2_body"(State *s) noexcept nogil:
     a14_27 = 0.037037037037037035*(-29.0 + s.p[2])*c_6_a*a14_26
     a14_28 = 0.03571428571428571*(-30.0 + s.p[2])*c_6_a*a14_27
     a14_29 = 0.034482758620689655*(-31.0 + s.p[2])*c_6_a*a14_28
+
+cdef inline void expand1_8 "expand1_8_body"(State *s) noexcept nogil:
+    global a14_30, a14_31, a14_32, a14_33, a14_34, a14_35, a14_36, a14_37, a14_38, a14_39
+    global a14_40, a14_41, a14_42, a14_43, a14_44, a14_45, a14_46, a14_47, a14_48, a14s
+    global a14s_1, a14t, a14s_2, a14t_1, a14s_3, a14t_2, a14s_4, a14t_3, a14s_5, a14t_4
+    global a14s_6, a14t_5, a14s_7, a14t_6, a14s_8, a14t_7, a14s_9, a14t_8, a14s_10, a14t_9
+    global a14s_11, a14t_10, a14s_12, a14t_11, a14s_13, a14t_12, a14s_14, a14t_13, a14s_15, a14t_14
+    global a14s_16, a14t_15, a14s_17, a14t_16, a14s_18, a14t_17, a14s_19, a14t_18, a14s_20, a14t_19
+    global a14s_21, a14t_20, a14s_22, a14t_21, a14s_23, a14t_22, a14s_24, a14t_23, a14s_25, a14t_24
+    global a14s_26, a14t_25, a14s_27, a14t_26, a14s_28, a14t_27, a14s_29, a14t_28, a14s_30, a14t_29
+    global a14s_31, a14t_30
     a14_30 = 0.03333333333333333*(-32.0 + s.p[2])*c_6_a*a14_29
     a14_31 = 0.03225806451612903*(-33.0 + s.p[2])*c_6_a*a14_30
     a14_32 = 0.03125*(-34.0 + s.p[2])*c_6_a*a14_31
@@ -3754,29 +3876,6 @@ cdef inline void expand1_2 "expand1_2_body"(State *s) noexcept nogil:
     a14s_25 = a14_22 + s.h*a14s_24
     a14t_24 = a14s_24 + s.h*a14t_23
     a14s_26 = a14_21 + s.h*a14s_25
-
-cdef inline void expand1_3 "expand1_3_body"(State *s) noexcept nogil:
-    global a14t_25, a14s_27, a14t_26, a14s_28, a14t_27, a14s_29, a14t_28, a14s_30, a14t_29, a14s_31
-    global a14t_30, a14s_32, a14t_31, a14s_33, a14t_32, a14s_34, a14t_33, a14s_35, a14t_34, a14e
-    global a14e_1, a14q12, a14r12, c_9, a15v, a15_0, a15f, a15g, a15_1, a15f_1
-    global a15g_1, a15_2, a15f_2, a15g_2, a15_3, a15f_3, a15g_3, a15_4, a15f_4, a15g_4
-    global a15_5, a15f_5, a15g_5, a15_6, a15f_6, a15g_6, a15_7, a15f_7, a15g_7, a15_8
-    global a15f_8, a15g_8, a15_9, a15f_9, a15g_9, a15_10, a15f_10, a15g_10, a15_11, a15_12
-    global a15_13, a15_14, a15_15, a15_16, a15_17, a15_18, a15_19, a15_20, a15_21, a15_22
-    global a15_23, a15_24, a15_25, a15_26, a15_27, a15_28, a15_29, a15_30, a15_31, a15_32
-    global a15_33, a15_34, a15_35, a15_36, a15_37, a15_38, a15_39, a15_40, a15_41, a15_42
-    global a15_43, a15_44, a15s, a15s_1, a15t, a15s_2, a15t_1, a15s_3, a15t_2, a15s_4
-    global a15t_3, a15s_5, a15t_4, a15s_6, a15t_5, a15s_7, a15t_6, a15s_8, a15t_7, a15s_9
-    global a15t_8, a15s_10, a15t_9, a15s_11, a15t_10, a15s_12, a15t_11, a15s_13, a15t_12, a15s_14
-    global a15t_13, a15s_15, a15t_14, a15s_16, a15t_15, a15s_17, a15t_16, a15s_18, a15t_17, a15s_19
-    global a15t_18, a15s_20, a15t_19, a15s_21, a15t_20, a15s_22, a15t_21, a15s_23, a15t_22, a15s_24
-    global a15t_23, a15s_25, a15t_24, a15s_26, a15t_25, a15s_27, a15t_26, a15s_28, a15t_27, a15s_29
-    global a15t_28, a15s_30, a15t_29, a15s_31, a15t_30, a15s_32, a15t_31, a15e, a15e_1, a15q11
-    global a15r11, c_10, a16v, a16_0, a16f, a16g, a16_1, a16f_1, a16g_1, a16_2
-    global a16f_2, a16g_2, a16_3, a16f_3, a16g_3, a16_4, a16f_4, a16g_4, a16_5, a16f_5
-    global a16g_5, a16_6, a16f_6, a16g_6, a16_7, a16f_7, a16g_7, a16_8, a16f_8, a16g_8
-    global a16_9, a16f_9, a16g_9, a16_10, a16_11, a16_12, a16_13, a16_14, a16_15, a16_16
-    global a16_17, a16_18, a16_19, a16_20, a16_21, a16_22, a16_23, a16_24
     a14t_25 = a14s_25 + s.h*a14t_24
     a14s_27 = a14_20 + s.h*a14s_26
     a14t_26 = a14s_26 + s.h*a14t_25
@@ -3788,6 +3887,15 @@ cdef inline void expand1_3 "expand1_3_body"(State *s) noexcept nogil:
     a14t_29 = a14s_29 + s.h*a14t_28
     a14s_31 = a14_16 + s.h*a14s_30
     a14t_30 = a14s_30 + s.h*a14t_29
+
+cdef inline void expand1_9 "expand1_9_body"(State *s) noexcept nogil:
+    global a14s_32, a14t_31, a14s_33, a14t_32, a14s_34, a14t_33, a14s_35, a14t_34, a14e, a14e_1
+    global a14q12, a14r12, c_9, a15v, a15_0, a15f, a15g, a15_1, a15f_1, a15g_1
+    global a15_2, a15f_2, a15g_2, a15_3, a15f_3, a15g_3, a15_4, a15f_4, a15g_4, a15_5
+    global a15f_5, a15g_5, a15_6, a15f_6, a15g_6, a15_7, a15f_7, a15g_7, a15_8, a15f_8
+    global a15g_8, a15_9, a15f_9, a15g_9, a15_10, a15f_10, a15g_10, a15_11, a15_12, a15_13
+    global a15_14, a15_15, a15_16, a15_17, a15_18, a15_19, a15_20, a15_21, a15_22, a15_23
+    global a15_24, a15_25, a15_26
     a14s_32 = a14_15 + s.h*a14s_31
     a14t_31 = a14s_31 + s.h*a14t_30
     a14s_33 = a14_14 + s.h*a14s_32
@@ -3851,6 +3959,17 @@ cdef inline void expand1_3 "expand1_3_body"(State *s) noexcept nogil:
     a15_24 = 0.041666666666666664*(-27.0 + s.p[2])*c_6_a*a15_23
     a15_25 = 0.04*(-28.0 + s.p[2])*c_6_a*a15_24
     a15_26 = 0.038461538461538464*(-29.0 + s.p[2])*c_6_a*a15_25
+
+cdef inline void expand1_10 "expand1_10_body"(State *s) noexcept nogil:
+    global a15_27, a15_28, a15_29, a15_30, a15_31, a15_32, a15_33, a15_34, a15_35, a15_36
+    global a15_37, a15_38, a15_39, a15_40, a15_41, a15_42, a15_43, a15_44, a15s, a15s_1
+    global a15t, a15s_2, a15t_1, a15s_3, a15t_2, a15s_4, a15t_3, a15s_5, a15t_4, a15s_6
+    global a15t_5, a15s_7, a15t_6, a15s_8, a15t_7, a15s_9, a15t_8, a15s_10, a15t_9, a15s_11
+    global a15t_10, a15s_12, a15t_11, a15s_13, a15t_12, a15s_14, a15t_13, a15s_15, a15t_14, a15s_16
+    global a15t_15, a15s_17, a15t_16, a15s_18, a15t_17, a15s_19, a15t_18, a15s_20, a15t_19, a15s_21
+    global a15t_20, a15s_22, a15t_21, a15s_23, a15t_22, a15s_24, a15t_23, a15s_25, a15t_24, a15s_26
+    global a15t_25, a15s_27, a15t_26, a15s_28, a15t_27, a15s_29, a15t_28, a15s_30, a15t_29, a15s_31
+    global a15t_30, a15s_32, a15t_31
     a15_27 = 0.037037037037037035*(-30.0 + s.p[2])*c_6_a*a15_26
     a15_28 = 0.03571428571428571*(-31.0 + s.p[2])*c_6_a*a15_27
     a15_29 = 0.034482758620689655*(-32.0 + s.p[2])*c_6_a*a15_28
@@ -3934,6 +4053,14 @@ cdef inline void expand1_3 "expand1_3_body"(State *s) noexcept nogil:
     a15t_30 = a15s_30 + s.h*a15t_29
     a15s_32 = a15_11 + s.h*a15s_31
     a15t_31 = a15s_31 + s.h*a15t_30
+
+cdef inline void expand1_11 "expand1_11_body"(State *s) noexcept nogil:
+    global a15e, a15e_1, a15q11, a15r11, c_10, a16v, a16_0, a16f, a16g, a16_1
+    global a16f_1, a16g_1, a16_2, a16f_2, a16g_2, a16_3, a16f_3, a16g_3, a16_4, a16f_4
+    global a16g_4, a16_5, a16f_5, a16g_5, a16_6, a16f_6, a16g_6, a16_7, a16f_7, a16g_7
+    global a16_8, a16f_8, a16g_8, a16_9, a16f_9, a16g_9, a16_10, a16_11, a16_12, a16_13
+    global a16_14, a16_15, a16_16, a16_17, a16_18, a16_19, a16_20, a16_21, a16_22, a16_23
+    global a16_24, a16_25, a16_26, a16_27, a16_28, a16_29, a16_30
     a15e = 33.0*s.h*v_square(s.h*v_square(v_square(s.h*v_square(v_square(s.h)))))*(v_abs(a15_43) + s.h*v_abs(a15_44))
     a15e_1 = 2.220446049250313e-16*v_abs(a15v) + 2.220446049250313e-16*v_abs(a15_0)
     a15q11 = v_if_less(a15e_1, a15e, a15f_10, a15s_32)
@@ -3985,36 +4112,22 @@ cdef inline void expand1_3 "expand1_3_body"(State *s) noexcept nogil:
     a16_22 = 0.045454545454545456*(-26.0 + s.p[2])*c_6_a*a16_21
     a16_23 = 0.043478260869565216*(-27.0 + s.p[2])*c_6_a*a16_22
     a16_24 = 0.041666666666666664*(-28.0 + s.p[2])*c_6_a*a16_23
-
-cdef inline void expand1_4 "expand1_4_body"(State *s) noexcept nogil:
-    global a16_25, a16_26, a16_27, a16_28, a16_29, a16_30, a16_31, a16_32, a16_33, a16_34
-    global a16_35, a16_36, a16_37, a16_38, a16_39, a16_40, a16s, a16s_1, a16t, a16s_2
-    global a16t_1, a16s_3, a16t_2, a16s_4, a16t_3, a16s_5, a16t_4, a16s_6, a16t_5, a16s_7
-    global a16t_6, a16s_8, a16t_7, a16s_9, a16t_8, a16s_10, a16t_9, a16s_11, a16t_10, a16s_12
-    global a16t_11, a16s_13, a16t_12, a16s_14, a16t_13, a16s_15, a16t_14, a16s_16, a16t_15, a16s_17
-    global a16t_16, a16s_18, a16t_17, a16s_19, a16t_18, a16s_20, a16t_19, a16s_21, a16t_20, a16s_22
-    global a16t_21, a16s_23, a16t_22, a16s_24, a16t_23, a16s_25, a16t_24, a16s_26, a16t_25, a16s_27
-    global a16t_26, a16s_28, a16t_27, a16s_29, a16t_28, a16e, a16e_1, a16q10, a16r10, c_11
-    global a17v, a17_0, a17f, a17g, a17_1, a17f_1, a17g_1, a17_2, a17f_2, a17g_2
-    global a17_3, a17f_3, a17g_3, a17_4, a17f_4, a17g_4, a17_5, a17f_5, a17g_5, a17_6
-    global a17f_6, a17g_6, a17_7, a17f_7, a17g_7, a17_8, a17f_8, a17g_8, a17_9, a17_10
-    global a17_11, a17_12, a17_13, a17_14, a17_15, a17_16, a17_17, a17_18, a17_19, a17_20
-    global a17_21, a17_22, a17_23, a17_24, a17_25, a17_26, a17_27, a17_28, a17_29, a17_30
-    global a17_31, a17_32, a17_33, a17_34, a17_35, a17_36, a17s, a17s_1, a17t, a17s_2
-    global a17t_1, a17s_3, a17t_2, a17s_4, a17t_3, a17s_5, a17t_4, a17s_6, a17t_5, a17s_7
-    global a17t_6, a17s_8, a17t_7, a17s_9, a17t_8, a17s_10, a17t_9, a17s_11, a17t_10, a17s_12
-    global a17t_11, a17s_13, a17t_12, a17s_14, a17t_13, a17s_15, a17t_14, a17s_16, a17t_15, a17s_17
-    global a17t_16, a17s_18, a17t_17, a17s_19, a17t_18, a17s_20, a17t_19, a17s_21, a17t_20, a17s_22
-    global a17t_21, a17s_23, a17t_22, a17s_24, a17t_23, a17s_25, a17t_24, a17s_26, a17t_25, a17e
-    global a17e_1, a17q9, a17r9, c_12, a18v, a18_0, a18f, a18g_a, a18_1, a18f_1
-    global a18g_1_a, a18_2, a18f_2, a18g_2_a, a18_3, a18f_3, a18g_3_a, a18_4, a18f_4, a18g_4_a
-    global a18_5, a18f_5
     a16_25 = 0.04*(-29.0 + s.p[2])*c_6_a*a16_24
     a16_26 = 0.038461538461538464*(-30.0 + s.p[2])*c_6_a*a16_25
     a16_27 = 0.037037037037037035*(-31.0 + s.p[2])*c_6_a*a16_26
     a16_28 = 0.03571428571428571*(-32.0 + s.p[2])*c_6_a*a16_27
     a16_29 = 0.034482758620689655*(-33.0 + s.p[2])*c_6_a*a16_28
     a16_30 = 0.03333333333333333*(-34.0 + s.p[2])*c_6_a*a16_29
+
+cdef inline void expand1_12 "expand1_12_body"(State *s) noexcept nogil:
+    global a16_31, a16_32, a16_33, a16_34, a16_35, a16_36, a16_37, a16_38, a16_39, a16_40
+    global a16s, a16s_1, a16t, a16s_2, a16t_1, a16s_3, a16t_2, a16s_4, a16t_3, a16s_5
+    global a16t_4, a16s_6, a16t_5, a16s_7, a16t_6, a16s_8, a16t_7, a16s_9, a16t_8, a16s_10
+    global a16t_9, a16s_11, a16t_10, a16s_12, a16t_11, a16s_13, a16t_12, a16s_14, a16t_13, a16s_15
+    global a16t_14, a16s_16, a16t_15, a16s_17, a16t_16, a16s_18, a16t_17, a16s_19, a16t_18, a16s_20
+    global a16t_19, a16s_21, a16t_20, a16s_22, a16t_21, a16s_23, a16t_22, a16s_24, a16t_23, a16s_25
+    global a16t_24, a16s_26, a16t_25, a16s_27, a16t_26, a16s_28, a16t_27, a16s_29, a16t_28, a16e
+    global a16e_1, a16q10, a16r10, c_11, a17v, a17_0, a17f, a17g
     a16_31 = 0.03225806451612903*(-35.0 + s.p[2])*c_6_a*a16_30
     a16_32 = 0.03125*(-36.0 + s.p[2])*c_6_a*a16_31
     a16_33 = 0.030303030303030304*(-37.0 + s.p[2])*c_6_a*a16_32
@@ -4093,6 +4206,15 @@ cdef inline void expand1_4 "expand1_4_body"(State *s) noexcept nogil:
     a17_0 = v_exp((-6.0 + s.p[2])*c_5_a)
     a17f = c_4_a*(a17v - a17_0)
     a17g = c_4_a*((-6.0 + s.p[2])*c_a*v_exp((-7.0 + s.p[2])*c_3_a) - a17f)
+
+cdef inline void expand1_13 "expand1_13_body"(State *s) noexcept nogil:
+    global a17_1, a17f_1, a17g_1, a17_2, a17f_2, a17g_2, a17_3, a17f_3, a17g_3, a17_4
+    global a17f_4, a17g_4, a17_5, a17f_5, a17g_5, a17_6, a17f_6, a17g_6, a17_7, a17f_7
+    global a17g_7, a17_8, a17f_8, a17g_8, a17_9, a17_10, a17_11, a17_12, a17_13, a17_14
+    global a17_15, a17_16, a17_17, a17_18, a17_19, a17_20, a17_21, a17_22, a17_23, a17_24
+    global a17_25, a17_26, a17_27, a17_28, a17_29, a17_30, a17_31, a17_32, a17_33, a17_34
+    global a17_35, a17_36, a17s, a17s_1, a17t, a17s_2, a17t_1, a17s_3, a17t_2, a17s_4
+    global a17t_3, a17s_5, a17t_4, a17s_6, a17t_5
     a17_1 = (-6.0 + s.p[2])*c_6_a*a17_0
     a17f_1 = c_4_a*(a17f - a17_1)
     a17g_1 = c_4_a*(a17g - a17f_1)
@@ -4158,6 +4280,16 @@ cdef inline void expand1_4 "expand1_4_body"(State *s) noexcept nogil:
     a17t_4 = a17s_4 + s.h*a17t_3
     a17s_6 = a17_29 + s.h*a17s_5
     a17t_5 = a17s_5 + s.h*a17t_4
+
+cdef inline void expand1_14 "expand1_14_body"(State *s) noexcept nogil:
+    global a17s_7, a17t_6, a17s_8, a17t_7, a17s_9, a17t_8, a17s_10, a17t_9, a17s_11, a17t_10
+    global a17s_12, a17t_11, a17s_13, a17t_12, a17s_14, a17t_13, a17s_15, a17t_14, a17s_16, a17t_15
+    global a17s_17, a17t_16, a17s_18, a17t_17, a17s_19, a17t_18, a17s_20, a17t_19, a17s_21, a17t_20
+    global a17s_22, a17t_21, a17s_23, a17t_22, a17s_24, a17t_23, a17s_25, a17t_24, a17s_26, a17t_25
+    global a17e, a17e_1, a17q9, a17r9, c_12, a18v, a18_0, a18f, a18g_a, a18_1
+    global a18f_1, a18g_1_a, a18_2, a18f_2, a18g_2_a, a18_3, a18f_3, a18g_3_a, a18_4, a18f_4
+    global a18g_4_a, a18_5, a18f_5, a18g_5_a, a18_6, a18f_6, a18g_6_a, a18_7, a18f_7, a18g_7_a
+    global a18_8, a18_9, a18_10, a18_11
     a17s_7 = a17_28 + s.h*a17s_6
     a17t_6 = a17s_6 + s.h*a17t_5
     a17s_8 = a17_27 + s.h*a17s_7
@@ -4221,37 +4353,6 @@ cdef inline void expand1_4 "expand1_4_body"(State *s) noexcept nogil:
     a18g_4_a = c_4_a*(a18g_3_a - a18f_4)
     a18_5 = 0.2*(-11.0 + s.p[2])*c_6_a*a18_4
     a18f_5 = c_4_a*(a18f_4 - a18_5)
-
-cdef inline void expand1_5 "expand1_5_body"(State *s) noexcept nogil:
-    global a18g_5_a, a18_6, a18f_6, a18g_6_a, a18_7, a18f_7, a18g_7_a, a18_8, a18_9, a18_10
-    global a18_11, a18_12, a18_13, a18_14, a18_15, a18_16, a18_17, a18_18, a18_19, a18_20
-    global a18_21, a18_22, a18_23, a18_24, a18_25, a18_26, a18_27, a18_28, a18_29, a18_30
-    global a18_31, a18_32, a18s, a18s_1, a18t, a18s_2, a18t_1, a18s_3, a18t_2, a18s_4
-    global a18t_3, a18s_5, a18t_4, a18s_6, a18t_5, a18s_7, a18t_6, a18s_8, a18t_7, a18s_9
-    global a18t_8, a18s_10, a18t_9, a18s_11, a18t_10, a18s_12, a18t_11, a18s_13, a18t_12, a18s_14
-    global a18t_13, a18s_15, a18t_14, a18s_16, a18t_15, a18s_17, a18t_16, a18s_18, a18t_17, a18s_19
-    global a18t_18, a18s_20, a18t_19, a18s_21, a18t_20, a18s_22, a18t_21, a18s_23, a18t_22, a18e
-    global a18e_1, a18q8, a18r8, a19_1_0_a, a19_1_1, a19_1_2, a19_1_3, a19_1_4, a19_1_5, a19_1_6
-    global a19_1_7, a19_1_8, a19_1_9, a19_1_10, a19_1_11, a19_1_12, a19_1_13, a19_1q14, a19_1r14_a, a19_2_0
-    global a19_2_1, a19_2_2, a19_2_3, a19_2_4, a19_2_5, a19_2_6, a19_2_7, a19_2_8, a19_2_9, a19_2_10
-    global a19_2_11, a19_2_12, a19_2q13, a19_2r13, a19_3_0, a19_3_1, a19_3_2, a19_3_3, a19_3_4, a19_3_5
-    global a19_3_6, a19_3_7, a19_3_8, a19_3_9, a19_3_10, a19_3_11, a19_3q12, a19_3r12, a19_4_0, a19_4_1
-    global a19_4_2, a19_4_3, a19_4_4, a19_4_5, a19_4_6, a19_4_7, a19_4_8, a19_4_9, a19_4_10, a19_4q11
-    global a19_4r11, a19_5_0, a19_5_1, a19_5_2, a19_5_3, a19_5_4, a19_5_5, a19_5_6, a19_5_7, a19_5_8
-    global a19_5_9, a19_5q10, a19_5r10, a19_6_0, a19_6_1, a19_6_2, a19_6_3, a19_6_4, a19_6_5, a19_6_6
-    global a19_6_7, a19_6_8, a19_6q9, a19_6r9, a19_7_0, a19_7_1, a19_7_2, a19_7_3, a19_7_4, a19_7_5
-    global a19_7_6, a19_7_7, a19_7q8, a19_7r8, L_0, L0_0, L0_1, L0_2, L0_3, L0_4
-    global L0_5, L0_6, L0_7, L0_8, L0_9, L0_10, L0_11, L0_12, L0_13, L0_14
-    global L0q, L0r, L1_0, L1_1, L1_2, L1_3, L1_4, L1_5, L1_6, L1_7
-    global L1_8, L1_9, L1_10, L1_11, L1_12, L1_13, L1q, L1r, L2_0, L2_1
-    global L2_2, L2_3, L2_4, L2_5, L2_6, L2_7, L2_8, L2_9, L2_10, L2_11
-    global L2_12, L2q, L2r, L3_0, L3_1, L3_2, L3_3, L3_4, L3_5, L3_6
-    global L3_7, L3_8, L3_9, L3_10, L3_11, L3q, L3r, L4_0, L4_1, L4_2
-    global L4_3, L4_4, L4_5, L4_6, L4_7, L4_8, L4_9, L4_10, L4q, L4r
-    global L5_0, L5_1, L5_2, L5_3, L5_4, L5_5, L5_6, L5_7, L5_8, L5_9
-    global L5q, L5r, L6_0, L6_1, L6_2, L6_3, L6_4, L6_5, L6_6, L6_7
-    global L6_8, L6q, L6r, L7_0, L7_1, L7_2, L7_3, L7_4, L7_5, L7_6
-    global L7_7, L7q, L7r
     a18g_5_a = c_4_a*(a18g_4_a - a18f_5)
     a18_6 = 0.16666666666666666*(-12.0 + s.p[2])*c_6_a*a18_5
     a18f_6 = c_4_a*(a18f_5 - a18_6)
@@ -4263,6 +4364,16 @@ cdef inline void expand1_5 "expand1_5_body"(State *s) noexcept nogil:
     a18_9 = 0.1111111111111111*(-15.0 + s.p[2])*c_6_a*a18_8
     a18_10 = 0.1*(-16.0 + s.p[2])*c_6_a*a18_9
     a18_11 = 0.09090909090909091*(-17.0 + s.p[2])*c_6_a*a18_10
+
+cdef inline void expand1_15 "expand1_15_body"(State *s) noexcept nogil:
+    global a18_12, a18_13, a18_14, a18_15, a18_16, a18_17, a18_18, a18_19, a18_20, a18_21
+    global a18_22, a18_23, a18_24, a18_25, a18_26, a18_27, a18_28, a18_29, a18_30, a18_31
+    global a18_32, a18s, a18s_1, a18t, a18s_2, a18t_1, a18s_3, a18t_2, a18s_4, a18t_3
+    global a18s_5, a18t_4, a18s_6, a18t_5, a18s_7, a18t_6, a18s_8, a18t_7, a18s_9, a18t_8
+    global a18s_10, a18t_9, a18s_11, a18t_10, a18s_12, a18t_11, a18s_13, a18t_12, a18s_14, a18t_13
+    global a18s_15, a18t_14, a18s_16, a18t_15, a18s_17, a18t_16, a18s_18, a18t_17, a18s_19, a18t_18
+    global a18s_20, a18t_19, a18s_21, a18t_20, a18s_22, a18t_21, a18s_23, a18t_22, a18e, a18e_1
+    global a18q8, a18r8, a19_1_0_a, a19_1_1, a19_1_2
     a18_12 = 0.08333333333333333*(-18.0 + s.p[2])*c_6_a*a18_11
     a18_13 = 0.07692307692307693*(-19.0 + s.p[2])*c_6_a*a18_12
     a18_14 = 0.07142857142857142*(-20.0 + s.p[2])*c_6_a*a18_13
@@ -4338,6 +4449,28 @@ cdef inline void expand1_5 "expand1_5_body"(State *s) noexcept nogil:
     a19_1_0_a = s.p[2]*c_1_b*a12_0
     a19_1_1 = s.p[2]*c_1_b*a12_1
     a19_1_2 = s.p[2]*c_1_b*a12_2
+
+cdef inline void expand1_16 "expand1_16_body"(State *s) noexcept nogil:
+    global a19_1_3, a19_1_4, a19_1_5, a19_1_6, a19_1_7, a19_1_8, a19_1_9, a19_1_10, a19_1_11, a19_1_12
+    global a19_1_13, a19_1q14, a19_1r14_a, a19_2_0, a19_2_1, a19_2_2, a19_2_3, a19_2_4, a19_2_5, a19_2_6
+    global a19_2_7, a19_2_8, a19_2_9, a19_2_10, a19_2_11, a19_2_12, a19_2q13, a19_2r13, a19_3_0, a19_3_1
+    global a19_3_2, a19_3_3, a19_3_4, a19_3_5, a19_3_6, a19_3_7, a19_3_8, a19_3_9, a19_3_10, a19_3_11
+    global a19_3q12, a19_3r12, a19_4_0, a19_4_1, a19_4_2, a19_4_3, a19_4_4, a19_4_5, a19_4_6, a19_4_7
+    global a19_4_8, a19_4_9, a19_4_10, a19_4q11, a19_4r11, a19_5_0, a19_5_1, a19_5_2, a19_5_3, a19_5_4
+    global a19_5_5, a19_5_6, a19_5_7, a19_5_8, a19_5_9, a19_5q10, a19_5r10, a19_6_0, a19_6_1, a19_6_2
+    global a19_6_3, a19_6_4, a19_6_5, a19_6_6, a19_6_7, a19_6_8, a19_6q9, a19_6r9, a19_7_0, a19_7_1
+    global a19_7_2, a19_7_3, a19_7_4, a19_7_5, a19_7_6, a19_7_7, a19_7q8, a19_7r8, L_0, L0_0
+    global L0_1, L0_2, L0_3, L0_4, L0_5, L0_6, L0_7, L0_8, L0_9, L0_10
+    global L0_11, L0_12, L0_13, L0_14, L0q, L0r, L1_0, L1_1, L1_2, L1_3
+    global L1_4, L1_5, L1_6, L1_7, L1_8, L1_9, L1_10, L1_11, L1_12, L1_13
+    global L1q, L1r, L2_0, L2_1, L2_2, L2_3, L2_4, L2_5, L2_6, L2_7
+    global L2_8, L2_9, L2_10, L2_11, L2_12, L2q, L2r, L3_0, L3_1, L3_2
+    global L3_3, L3_4, L3_5, L3_6, L3_7, L3_8, L3_9, L3_10, L3_11, L3q
+    global L3r, L4_0, L4_1, L4_2, L4_3, L4_4, L4_5, L4_6, L4_7, L4_8
+    global L4_9, L4_10, L4q, L4r, L5_0, L5_1, L5_2, L5_3, L5_4, L5_5
+    global L5_6, L5_7, L5_8, L5_9, L5q, L5r, L6_0, L6_1, L6_2, L6_3
+    global L6_4, L6_5, L6_6, L6_7, L6_8, L6q, L6r, L7_0, L7_1, L7_2
+    global L7_3, L7_4, L7_5, L7_6, L7_7, L7q, L7r
     a19_1_3 = s.p[2]*c_1_b*a12_3
     a19_1_4 = s.p[2]*c_1_b*a12_4
     a19_1_5 = s.p[2]*c_1_b*a12_5
@@ -4537,20 +4670,13 @@ cdef inline void expand1_5 "expand1_5_body"(State *s) noexcept nogil:
     L7r = a19_7r8
 
 
-# ---- The series of the queue on top: 20459 operations ----
+# ---- The series of the queue on top: 20321 operations ----
 
 cdef inline void recursion_0 "recursion_0_body"(State *s) noexcept nogil:
     global Y0, S_0, S_1_a, G_1_b, G_2_b, G_3_b, G_4, G_5, G_6, G_7
     global G_8, G_9, G_10, G_11, G_12, G_13, G_14, Gq15, Gr15, N_0
     global Gdi_b, X0_0_1_c, X0_0_2_b, X0_0_3, X0_0_4, X0_0_5, X0_0_6, X0_0_7, X0_0_8, X0_0_9
-    global X0_0_10, X0_0_11, X0_0_12, X0_0_13, Gdq13, Gdr13, Gdq12, Gdr12, Gdq11, Gdr11
-    global Gdq10, Gdr10, Gdq9, Gdr9, Gdq8, Gdr8, Gdq7, Gdr7, Gdq6, Gdr6
-    global Gdq5, Gdr5, Gdq4, Gdr4, Gdq3, Gdr3, Gdq2, Gdr2, Gdq1, Gdr1
-    global Gdq0, Gdr0, Gdj, X0_0q14, X0_0r14, P0_0_0, P0_0_1_c, P0_0_2_b, P0_0_3, P0_0_4
-    global P0_0_5, P0_0_6, P0_0_7, P0_0_8, P0_0_9, P0_0_10, P0_0_11, P0_0_12, P0_0_13, Nq14
-    global Nr14, Nq13, Nr13, Nq12, Nr12, Nq11, Nr11, Nq10, Nr10, Nq9
-    global Nr9, Nq8, Nr8, Nq7, Nr7, Nq6, Nr6, Nq5, Nr5, Nq4
-    global Nr4, Nq3, Nr3, Nq2, Nr2, Nq1
+    global X0_0_10, X0_0_11, X0_0_12
     Y0 = 1.0 - s.h
     S_0 = 1.0 - s.h*(1.0 - s.mu[1])
     S_1_a = 1.0 - s.mu[1]
@@ -4591,6 +4717,12 @@ cdef inline void recursion_0 "recursion_0_body"(State *s) noexcept nogil:
     X0_0_12 = (Gdi_b*((-G_13*Gdi_b - G_12*X0_0_1_c - G_11*X0_0_2_b - G_10*X0_0_3)
       + (-G_9*X0_0_4 - G_8*X0_0_5 - G_7*X0_0_6 - G_6*X0_0_7)
       + (-G_5*X0_0_8 - G_4*X0_0_9 - G_3_b*X0_0_10) - G_2_b*X0_0_11))
+
+cdef inline void recursion_1 "recursion_1_body"(State *s) noexcept nogil:
+    global X0_0_13, Gdq13, Gdr13, Gdq12, Gdr12, Gdq11, Gdr11, Gdq10, Gdr10, Gdq9
+    global Gdr9, Gdq8, Gdr8, Gdq7, Gdr7, Gdq6, Gdr6, Gdq5, Gdr5, Gdq4
+    global Gdr4, Gdq3, Gdr3, Gdq2, Gdr2, Gdq1, Gdr1, Gdq0, Gdr0, Gdj
+    global X0_0q14, X0_0r14, P0_0_0, P0_0_1_c, P0_0_2_b, P0_0_3, P0_0_4, P0_0_5, P0_0_6, P0_0_7
     X0_0_13 = (Gdi_b*((-G_14*Gdi_b - G_13*X0_0_1_c - G_12*X0_0_2_b - G_11*X0_0_3)
       + (-G_10*X0_0_4 - G_9*X0_0_5 - G_8*X0_0_6 - G_7*X0_0_7)
       + (-G_6*X0_0_8 - G_5*X0_0_9 - G_4*X0_0_10 - G_3_b*X0_0_11) - G_2_b*X0_0_12))
@@ -4639,6 +4771,12 @@ cdef inline void recursion_0 "recursion_0_body"(State *s) noexcept nogil:
       + (L0_3*X0_0_3 + L0_2*X0_0_4 + L0_1*X0_0_5) + N_0*X0_0_6)
     P0_0_7 = ((L0_7*Gdi_b + L0_6*X0_0_1_c + L0_5*X0_0_2_b + L0_4*X0_0_3)
       + (L0_3*X0_0_4 + L0_2*X0_0_5 + L0_1*X0_0_6) + N_0*X0_0_7)
+
+cdef inline void recursion_2 "recursion_2_body"(State *s) noexcept nogil:
+    global P0_0_8, P0_0_9, P0_0_10, P0_0_11, P0_0_12, P0_0_13, Nq14, Nr14, Nq13, Nr13
+    global Nq12, Nr12, Nq11, Nr11, Nq10, Nr10, Nq9, Nr9, Nq8, Nr8
+    global Nq7, Nr7, Nq6, Nr6, Nq5, Nr5, Nq4, Nr4, Nq3, Nr3
+    global Nq2, Nr2, Nq1, Nr1, Nq0, Nr0, P0_0q14
     P0_0_8 = ((L0_8*Gdi_b + L0_7*X0_0_1_c + L0_6*X0_0_2_b + L0_5*X0_0_3)
       + (L0_4*X0_0_4 + L0_3*X0_0_5 + L0_2*X0_0_6 + L0_1*X0_0_7) + N_0*X0_0_8)
     P0_0_9 = ((L0_9*Gdi_b + L0_8*X0_0_1_c + L0_7*X0_0_2_b + L0_6*X0_0_3 + L0_5*X0_0_4)
@@ -4681,22 +4819,16 @@ cdef inline void recursion_0 "recursion_0_body"(State *s) noexcept nogil:
     Nq2 = L0_2 + s.h*Nq3
     Nr2 = Nq3 + s.h*Nr3
     Nq1 = L0_1 + s.h*Nq2
-
-cdef inline void recursion_1 "recursion_1_body"(State *s) noexcept nogil:
-    global Nr1, Nq0, Nr0, P0_0q14, P0_0r14, C0_1_0_c, C0_1_1_c, C0_1_2_b, C0_1_3, C0_1_4
-    global C0_1_5, C0_1_6, C0_1_7, C0_1_8, C0_1_9, C0_1_10, C0_1_11, C0_1_12, C0_1_13, L1q13
-    global L1r13, L1q12, L1r12, L1q11, L1r11, L1q10, L1r10, L1q9, L1r9, L1q8
-    global L1r8, L1q7, L1r7, L1q6, L1r6, L1q5, L1r5, L1q4, L1r4, L1q3
-    global L1r3, L1q2, L1r2, L1q1, L1r1, L1q0, L1r0, C0_1q14, C0_1r14, R0_1_0
-    global R0_1_1_c, R0_1_2_b, R0_1_3, R0_1_4, R0_1_5, R0_1_6, R0_1_7, R0_1_8, R0_1_9, R0_1_10
-    global R0_1_11, R0_1_12, R0_1_13, R0_1q14, R0_1r14, X0_1_0_c, X0_1_1_b, X0_1_2, X0_1_3, X0_1_4
-    global X0_1_5, X0_1_6, X0_1_7, X0_1_8, X0_1_9, X0_1_10, X0_1_11, X0_1_12, X0_1q13
     Nr1 = Nq2 + s.h*Nr2
     Nq0 = N_0 + s.h*Nq1
     Nr0 = Nq1 + s.h*Nr1
     P0_0q14 = ((Gdi_b*Nq14 + X0_0_1_c*Nq13 + X0_0_2_b*Nq12 + X0_0_3*Nq11 + X0_0_4*Nq10)
       + (X0_0_5*Nq9 + X0_0_6*Nq8 + X0_0_7*Nq7 + X0_0_8*Nq6 + X0_0_9*Nq5)
       + (X0_0_10*Nq4 + X0_0_11*Nq3 + X0_0_12*Nq2 + X0_0_13*Nq1) + X0_0q14*Nq0)
+
+cdef inline void recursion_3 "recursion_3_body"(State *s) noexcept nogil:
+    global P0_0r14, C0_1_0_c, C0_1_1_c, C0_1_2_b, C0_1_3, C0_1_4, C0_1_5, C0_1_6, C0_1_7, C0_1_8
+    global C0_1_9, C0_1_10, C0_1_11, C0_1_12, C0_1_13
     P0_0r14 = ((Gdi_b*Nr14 + X0_0_1_c*Nr13 + X0_0_2_b*Nr12 + X0_0_3*Nr11 + X0_0_4*Nr10)
       + (X0_0_5*Nr9 + X0_0_6*Nr8 + X0_0_7*Nr7 + X0_0_8*Nr6 + X0_0_9*Nr5)
       + (X0_0_10*Nr4 + X0_0_11*Nr3 + X0_0_12*Nr2 + X0_0_13*Nr1 + X0_0r14*Nq0) + X0_0q14*Nr0)
@@ -4725,6 +4857,14 @@ cdef inline void recursion_1 "recursion_1_body"(State *s) noexcept nogil:
     C0_1_13 = ((L1_13*Gdi_b + L1_12*X0_0_1_c + L1_11*X0_0_2_b + L1_10*X0_0_3 + L1_9*X0_0_4)
       + (L1_8*X0_0_5 + L1_7*X0_0_6 + L1_6*X0_0_7 + L1_5*X0_0_8 + L1_4*X0_0_9)
       + (L1_3*X0_0_10 + L1_2*X0_0_11 + L1_1*X0_0_12) + L1_0*X0_0_13)
+
+cdef inline void recursion_4 "recursion_4_body"(State *s) noexcept nogil:
+    global L1q13, L1r13, L1q12, L1r12, L1q11, L1r11, L1q10, L1r10, L1q9, L1r9
+    global L1q8, L1r8, L1q7, L1r7, L1q6, L1r6, L1q5, L1r5, L1q4, L1r4
+    global L1q3, L1r3, L1q2, L1r2, L1q1, L1r1, L1q0, L1r0, C0_1q14, C0_1r14
+    global R0_1_0, R0_1_1_c, R0_1_2_b, R0_1_3, R0_1_4, R0_1_5, R0_1_6, R0_1_7, R0_1_8, R0_1_9
+    global R0_1_10, R0_1_11, R0_1_12, R0_1_13, R0_1q14, R0_1r14, X0_1_0_c, X0_1_1_b, X0_1_2, X0_1_3
+    global X0_1_4, X0_1_5, X0_1_6
     L1q13 = L1_13 + L1q*s.h
     L1r13 = L1q + L1r*s.h
     L1q12 = L1_12 + s.h*L1q13
@@ -4783,6 +4923,10 @@ cdef inline void recursion_1 "recursion_1_body"(State *s) noexcept nogil:
     X0_1_5 = Gdi_b*(R0_1_6 - G_6*X0_1_0_c - G_5*X0_1_1_b - G_4*X0_1_2 - G_3_b*X0_1_3 - G_2_b*X0_1_4)
     X0_1_6 = (Gdi_b*((R0_1_7 - G_7*X0_1_0_c - G_6*X0_1_1_b)
       + (-G_5*X0_1_2 - G_4*X0_1_3 - G_3_b*X0_1_4) - G_2_b*X0_1_5))
+
+cdef inline void recursion_5 "recursion_5_body"(State *s) noexcept nogil:
+    global X0_1_7, X0_1_8, X0_1_9, X0_1_10, X0_1_11, X0_1_12, X0_1q13, X0_1r13, P0_1_0_c, P0_1_1_b
+    global P0_1_2, P0_1_3, P0_1_4
     X0_1_7 = (Gdi_b*((R0_1_8 - G_8*X0_1_0_c - G_7*X0_1_1_b - G_6*X0_1_2)
       + (-G_5*X0_1_3 - G_4*X0_1_4 - G_3_b*X0_1_5) - G_2_b*X0_1_6))
     X0_1_8 = (Gdi_b*((R0_1_9 - G_9*X0_1_0_c - G_8*X0_1_1_b - G_7*X0_1_2)
@@ -4800,12 +4944,6 @@ cdef inline void recursion_1 "recursion_1_body"(State *s) noexcept nogil:
     X0_1q13 = (Gdj*((R0_1q14 - Gdq13*X0_1_0_c - Gdq12*X0_1_1_b - Gdq11*X0_1_2 - Gdq10*X0_1_3)
       + (-Gdq9*X0_1_4 - Gdq8*X0_1_5 - Gdq7*X0_1_6 - Gdq6*X0_1_7 - Gdq5*X0_1_8)
       + (-Gdq4*X0_1_9 - Gdq3*X0_1_10 - Gdq2*X0_1_11) - Gdq1*X0_1_12))
-
-cdef inline void recursion_2 "recursion_2_body"(State *s) noexcept nogil:
-    global X0_1r13, P0_1_0_c, P0_1_1_b, P0_1_2, P0_1_3, P0_1_4, P0_1_5, P0_1_6, P0_1_7, P0_1_8
-    global P0_1_9, P0_1_10, P0_1_11, P0_1_12, C0_1q13, C0_1r13, P0_1q13, P0_1r13, C0_2_0_c, C0_2_1_b
-    global C0_2_2, C0_2_3, C0_2_4, C0_2_5, C0_2_6, C0_2_7, C0_2_8, C0_2_9, C0_2_10, C0_2_11
-    global C0_2_12
     X0_1r13 = (Gdj*((R0_1r14 - Gdr13*X0_1_0_c - Gdr12*X0_1_1_b - Gdr11*X0_1_2 - Gdr10*X0_1_3)
       + (-Gdr9*X0_1_4 - Gdr8*X0_1_5 - Gdr7*X0_1_6 - Gdr6*X0_1_7 - Gdr5*X0_1_8)
       + (-Gdr4*X0_1_9 - Gdr3*X0_1_10 - Gdr2*X0_1_11 - Gdr1*X0_1_12) - Gdr0*X0_1q13))
@@ -4814,6 +4952,10 @@ cdef inline void recursion_2 "recursion_2_body"(State *s) noexcept nogil:
     P0_1_2 = C0_1_2_b + L0_2*X0_1_0_c + L0_1*X0_1_1_b + N_0*X0_1_2
     P0_1_3 = C0_1_3 + L0_3*X0_1_0_c + L0_2*X0_1_1_b + L0_1*X0_1_2 + N_0*X0_1_3
     P0_1_4 = C0_1_4 + L0_4*X0_1_0_c + L0_3*X0_1_1_b + L0_2*X0_1_2 + L0_1*X0_1_3 + N_0*X0_1_4
+
+cdef inline void recursion_6 "recursion_6_body"(State *s) noexcept nogil:
+    global P0_1_5, P0_1_6, P0_1_7, P0_1_8, P0_1_9, P0_1_10, P0_1_11, P0_1_12, C0_1q13, C0_1r13
+    global P0_1q13, P0_1r13
     P0_1_5 = ((C0_1_5 + L0_5*X0_1_0_c + L0_4*X0_1_1_b)
       + (L0_3*X0_1_2 + L0_2*X0_1_3 + L0_1*X0_1_4) + N_0*X0_1_5)
     P0_1_6 = ((C0_1_6 + L0_6*X0_1_0_c + L0_5*X0_1_1_b + L0_4*X0_1_2)
@@ -4841,6 +4983,9 @@ cdef inline void recursion_2 "recursion_2_body"(State *s) noexcept nogil:
     P0_1r13 = ((Nr13*X0_1_0_c + Nr12*X0_1_1_b + Nr11*X0_1_2 + Nr10*X0_1_3 + Nr9*X0_1_4)
       + (Nr8*X0_1_5 + Nr7*X0_1_6 + Nr6*X0_1_7 + Nr5*X0_1_8 + Nr4*X0_1_9)
       + (Nr3*X0_1_10 + Nr2*X0_1_11 + Nr1*X0_1_12 + Nr0*X0_1q13 + Nq0*X0_1r13) + C0_1r13)
+
+cdef inline void recursion_7 "recursion_7_body"(State *s) noexcept nogil:
+    global C0_2_0_c, C0_2_1_b, C0_2_2, C0_2_3, C0_2_4, C0_2_5, C0_2_6, C0_2_7, C0_2_8, C0_2_9
     C0_2_0_c = L2_0*Gdi_b + L1_0*X0_1_0_c
     C0_2_1_b = L2_1*Gdi_b + L2_0*X0_0_1_c + L1_1*X0_1_0_c + L1_0*X0_1_1_b
     C0_2_2 = L2_2*Gdi_b + L2_1*X0_0_1_c + L2_0*X0_0_2_b + L1_2*X0_1_0_c + L1_1*X0_1_1_b + L1_0*X0_1_2
@@ -4865,6 +5010,12 @@ cdef inline void recursion_2 "recursion_2_body"(State *s) noexcept nogil:
       + (L2_4*X0_0_5 + L2_3*X0_0_6 + L2_2*X0_0_7 + L2_1*X0_0_8 + L2_0*X0_0_9)
       + (L1_9*X0_1_0_c + L1_8*X0_1_1_b + L1_7*X0_1_2 + L1_6*X0_1_3 + L1_5*X0_1_4)
       + (L1_4*X0_1_5 + L1_3*X0_1_6 + L1_2*X0_1_7 + L1_1*X0_1_8) + L1_0*X0_1_9)
+
+cdef inline void recursion_8 "recursion_8_body"(State *s) noexcept nogil:
+    global C0_2_10, C0_2_11, C0_2_12, X0_0q13, X0_0r13, L2q12, L2r12, L2q11, L2r11, L2q10
+    global L2r10, L2q9, L2r9, L2q8, L2r8, L2q7, L2r7, L2q6, L2r6, L2q5
+    global L2r5, L2q4, L2r4, L2q3, L2r3, L2q2, L2r2, L2q1, L2r1, L2q0
+    global L2r0, C0_2q13
     C0_2_10 = ((L2_10*Gdi_b + L2_9*X0_0_1_c + L2_8*X0_0_2_b + L2_7*X0_0_3 + L2_6*X0_0_4)
       + (L2_5*X0_0_5 + L2_4*X0_0_6 + L2_3*X0_0_7 + L2_2*X0_0_8 + L2_1*X0_0_9)
       + (L2_0*X0_0_10 + L1_10*X0_1_0_c + L1_9*X0_1_1_b + L1_8*X0_1_2 + L1_7*X0_1_3)
@@ -4880,16 +5031,6 @@ cdef inline void recursion_2 "recursion_2_body"(State *s) noexcept nogil:
       + (L2_2*X0_0_10 + L2_1*X0_0_11 + L2_0*X0_0_12 + L1_12*X0_1_0_c + L1_11*X0_1_1_b)
       + (L1_10*X0_1_2 + L1_9*X0_1_3 + L1_8*X0_1_4 + L1_7*X0_1_5 + L1_6*X0_1_6)
       + (L1_5*X0_1_7 + L1_4*X0_1_8 + L1_3*X0_1_9 + L1_2*X0_1_10 + L1_1*X0_1_11) + L1_0*X0_1_12)
-
-cdef inline void recursion_3 "recursion_3_body"(State *s) noexcept nogil:
-    global X0_0q13, X0_0r13, L2q12, L2r12, L2q11, L2r11, L2q10, L2r10, L2q9, L2r9
-    global L2q8, L2r8, L2q7, L2r7, L2q6, L2r6, L2q5, L2r5, L2q4, L2r4
-    global L2q3, L2r3, L2q2, L2r2, L2q1, L2r1, L2q0, L2r0, C0_2q13, C0_2r13
-    global R0_2_0, R0_2_1_b, R0_2_2, R0_2_3, R0_2_4, R0_2_5, R0_2_6, R0_2_7, R0_2_8, R0_2_9
-    global R0_2_10, R0_2_11, R0_2_12, R0_2q13, R0_2r13, X0_2_0_b, X0_2_1, X0_2_2, X0_2_3, X0_2_4
-    global X0_2_5, X0_2_6, X0_2_7, X0_2_8, X0_2_9, X0_2_10, X0_2_11, X0_2q12, X0_2r12, P0_2_0_b
-    global P0_2_1, P0_2_2, P0_2_3, P0_2_4, P0_2_5, P0_2_6, P0_2_7, P0_2_8, P0_2_9, P0_2_10
-    global P0_2_11, C0_2q12, C0_2r12, P0_2q12, P0_2r12
     X0_0q13 = X0_0_13 + s.h*X0_0q14
     X0_0r13 = X0_0q14 + s.h*X0_0r14
     L2q12 = L2_12 + L2q*s.h
@@ -4924,6 +5065,11 @@ cdef inline void recursion_3 "recursion_3_body"(State *s) noexcept nogil:
       + (X0_0_1_c*L2q12 + X0_0_2_b*L2q11 + X0_0_3*L2q10 + X0_0_4*L2q9 + X0_0_5*L2q8)
       + (X0_0_6*L2q7 + X0_0_7*L2q6 + X0_0_8*L2q5 + X0_0_9*L2q4 + X0_0_10*L2q3)
       + (X0_0_11*L2q2 + X0_0_12*L2q1) + X0_0q13*L2q0)
+
+cdef inline void recursion_9 "recursion_9_body"(State *s) noexcept nogil:
+    global C0_2r13, R0_2_0, R0_2_1_b, R0_2_2, R0_2_3, R0_2_4, R0_2_5, R0_2_6, R0_2_7, R0_2_8
+    global R0_2_9, R0_2_10, R0_2_11, R0_2_12, R0_2q13, R0_2r13, X0_2_0_b, X0_2_1, X0_2_2, X0_2_3
+    global X0_2_4, X0_2_5, X0_2_6, X0_2_7, X0_2_8, X0_2_9, X0_2_10
     C0_2r13 = ((L2r*Gdi_b + L1r13*X0_1_0_c + L1r12*X0_1_1_b + L1r11*X0_1_2 + L1r10*X0_1_3)
       + (L1r9*X0_1_4 + L1r8*X0_1_5 + L1r7*X0_1_6 + L1r6*X0_1_7 + L1r5*X0_1_8)
       + (L1r4*X0_1_9 + L1r3*X0_1_10 + L1r2*X0_1_11 + L1r1*X0_1_12 + L1r0*X0_1q13)
@@ -4961,6 +5107,10 @@ cdef inline void recursion_3 "recursion_3_body"(State *s) noexcept nogil:
       + (-G_6*X0_2_4 - G_5*X0_2_5 - G_4*X0_2_6 - G_3_b*X0_2_7) - G_2_b*X0_2_8))
     X0_2_10 = (Gdi_b*((R0_2_11 - G_11*X0_2_0_b - G_10*X0_2_1 - G_9*X0_2_2 - G_8*X0_2_3)
       + (-G_7*X0_2_4 - G_6*X0_2_5 - G_5*X0_2_6 - G_4*X0_2_7 - G_3_b*X0_2_8) - G_2_b*X0_2_9))
+
+cdef inline void recursion_10 "recursion_10_body"(State *s) noexcept nogil:
+    global X0_2_11, X0_2q12, X0_2r12, P0_2_0_b, P0_2_1, P0_2_2, P0_2_3, P0_2_4, P0_2_5, P0_2_6
+    global P0_2_7, P0_2_8, P0_2_9, P0_2_10
     X0_2_11 = (Gdi_b*((R0_2_12 - G_12*X0_2_0_b - G_11*X0_2_1 - G_10*X0_2_2)
       + (-G_9*X0_2_3 - G_8*X0_2_4 - G_7*X0_2_5 - G_6*X0_2_6)
       + (-G_5*X0_2_7 - G_4*X0_2_8 - G_3_b*X0_2_9) - G_2_b*X0_2_10))
@@ -4988,6 +5138,10 @@ cdef inline void recursion_3 "recursion_3_body"(State *s) noexcept nogil:
     P0_2_10 = ((C0_2_10 + L0_10*X0_2_0_b + L0_9*X0_2_1 + L0_8*X0_2_2)
       + (L0_7*X0_2_3 + L0_6*X0_2_4 + L0_5*X0_2_5 + L0_4*X0_2_6)
       + (L0_3*X0_2_7 + L0_2*X0_2_8 + L0_1*X0_2_9) + N_0*X0_2_10)
+
+cdef inline void recursion_11 "recursion_11_body"(State *s) noexcept nogil:
+    global P0_2_11, C0_2q12, C0_2r12, P0_2q12, P0_2r12, C0_3_0_b, C0_3_1, C0_3_2, C0_3_3, C0_3_4
+    global C0_3_5
     P0_2_11 = ((C0_2_11 + L0_11*X0_2_0_b + L0_10*X0_2_1 + L0_9*X0_2_2)
       + (L0_8*X0_2_3 + L0_7*X0_2_4 + L0_6*X0_2_5 + L0_5*X0_2_6)
       + (L0_4*X0_2_7 + L0_3*X0_2_8 + L0_2*X0_2_9 + L0_1*X0_2_10) + N_0*X0_2_11)
@@ -4999,13 +5153,6 @@ cdef inline void recursion_3 "recursion_3_body"(State *s) noexcept nogil:
     P0_2r12 = ((Nr12*X0_2_0_b + Nr11*X0_2_1 + Nr10*X0_2_2 + Nr9*X0_2_3 + Nr8*X0_2_4)
       + (Nr7*X0_2_5 + Nr6*X0_2_6 + Nr5*X0_2_7 + Nr4*X0_2_8 + Nr3*X0_2_9)
       + (Nr2*X0_2_10 + Nr1*X0_2_11 + Nr0*X0_2q12 + Nq0*X0_2r12) + C0_2r12)
-
-cdef inline void recursion_4 "recursion_4_body"(State *s) noexcept nogil:
-    global C0_3_0_b, C0_3_1, C0_3_2, C0_3_3, C0_3_4, C0_3_5, C0_3_6, C0_3_7, C0_3_8, C0_3_9
-    global C0_3_10, C0_3_11, X0_0q12, X0_0r12, L3q11, L3r11, L3q10, L3r10, L3q9, L3r9
-    global L3q8, L3r8, L3q7, L3r7, L3q6, L3r6, L3q5, L3r5, L3q4, L3r4
-    global L3q3, L3r3, L3q2, L3r2, L3q1, L3r1, L3q0, L3r0, X0_1q12, X0_1r12
-    global C0_3q12, C0_3r12
     C0_3_0_b = L3_0*Gdi_b + L2_0*X0_1_0_c + L1_0*X0_2_0_b
     C0_3_1 = L3_1*Gdi_b + L3_0*X0_0_1_c + L2_1*X0_1_0_c + L2_0*X0_1_1_b + L1_1*X0_2_0_b + L1_0*X0_2_1
     C0_3_2 = ((L3_2*Gdi_b + L3_1*X0_0_1_c + L3_0*X0_0_2_b + L2_2*X0_1_0_c)
@@ -5020,6 +5167,9 @@ cdef inline void recursion_4 "recursion_4_body"(State *s) noexcept nogil:
       + (L3_0*X0_0_5 + L2_5*X0_1_0_c + L2_4*X0_1_1_b + L2_3*X0_1_2 + L2_2*X0_1_3)
       + (L2_1*X0_1_4 + L2_0*X0_1_5 + L1_5*X0_2_0_b + L1_4*X0_2_1 + L1_3*X0_2_2)
       + (L1_2*X0_2_3 + L1_1*X0_2_4) + L1_0*X0_2_5)
+
+cdef inline void recursion_12 "recursion_12_body"(State *s) noexcept nogil:
+    global C0_3_6, C0_3_7, C0_3_8, C0_3_9, C0_3_10
     C0_3_6 = ((L3_6*Gdi_b + L3_5*X0_0_1_c + L3_4*X0_0_2_b + L3_3*X0_0_3 + L3_2*X0_0_4)
       + (L3_1*X0_0_5 + L3_0*X0_0_6 + L2_6*X0_1_0_c + L2_5*X0_1_1_b + L2_4*X0_1_2)
       + (L2_3*X0_1_3 + L2_2*X0_1_4 + L2_1*X0_1_5 + L2_0*X0_1_6 + L1_6*X0_2_0_b)
@@ -5048,6 +5198,11 @@ cdef inline void recursion_4 "recursion_4_body"(State *s) noexcept nogil:
       + (L2_1*X0_1_9 + L2_0*X0_1_10 + L1_10*X0_2_0_b + L1_9*X0_2_1 + L1_8*X0_2_2)
       + (L1_7*X0_2_3 + L1_6*X0_2_4 + L1_5*X0_2_5 + L1_4*X0_2_6 + L1_3*X0_2_7)
       + (L1_2*X0_2_8 + L1_1*X0_2_9) + L1_0*X0_2_10)
+
+cdef inline void recursion_13 "recursion_13_body"(State *s) noexcept nogil:
+    global C0_3_11, X0_0q12, X0_0r12, L3q11, L3r11, L3q10, L3r10, L3q9, L3r9, L3q8
+    global L3r8, L3q7, L3r7, L3q6, L3r6, L3q5, L3r5, L3q4, L3r4, L3q3
+    global L3r3, L3q2, L3r2, L3q1, L3r1, L3q0, L3r0, X0_1q12, X0_1r12, C0_3q12
     C0_3_11 = ((L3_11*Gdi_b + L3_10*X0_0_1_c + L3_9*X0_0_2_b + L3_8*X0_0_3 + L3_7*X0_0_4)
       + (L3_6*X0_0_5 + L3_5*X0_0_6 + L3_4*X0_0_7 + L3_3*X0_0_8 + L3_2*X0_0_9)
       + (L3_1*X0_0_10 + L3_0*X0_0_11 + L2_11*X0_1_0_c + L2_10*X0_1_1_b + L2_9*X0_1_2)
@@ -5091,6 +5246,11 @@ cdef inline void recursion_4 "recursion_4_body"(State *s) noexcept nogil:
       + (L1q0*X0_2q12 + X0_0_1_c*L3q11 + X0_0_2_b*L3q10 + X0_0_3*L3q9 + X0_0_4*L3q8)
       + (X0_0_5*L3q7 + X0_0_6*L3q6 + X0_0_7*L3q5 + X0_0_8*L3q4 + X0_0_9*L3q3)
       + (X0_0_10*L3q2 + X0_0_11*L3q1 + X0_0q12*L3q0) + L2q0*X0_1q12)
+
+cdef inline void recursion_14 "recursion_14_body"(State *s) noexcept nogil:
+    global C0_3r12, R0_3_0, R0_3_1, R0_3_2, R0_3_3, R0_3_4, R0_3_5, R0_3_6, R0_3_7, R0_3_8
+    global R0_3_9, R0_3_10, R0_3_11, R0_3q12, R0_3r12, X0_3_0, X0_3_1, X0_3_2, X0_3_3, X0_3_4
+    global X0_3_5, X0_3_6, X0_3_7, X0_3_8
     C0_3r12 = ((L3r*Gdi_b + X0_1_0_c*L2r12 + X0_1_1_b*L2r11 + X0_1_2*L2r10 + X0_1_3*L2r9)
       + (X0_1_4*L2r8 + X0_1_5*L2r7 + X0_1_6*L2r6 + X0_1_7*L2r5 + X0_1_8*L2r4)
       + (X0_1_9*L2r3 + X0_1_10*L2r2 + X0_1_11*L2r1 + L1r12*X0_2_0_b + L1r11*X0_2_1)
@@ -5100,13 +5260,6 @@ cdef inline void recursion_4 "recursion_4_body"(State *s) noexcept nogil:
       + (X0_0_4*L3r8 + X0_0_5*L3r7 + X0_0_6*L3r6 + X0_0_7*L3r5 + X0_0_8*L3r4)
       + (X0_0_9*L3r3 + X0_0_10*L3r2 + X0_0_11*L3r1 + X0_0r12*L3q0 + X0_0q12*L3r0)
       + (L2r0*X0_1q12) + L2q0*X0_1r12)
-
-cdef inline void recursion_5 "recursion_5_body"(State *s) noexcept nogil:
-    global R0_3_0, R0_3_1, R0_3_2, R0_3_3, R0_3_4, R0_3_5, R0_3_6, R0_3_7, R0_3_8, R0_3_9
-    global R0_3_10, R0_3_11, R0_3q12, R0_3r12, X0_3_0, X0_3_1, X0_3_2, X0_3_3, X0_3_4, X0_3_5
-    global X0_3_6, X0_3_7, X0_3_8, X0_3_9, X0_3_10, X0_3q11, X0_3r11, P0_3_0, P0_3_1, P0_3_2
-    global P0_3_3, P0_3_4, P0_3_5, P0_3_6, P0_3_7, P0_3_8, P0_3_9, P0_3_10, C0_3q11, C0_3r11
-    global P0_3q11, P0_3r11, C0_4_0, C0_4_1, C0_4_2, C0_4_3, C0_4_4, C0_4_5, C0_4_6
     R0_3_0 = S_0*C0_3_0_b
     R0_3_1 = S_1_a*C0_3_0_b + S_0*C0_3_1
     R0_3_2 = S_1_a*C0_3_1 + S_0*C0_3_2
@@ -5133,6 +5286,10 @@ cdef inline void recursion_5 "recursion_5_body"(State *s) noexcept nogil:
       + (-G_5*X0_3_3 - G_4*X0_3_4 - G_3_b*X0_3_5) - G_2_b*X0_3_6))
     X0_3_8 = (Gdi_b*((R0_3_9 - G_9*X0_3_0 - G_8*X0_3_1 - G_7*X0_3_2)
       + (-G_6*X0_3_3 - G_5*X0_3_4 - G_4*X0_3_5 - G_3_b*X0_3_6) - G_2_b*X0_3_7))
+
+cdef inline void recursion_15 "recursion_15_body"(State *s) noexcept nogil:
+    global X0_3_9, X0_3_10, X0_3q11, X0_3r11, P0_3_0, P0_3_1, P0_3_2, P0_3_3, P0_3_4, P0_3_5
+    global P0_3_6, P0_3_7, P0_3_8, P0_3_9, P0_3_10
     X0_3_9 = (Gdi_b*((R0_3_10 - G_10*X0_3_0 - G_9*X0_3_1 - G_8*X0_3_2 - G_7*X0_3_3)
       + (-G_6*X0_3_4 - G_5*X0_3_5 - G_4*X0_3_6 - G_3_b*X0_3_7) - G_2_b*X0_3_8))
     X0_3_10 = (Gdi_b*((R0_3_11 - G_11*X0_3_0 - G_10*X0_3_1 - G_9*X0_3_2 - G_8*X0_3_3)
@@ -5161,6 +5318,9 @@ cdef inline void recursion_5 "recursion_5_body"(State *s) noexcept nogil:
     P0_3_10 = ((C0_3_10 + L0_10*X0_3_0 + L0_9*X0_3_1 + L0_8*X0_3_2)
       + (L0_7*X0_3_3 + L0_6*X0_3_4 + L0_5*X0_3_5 + L0_4*X0_3_6)
       + (L0_3*X0_3_7 + L0_2*X0_3_8 + L0_1*X0_3_9) + N_0*X0_3_10)
+
+cdef inline void recursion_16 "recursion_16_body"(State *s) noexcept nogil:
+    global C0_3q11, C0_3r11, P0_3q11, P0_3r11, C0_4_0, C0_4_1, C0_4_2, C0_4_3, C0_4_4, C0_4_5
     C0_3q11 = C0_3_11 + s.h*C0_3q12
     C0_3r11 = C0_3q12 + s.h*C0_3r12
     P0_3q11 = ((Nq11*X0_3_0 + Nq10*X0_3_1 + Nq9*X0_3_2 + Nq8*X0_3_3)
@@ -5187,20 +5347,15 @@ cdef inline void recursion_5 "recursion_5_body"(State *s) noexcept nogil:
       + (L3_1*X0_1_4 + L3_0*X0_1_5 + L2_5*X0_2_0_b + L2_4*X0_2_1 + L2_3*X0_2_2)
       + (L2_2*X0_2_3 + L2_1*X0_2_4 + L2_0*X0_2_5 + L1_5*X0_3_0 + L1_4*X0_3_1)
       + (L1_3*X0_3_2 + L1_2*X0_3_3 + L1_1*X0_3_4) + L1_0*X0_3_5)
+
+cdef inline void recursion_17 "recursion_17_body"(State *s) noexcept nogil:
+    global C0_4_6, C0_4_7, C0_4_8, C0_4_9
     C0_4_6 = ((L4_6*Gdi_b + L4_5*X0_0_1_c + L4_4*X0_0_2_b + L4_3*X0_0_3 + L4_2*X0_0_4)
       + (L4_1*X0_0_5 + L4_0*X0_0_6 + L3_6*X0_1_0_c + L3_5*X0_1_1_b + L3_4*X0_1_2)
       + (L3_3*X0_1_3 + L3_2*X0_1_4 + L3_1*X0_1_5 + L3_0*X0_1_6 + L2_6*X0_2_0_b)
       + (L2_5*X0_2_1 + L2_4*X0_2_2 + L2_3*X0_2_3 + L2_2*X0_2_4 + L2_1*X0_2_5)
       + (L2_0*X0_2_6 + L1_6*X0_3_0 + L1_5*X0_3_1 + L1_4*X0_3_2 + L1_3*X0_3_3)
       + (L1_2*X0_3_4 + L1_1*X0_3_5) + L1_0*X0_3_6)
-
-cdef inline void recursion_6 "recursion_6_body"(State *s) noexcept nogil:
-    global C0_4_7, C0_4_8, C0_4_9, C0_4_10, X0_0q11, X0_0r11, L4q10, L4r10, L4q9, L4r9
-    global L4q8, L4r8, L4q7, L4r7, L4q6, L4r6, L4q5, L4r5, L4q4, L4r4
-    global L4q3, L4r3, L4q2, L4r2, L4q1, L4r1, L4q0, L4r0, X0_1q11, X0_1r11
-    global X0_2q11, X0_2r11, C0_4q11, C0_4r11, R0_4_0, R0_4_1, R0_4_2, R0_4_3, R0_4_4, R0_4_5
-    global R0_4_6, R0_4_7, R0_4_8, R0_4_9, R0_4_10, R0_4q11, R0_4r11, X0_4_0, X0_4_1, X0_4_2
-    global X0_4_3
     C0_4_7 = ((L4_7*Gdi_b + L4_6*X0_0_1_c + L4_5*X0_0_2_b + L4_4*X0_0_3 + L4_3*X0_0_4)
       + (L4_2*X0_0_5 + L4_1*X0_0_6 + L4_0*X0_0_7 + L3_7*X0_1_0_c + L3_6*X0_1_1_b)
       + (L3_5*X0_1_2 + L3_4*X0_1_3 + L3_3*X0_1_4 + L3_2*X0_1_5 + L3_1*X0_1_6)
@@ -5223,6 +5378,11 @@ cdef inline void recursion_6 "recursion_6_body"(State *s) noexcept nogil:
       + (L2_4*X0_2_5 + L2_3*X0_2_6 + L2_2*X0_2_7 + L2_1*X0_2_8 + L2_0*X0_2_9)
       + (L1_9*X0_3_0 + L1_8*X0_3_1 + L1_7*X0_3_2 + L1_6*X0_3_3 + L1_5*X0_3_4)
       + (L1_4*X0_3_5 + L1_3*X0_3_6 + L1_2*X0_3_7 + L1_1*X0_3_8) + L1_0*X0_3_9)
+
+cdef inline void recursion_18 "recursion_18_body"(State *s) noexcept nogil:
+    global C0_4_10, X0_0q11, X0_0r11, L4q10, L4r10, L4q9, L4r9, L4q8, L4r8, L4q7
+    global L4r7, L4q6, L4r6, L4q5, L4r5, L4q4, L4r4, L4q3, L4r3, L4q2
+    global L4r2, L4q1, L4r1, L4q0, L4r0, X0_1q11, X0_1r11, X0_2q11, X0_2r11, C0_4q11
     C0_4_10 = ((L4_10*Gdi_b + L4_9*X0_0_1_c + L4_8*X0_0_2_b + L4_7*X0_0_3 + L4_6*X0_0_4)
       + (L4_5*X0_0_5 + L4_4*X0_0_6 + L4_3*X0_0_7 + L4_2*X0_0_8 + L4_1*X0_0_9)
       + (L4_0*X0_0_10 + L3_10*X0_1_0_c + L3_9*X0_1_1_b + L3_8*X0_1_2 + L3_7*X0_1_3)
@@ -5270,6 +5430,11 @@ cdef inline void recursion_6 "recursion_6_body"(State *s) noexcept nogil:
       + (X0_0_1_c*L4q10 + X0_0_2_b*L4q9 + X0_0_3*L4q8 + X0_0_4*L4q7 + X0_0_5*L4q6)
       + (X0_0_6*L4q5 + X0_0_7*L4q4 + X0_0_8*L4q3 + X0_0_9*L4q2 + X0_0_10*L4q1)
       + (X0_0q11*L4q0 + L3q0*X0_1q11) + L2q0*X0_2q11)
+
+cdef inline void recursion_19 "recursion_19_body"(State *s) noexcept nogil:
+    global C0_4r11, R0_4_0, R0_4_1, R0_4_2, R0_4_3, R0_4_4, R0_4_5, R0_4_6, R0_4_7, R0_4_8
+    global R0_4_9, R0_4_10, R0_4q11, R0_4r11, X0_4_0, X0_4_1, X0_4_2, X0_4_3, X0_4_4, X0_4_5
+    global X0_4_6, X0_4_7
     C0_4r11 = ((L4r*Gdi_b + L2r11*X0_2_0_b + L2r10*X0_2_1 + L2r9*X0_2_2 + L2r8*X0_2_3)
       + (L2r7*X0_2_4 + L2r6*X0_2_5 + L2r5*X0_2_6 + L2r4*X0_2_7 + L2r3*X0_2_8)
       + (L2r2*X0_2_9 + L2r1*X0_2_10 + X0_1_0_c*L3r11 + X0_1_1_b*L3r10 + X0_1_2*L3r9)
@@ -5298,17 +5463,16 @@ cdef inline void recursion_6 "recursion_6_body"(State *s) noexcept nogil:
     X0_4_1 = Gdi_b*(R0_4_2 - G_2_b*X0_4_0)
     X0_4_2 = Gdi_b*(R0_4_3 - G_3_b*X0_4_0 - G_2_b*X0_4_1)
     X0_4_3 = Gdi_b*(R0_4_4 - G_4*X0_4_0 - G_3_b*X0_4_1 - G_2_b*X0_4_2)
-
-cdef inline void recursion_7 "recursion_7_body"(State *s) noexcept nogil:
-    global X0_4_4, X0_4_5, X0_4_6, X0_4_7, X0_4_8, X0_4_9, X0_4q10, X0_4r10, P0_4_0, P0_4_1
-    global P0_4_2, P0_4_3, P0_4_4, P0_4_5, P0_4_6, P0_4_7, P0_4_8, P0_4_9, C0_4q10, C0_4r10
-    global P0_4q10, P0_4r10, C0_5_0, C0_5_1, C0_5_2, C0_5_3, C0_5_4, C0_5_5, C0_5_6, C0_5_7
     X0_4_4 = Gdi_b*(R0_4_5 - G_5*X0_4_0 - G_4*X0_4_1 - G_3_b*X0_4_2 - G_2_b*X0_4_3)
     X0_4_5 = Gdi_b*(R0_4_6 - G_6*X0_4_0 - G_5*X0_4_1 - G_4*X0_4_2 - G_3_b*X0_4_3 - G_2_b*X0_4_4)
     X0_4_6 = (Gdi_b*((R0_4_7 - G_7*X0_4_0 - G_6*X0_4_1)
       + (-G_5*X0_4_2 - G_4*X0_4_3 - G_3_b*X0_4_4) - G_2_b*X0_4_5))
     X0_4_7 = (Gdi_b*((R0_4_8 - G_8*X0_4_0 - G_7*X0_4_1 - G_6*X0_4_2)
       + (-G_5*X0_4_3 - G_4*X0_4_4 - G_3_b*X0_4_5) - G_2_b*X0_4_6))
+
+cdef inline void recursion_20 "recursion_20_body"(State *s) noexcept nogil:
+    global X0_4_8, X0_4_9, X0_4q10, X0_4r10, P0_4_0, P0_4_1, P0_4_2, P0_4_3, P0_4_4, P0_4_5
+    global P0_4_6, P0_4_7, P0_4_8, P0_4_9, C0_4q10, C0_4r10, P0_4q10
     X0_4_8 = (Gdi_b*((R0_4_9 - G_9*X0_4_0 - G_8*X0_4_1 - G_7*X0_4_2)
       + (-G_6*X0_4_3 - G_5*X0_4_4 - G_4*X0_4_5 - G_3_b*X0_4_6) - G_2_b*X0_4_7))
     X0_4_9 = (Gdi_b*((R0_4_10 - G_10*X0_4_0 - G_9*X0_4_1 - G_8*X0_4_2 - G_7*X0_4_3)
@@ -5338,6 +5502,9 @@ cdef inline void recursion_7 "recursion_7_body"(State *s) noexcept nogil:
     P0_4q10 = ((Nq10*X0_4_0 + Nq9*X0_4_1 + Nq8*X0_4_2 + Nq7*X0_4_3)
       + (Nq6*X0_4_4 + Nq5*X0_4_5 + Nq4*X0_4_6 + Nq3*X0_4_7)
       + (Nq2*X0_4_8 + Nq1*X0_4_9 + Nq0*X0_4q10) + C0_4q10)
+
+cdef inline void recursion_21 "recursion_21_body"(State *s) noexcept nogil:
+    global P0_4r10, C0_5_0, C0_5_1, C0_5_2, C0_5_3, C0_5_4, C0_5_5
     P0_4r10 = ((Nr10*X0_4_0 + Nr9*X0_4_1 + Nr8*X0_4_2 + Nr7*X0_4_3)
       + (Nr6*X0_4_4 + Nr5*X0_4_5 + Nr4*X0_4_6 + Nr3*X0_4_7)
       + (Nr2*X0_4_8 + Nr1*X0_4_9 + Nr0*X0_4q10 + Nq0*X0_4r10) + C0_4r10)
@@ -5362,6 +5529,9 @@ cdef inline void recursion_7 "recursion_7_body"(State *s) noexcept nogil:
       + (L3_2*X0_2_3 + L3_1*X0_2_4 + L3_0*X0_2_5 + L2_5*X0_3_0 + L2_4*X0_3_1)
       + (L2_3*X0_3_2 + L2_2*X0_3_3 + L2_1*X0_3_4 + L2_0*X0_3_5 + L1_5*X0_4_0)
       + (L1_4*X0_4_1 + L1_3*X0_4_2 + L1_2*X0_4_3 + L1_1*X0_4_4) + L1_0*X0_4_5)
+
+cdef inline void recursion_22 "recursion_22_body"(State *s) noexcept nogil:
+    global C0_5_6, C0_5_7, C0_5_8
     C0_5_6 = ((L5_6*Gdi_b + L5_5*X0_0_1_c + L5_4*X0_0_2_b + L5_3*X0_0_3 + L5_2*X0_0_4)
       + (L5_1*X0_0_5 + L5_0*X0_0_6 + L4_6*X0_1_0_c + L4_5*X0_1_1_b + L4_4*X0_1_2)
       + (L4_3*X0_1_3 + L4_2*X0_1_4 + L4_1*X0_1_5 + L4_0*X0_1_6 + L3_6*X0_2_0_b)
@@ -5377,14 +5547,6 @@ cdef inline void recursion_7 "recursion_7_body"(State *s) noexcept nogil:
       + (L2_6*X0_3_1 + L2_5*X0_3_2 + L2_4*X0_3_3 + L2_3*X0_3_4 + L2_2*X0_3_5)
       + (L2_1*X0_3_6 + L2_0*X0_3_7 + L1_7*X0_4_0 + L1_6*X0_4_1 + L1_5*X0_4_2)
       + (L1_4*X0_4_3 + L1_3*X0_4_4 + L1_2*X0_4_5 + L1_1*X0_4_6) + L1_0*X0_4_7)
-
-cdef inline void recursion_8 "recursion_8_body"(State *s) noexcept nogil:
-    global C0_5_8, C0_5_9, X0_0q10, X0_0r10, L5q9, L5r9, L5q8, L5r8, L5q7, L5r7
-    global L5q6, L5r6, L5q5, L5r5, L5q4, L5r4, L5q3, L5r3, L5q2, L5r2
-    global L5q1, L5r1, L5q0, L5r0, X0_1q10, X0_1r10, X0_2q10, X0_2r10, X0_3q10, X0_3r10
-    global C0_5q10, C0_5r10, R0_5_0, R0_5_1, R0_5_2, R0_5_3, R0_5_4, R0_5_5, R0_5_6, R0_5_7
-    global R0_5_8, R0_5_9, R0_5q10, R0_5r10, X0_5_0, X0_5_1, X0_5_2, X0_5_3, X0_5_4, X0_5_5
-    global X0_5_6, X0_5_7, X0_5_8, X0_5q9
     C0_5_8 = ((L5_8*Gdi_b + L5_7*X0_0_1_c + L5_6*X0_0_2_b + L5_5*X0_0_3 + L5_4*X0_0_4)
       + (L5_3*X0_0_5 + L5_2*X0_0_6 + L5_1*X0_0_7 + L5_0*X0_0_8 + L4_8*X0_1_0_c)
       + (L4_7*X0_1_1_b + L4_6*X0_1_2 + L4_5*X0_1_3 + L4_4*X0_1_4 + L4_3*X0_1_5)
@@ -5394,6 +5556,11 @@ cdef inline void recursion_8 "recursion_8_body"(State *s) noexcept nogil:
       + (L2_5*X0_3_3 + L2_4*X0_3_4 + L2_3*X0_3_5 + L2_2*X0_3_6 + L2_1*X0_3_7)
       + (L2_0*X0_3_8 + L1_8*X0_4_0 + L1_7*X0_4_1 + L1_6*X0_4_2 + L1_5*X0_4_3)
       + (L1_4*X0_4_4 + L1_3*X0_4_5 + L1_2*X0_4_6 + L1_1*X0_4_7) + L1_0*X0_4_8)
+
+cdef inline void recursion_23 "recursion_23_body"(State *s) noexcept nogil:
+    global C0_5_9, X0_0q10, X0_0r10, L5q9, L5r9, L5q8, L5r8, L5q7, L5r7, L5q6
+    global L5r6, L5q5, L5r5, L5q4, L5r4, L5q3, L5r3, L5q2, L5r2, L5q1
+    global L5r1, L5q0, L5r0, X0_1q10, X0_1r10, X0_2q10, X0_2r10, X0_3q10, X0_3r10, C0_5q10
     C0_5_9 = ((L5_9*Gdi_b + L5_8*X0_0_1_c + L5_7*X0_0_2_b + L5_6*X0_0_3 + L5_5*X0_0_4)
       + (L5_4*X0_0_5 + L5_3*X0_0_6 + L5_2*X0_0_7 + L5_1*X0_0_8 + L5_0*X0_0_9)
       + (L4_9*X0_1_0_c + L4_8*X0_1_1_b + L4_7*X0_1_2 + L4_6*X0_1_3 + L4_5*X0_1_4)
@@ -5443,6 +5610,11 @@ cdef inline void recursion_8 "recursion_8_body"(State *s) noexcept nogil:
       + (L1q1*X0_4_9 + L1q0*X0_4q10 + X0_0_1_c*L5q9 + X0_0_2_b*L5q8 + X0_0_3*L5q7)
       + (X0_0_4*L5q6 + X0_0_5*L5q5 + X0_0_6*L5q4 + X0_0_7*L5q3 + X0_0_8*L5q2)
       + (X0_0_9*L5q1 + X0_0q10*L5q0 + L4q0*X0_1q10 + L3q0*X0_2q10) + L2q0*X0_3q10)
+
+cdef inline void recursion_24 "recursion_24_body"(State *s) noexcept nogil:
+    global C0_5r10, R0_5_0, R0_5_1, R0_5_2, R0_5_3, R0_5_4, R0_5_5, R0_5_6, R0_5_7, R0_5_8
+    global R0_5_9, R0_5q10, R0_5r10, X0_5_0, X0_5_1, X0_5_2, X0_5_3, X0_5_4, X0_5_5, X0_5_6
+    global X0_5_7
     C0_5r10 = ((L5r*Gdi_b + X0_2_0_b*L3r10 + X0_2_1*L3r9 + X0_2_2*L3r8 + X0_2_3*L3r7)
       + (X0_2_4*L3r6 + X0_2_5*L3r5 + X0_2_6*L3r4 + X0_2_7*L3r3 + X0_2_8*L3r2)
       + (X0_2_9*L3r1 + L2r10*X0_3_0 + L2r9*X0_3_1 + L2r8*X0_3_2 + L2r7*X0_3_3)
@@ -5477,15 +5649,14 @@ cdef inline void recursion_8 "recursion_8_body"(State *s) noexcept nogil:
       + (-G_5*X0_5_2 - G_4*X0_5_3 - G_3_b*X0_5_4) - G_2_b*X0_5_5))
     X0_5_7 = (Gdi_b*((R0_5_8 - G_8*X0_5_0 - G_7*X0_5_1 - G_6*X0_5_2)
       + (-G_5*X0_5_3 - G_4*X0_5_4 - G_3_b*X0_5_5) - G_2_b*X0_5_6))
+
+cdef inline void recursion_25 "recursion_25_body"(State *s) noexcept nogil:
+    global X0_5_8, X0_5q9, X0_5r9, P0_5_0, P0_5_1, P0_5_2, P0_5_3, P0_5_4, P0_5_5, P0_5_6
+    global P0_5_7, P0_5_8, C0_5q9, C0_5r9, P0_5q9, P0_5r9, C0_6_0
     X0_5_8 = (Gdi_b*((R0_5_9 - G_9*X0_5_0 - G_8*X0_5_1 - G_7*X0_5_2)
       + (-G_6*X0_5_3 - G_5*X0_5_4 - G_4*X0_5_5 - G_3_b*X0_5_6) - G_2_b*X0_5_7))
     X0_5q9 = (Gdj*((R0_5q10 - Gdq9*X0_5_0 - Gdq8*X0_5_1 - Gdq7*X0_5_2 - Gdq6*X0_5_3)
       + (-Gdq5*X0_5_4 - Gdq4*X0_5_5 - Gdq3*X0_5_6 - Gdq2*X0_5_7) - Gdq1*X0_5_8))
-
-cdef inline void recursion_9 "recursion_9_body"(State *s) noexcept nogil:
-    global X0_5r9, P0_5_0, P0_5_1, P0_5_2, P0_5_3, P0_5_4, P0_5_5, P0_5_6, P0_5_7, P0_5_8
-    global C0_5q9, C0_5r9, P0_5q9, P0_5r9, C0_6_0, C0_6_1, C0_6_2, C0_6_3, C0_6_4, C0_6_5
-    global C0_6_6, C0_6_7, C0_6_8
     X0_5r9 = (Gdj*((R0_5r10 - Gdr9*X0_5_0 - Gdr8*X0_5_1 - Gdr7*X0_5_2 - Gdr6*X0_5_3)
       + (-Gdr5*X0_5_4 - Gdr4*X0_5_5 - Gdr3*X0_5_6 - Gdr2*X0_5_7 - Gdr1*X0_5_8) - Gdr0*X0_5q9))
     P0_5_0 = C0_5_0 + N_0*X0_5_0
@@ -5509,6 +5680,9 @@ cdef inline void recursion_9 "recursion_9_body"(State *s) noexcept nogil:
       + (Nr5*X0_5_4 + Nr4*X0_5_5 + Nr3*X0_5_6 + Nr2*X0_5_7)
       + (Nr1*X0_5_8 + Nr0*X0_5q9 + Nq0*X0_5r9) + C0_5r9)
     C0_6_0 = L6_0*Gdi_b + L5_0*X0_1_0_c + L4_0*X0_2_0_b + L3_0*X0_3_0 + L2_0*X0_4_0 + L1_0*X0_5_0
+
+cdef inline void recursion_26 "recursion_26_body"(State *s) noexcept nogil:
+    global C0_6_1, C0_6_2, C0_6_3, C0_6_4, C0_6_5
     C0_6_1 = ((L6_1*Gdi_b + L6_0*X0_0_1_c + L5_1*X0_1_0_c + L5_0*X0_1_1_b)
       + (L4_1*X0_2_0_b + L4_0*X0_2_1 + L3_1*X0_3_0 + L3_0*X0_3_1)
       + (L2_1*X0_4_0 + L2_0*X0_4_1 + L1_1*X0_5_0) + L1_0*X0_5_1)
@@ -5534,6 +5708,9 @@ cdef inline void recursion_9 "recursion_9_body"(State *s) noexcept nogil:
       + (L3_3*X0_3_2 + L3_2*X0_3_3 + L3_1*X0_3_4 + L3_0*X0_3_5 + L2_5*X0_4_0)
       + (L2_4*X0_4_1 + L2_3*X0_4_2 + L2_2*X0_4_3 + L2_1*X0_4_4 + L2_0*X0_4_5)
       + (L1_5*X0_5_0 + L1_4*X0_5_1 + L1_3*X0_5_2 + L1_2*X0_5_3 + L1_1*X0_5_4) + L1_0*X0_5_5)
+
+cdef inline void recursion_27 "recursion_27_body"(State *s) noexcept nogil:
+    global C0_6_6, C0_6_7, C0_6_8
     C0_6_6 = ((L6_6*Gdi_b + L6_5*X0_0_1_c + L6_4*X0_0_2_b + L6_3*X0_0_3 + L6_2*X0_0_4)
       + (L6_1*X0_0_5 + L6_0*X0_0_6 + L5_6*X0_1_0_c + L5_5*X0_1_1_b + L5_4*X0_1_2)
       + (L5_3*X0_1_3 + L5_2*X0_1_4 + L5_1*X0_1_5 + L5_0*X0_1_6 + L4_6*X0_2_0_b)
@@ -5565,14 +5742,10 @@ cdef inline void recursion_9 "recursion_9_body"(State *s) noexcept nogil:
       + (L1_8*X0_5_0 + L1_7*X0_5_1 + L1_6*X0_5_2 + L1_5*X0_5_3 + L1_4*X0_5_4)
       + (L1_3*X0_5_5 + L1_2*X0_5_6 + L1_1*X0_5_7) + L1_0*X0_5_8)
 
-cdef inline void recursion_10 "recursion_10_body"(State *s) noexcept nogil:
+cdef inline void recursion_28 "recursion_28_body"(State *s) noexcept nogil:
     global X0_0q9, X0_0r9, L6q8, L6r8, L6q7, L6r7, L6q6, L6r6, L6q5, L6r5
     global L6q4, L6r4, L6q3, L6r3, L6q2, L6r2, L6q1, L6r1, L6q0, L6r0
     global X0_1q9, X0_1r9, X0_2q9, X0_2r9, X0_3q9, X0_3r9, X0_4q9, X0_4r9, C0_6q9, C0_6r9
-    global R0_6_0, R0_6_1, R0_6_2, R0_6_3, R0_6_4, R0_6_5, R0_6_6, R0_6_7, R0_6_8, R0_6q9
-    global R0_6r9, X0_6_0, X0_6_1, X0_6_2, X0_6_3, X0_6_4, X0_6_5, X0_6_6, X0_6_7, X0_6q8
-    global X0_6r8, P0_6_0, P0_6_1, P0_6_2, P0_6_3, P0_6_4, P0_6_5, P0_6_6, P0_6_7, C0_6q8
-    global C0_6r8, P0_6q8, P0_6r8, C0_7_0, C0_7_1, C0_7_2
     X0_0q9 = X0_0_9 + s.h*X0_0q10
     X0_0r9 = X0_0q10 + s.h*X0_0r10
     L6q8 = L6_8 + L6q*s.h
@@ -5626,6 +5799,11 @@ cdef inline void recursion_10 "recursion_10_body"(State *s) noexcept nogil:
       + (X0_0_3*L6r6 + X0_0_4*L6r5 + X0_0_5*L6r4 + X0_0_6*L6r3 + X0_0_7*L6r2)
       + (X0_0_8*L6r1 + X0_0r9*L6q0 + X0_0q9*L6r0 + L5r0*X0_1q9 + L5q0*X0_1r9)
       + (L4r0*X0_2q9 + L4q0*X0_2r9 + L3r0*X0_3q9 + L3q0*X0_3r9 + L2r0*X0_4q9) + L2q0*X0_4r9)
+
+cdef inline void recursion_29 "recursion_29_body"(State *s) noexcept nogil:
+    global R0_6_0, R0_6_1, R0_6_2, R0_6_3, R0_6_4, R0_6_5, R0_6_6, R0_6_7, R0_6_8, R0_6q9
+    global R0_6r9, X0_6_0, X0_6_1, X0_6_2, X0_6_3, X0_6_4, X0_6_5, X0_6_6, X0_6_7, X0_6q8
+    global X0_6r8, P0_6_0, P0_6_1, P0_6_2, P0_6_3, P0_6_4, P0_6_5, P0_6_6, P0_6_7
     R0_6_0 = S_0*C0_6_0
     R0_6_1 = S_1_a*C0_6_0 + S_0*C0_6_1
     R0_6_2 = S_1_a*C0_6_1 + S_0*C0_6_2
@@ -5662,6 +5840,9 @@ cdef inline void recursion_10 "recursion_10_body"(State *s) noexcept nogil:
       + (L0_3*X0_6_3 + L0_2*X0_6_4 + L0_1*X0_6_5) + N_0*X0_6_6)
     P0_6_7 = ((C0_6_7 + L0_7*X0_6_0 + L0_6*X0_6_1 + L0_5*X0_6_2)
       + (L0_4*X0_6_3 + L0_3*X0_6_4 + L0_2*X0_6_5 + L0_1*X0_6_6) + N_0*X0_6_7)
+
+cdef inline void recursion_30 "recursion_30_body"(State *s) noexcept nogil:
+    global C0_6q8, C0_6r8, P0_6q8, P0_6r8, C0_7_0, C0_7_1, C0_7_2, C0_7_3, C0_7_4
     C0_6q8 = C0_6_8 + s.h*C0_6q9
     C0_6r8 = C0_6q9 + s.h*C0_6r9
     P0_6q8 = ((Nq8*X0_6_0 + Nq7*X0_6_1 + Nq6*X0_6_2 + Nq5*X0_6_3 + Nq4*X0_6_4)
@@ -5677,12 +5858,6 @@ cdef inline void recursion_10 "recursion_10_body"(State *s) noexcept nogil:
       + (L6_0*X0_1_2 + L5_2*X0_2_0_b + L5_1*X0_2_1 + L5_0*X0_2_2 + L4_2*X0_3_0)
       + (L4_1*X0_3_1 + L4_0*X0_3_2 + L3_2*X0_4_0 + L3_1*X0_4_1 + L3_0*X0_4_2)
       + (L2_2*X0_5_0 + L2_1*X0_5_1 + L2_0*X0_5_2 + L1_2*X0_6_0 + L1_1*X0_6_1) + L1_0*X0_6_2)
-
-cdef inline void recursion_11 "recursion_11_body"(State *s) noexcept nogil:
-    global C0_7_3, C0_7_4, C0_7_5, C0_7_6, C0_7_7, X0_0q8, X0_0r8, L7q7, L7r7, L7q6
-    global L7r6, L7q5, L7r5, L7q4, L7r4, L7q3, L7r3, L7q2, L7r2, L7q1
-    global L7r1, L7q0, L7r0, X0_1q8, X0_1r8, X0_2q8, X0_2r8, X0_3q8, X0_3r8, X0_4q8
-    global X0_4r8, X0_5q8, X0_5r8, C0_7q8, C0_7r8
     C0_7_3 = ((L7_3*Gdi_b + L7_2*X0_0_1_c + L7_1*X0_0_2_b + L7_0*X0_0_3 + L6_3*X0_1_0_c)
       + (L6_2*X0_1_1_b + L6_1*X0_1_2 + L6_0*X0_1_3 + L5_3*X0_2_0_b + L5_2*X0_2_1)
       + (L5_1*X0_2_2 + L5_0*X0_2_3 + L4_3*X0_3_0 + L4_2*X0_3_1 + L4_1*X0_3_2)
@@ -5696,6 +5871,9 @@ cdef inline void recursion_11 "recursion_11_body"(State *s) noexcept nogil:
       + (L3_4*X0_4_0 + L3_3*X0_4_1 + L3_2*X0_4_2 + L3_1*X0_4_3 + L3_0*X0_4_4)
       + (L2_4*X0_5_0 + L2_3*X0_5_1 + L2_2*X0_5_2 + L2_1*X0_5_3 + L2_0*X0_5_4)
       + (L1_4*X0_6_0 + L1_3*X0_6_1 + L1_2*X0_6_2 + L1_1*X0_6_3) + L1_0*X0_6_4)
+
+cdef inline void recursion_31 "recursion_31_body"(State *s) noexcept nogil:
+    global C0_7_5, C0_7_6, C0_7_7
     C0_7_5 = ((L7_5*Gdi_b + L7_4*X0_0_1_c + L7_3*X0_0_2_b + L7_2*X0_0_3 + L7_1*X0_0_4)
       + (L7_0*X0_0_5 + L6_5*X0_1_0_c + L6_4*X0_1_1_b + L6_3*X0_1_2 + L6_2*X0_1_3)
       + (L6_1*X0_1_4 + L6_0*X0_1_5 + L5_5*X0_2_0_b + L5_4*X0_2_1 + L5_3*X0_2_2)
@@ -5726,6 +5904,11 @@ cdef inline void recursion_11 "recursion_11_body"(State *s) noexcept nogil:
       + (L2_7*X0_5_0 + L2_6*X0_5_1 + L2_5*X0_5_2 + L2_4*X0_5_3 + L2_3*X0_5_4)
       + (L2_2*X0_5_5 + L2_1*X0_5_6 + L2_0*X0_5_7 + L1_7*X0_6_0 + L1_6*X0_6_1)
       + (L1_5*X0_6_2 + L1_4*X0_6_3 + L1_3*X0_6_4 + L1_2*X0_6_5 + L1_1*X0_6_6) + L1_0*X0_6_7)
+
+cdef inline void recursion_32 "recursion_32_body"(State *s) noexcept nogil:
+    global X0_0q8, X0_0r8, L7q7, L7r7, L7q6, L7r6, L7q5, L7r5, L7q4, L7r4
+    global L7q3, L7r3, L7q2, L7r2, L7q1, L7r1, L7q0, L7r0, X0_1q8, X0_1r8
+    global X0_2q8, X0_2r8, X0_3q8, X0_3r8, X0_4q8, X0_4r8, X0_5q8, X0_5r8, C0_7q8, C0_7r8
     X0_0q8 = X0_0_8 + s.h*X0_0q9
     X0_0r8 = X0_0q9 + s.h*X0_0r9
     L7q7 = L7_7 + L7q*s.h
@@ -5782,20 +5965,10 @@ cdef inline void recursion_11 "recursion_11_body"(State *s) noexcept nogil:
       + (L6r0*X0_1q8 + L6q0*X0_1r8 + L5r0*X0_2q8 + L5q0*X0_2r8 + L4r0*X0_3q8)
       + (L4q0*X0_3r8 + L3r0*X0_4q8 + L3q0*X0_4r8 + L2r0*X0_5q8) + L2q0*X0_5r8)
 
-cdef inline void recursion_12 "recursion_12_body"(State *s) noexcept nogil:
+cdef inline void recursion_33 "recursion_33_body"(State *s) noexcept nogil:
     global R0_7_0, R0_7_1, R0_7_2, R0_7_3, R0_7_4, R0_7_5, R0_7_6, R0_7_7, R0_7q8, R0_7r8
     global X0_7_0, X0_7_1, X0_7_2, X0_7_3, X0_7_4, X0_7_5, X0_7_6, X0_7q7, X0_7r7, P0_7_0
     global P0_7_1, P0_7_2, P0_7_3, P0_7_4, P0_7_5, P0_7_6, C0_7q7, C0_7r7, P0_7q7, P0_7r7
-    global T, T_1, T_2, T_3, T_4, T_5, D_0_c, D_1_c, D_2_b, D_3
-    global D_4, D_5, D_6, D_7, F_0_b, F_1_b, F_2_b, F_3, F_4, F_5
-    global F_6, F_7, V0_0_1_c, V0_0_2_b, V0_0_3, V0_0_4, V0_0_5, V0_0_6, V0_0_7, V0_0_8
-    global V0_0_9, V0_0_10, V0_0_11, V0_0_12, V0_0_13, V0_0q14, V0_0r14, V0_1_1_b, V0_1_2, V0_1_3
-    global V0_1_4, V0_1_5, V0_1_6, V0_1_7, V0_1_8, V0_1_9, V0_1_10, V0_1_11, V0_1_12, P0_0q13
-    global P0_0r13, V0_1q13, V0_1r13, V0_2_1, V0_2_2, V0_2_3, V0_2_4, V0_2_5, V0_2_6, V0_2_7
-    global V0_2_8, V0_2_9, V0_2_10, V0_2_11, P0_0q12, P0_0r12, P0_1q12, P0_1r12, V0_2q12, V0_2r12
-    global V0_3_1, V0_3_2, V0_3_3, V0_3_4, V0_3_5, V0_3_6, V0_3_7, V0_3_8, V0_3_9, V0_3_10
-    global P0_0q11, P0_0r11, P0_1q11, P0_1r11, P0_2q11, P0_2r11, V0_3q11, V0_3r11, V0_4_1, V0_4_2
-    global V0_4_3, V0_4_4, V0_4_5, V0_4_6, V0_4_7, V0_4_8, V0_4_9
     R0_7_0 = S_0*C0_7_0
     R0_7_1 = S_1_a*C0_7_0 + S_0*C0_7_1
     R0_7_2 = S_1_a*C0_7_1 + S_0*C0_7_2
@@ -5833,6 +6006,15 @@ cdef inline void recursion_12 "recursion_12_body"(State *s) noexcept nogil:
       + (Nq3*X0_7_4 + Nq2*X0_7_5 + Nq1*X0_7_6 + Nq0*X0_7q7) + C0_7q7)
     P0_7r7 = ((Nr7*X0_7_0 + Nr6*X0_7_1 + Nr5*X0_7_2 + Nr4*X0_7_3 + Nr3*X0_7_4)
       + (Nr2*X0_7_5 + Nr1*X0_7_6 + Nr0*X0_7q7 + Nq0*X0_7r7) + C0_7r7)
+
+cdef inline void recursion_34 "recursion_34_body"(State *s) noexcept nogil:
+    global T, T_1, T_2, T_3, T_4, T_5, D_0_c, D_1_c, D_2_b, D_3
+    global D_4, D_5, D_6, D_7, F_0_b, F_1_b, F_2_b, F_3, F_4, F_5
+    global F_6, F_7, V0_0_1_c, V0_0_2_b, V0_0_3, V0_0_4, V0_0_5, V0_0_6, V0_0_7, V0_0_8
+    global V0_0_9, V0_0_10, V0_0_11, V0_0_12, V0_0_13, V0_0q14, V0_0r14, V0_1_1_b, V0_1_2, V0_1_3
+    global V0_1_4, V0_1_5, V0_1_6, V0_1_7, V0_1_8, V0_1_9, V0_1_10, V0_1_11, V0_1_12, P0_0q13
+    global P0_0r13, V0_1q13, V0_1r13, V0_2_1, V0_2_2, V0_2_3, V0_2_4, V0_2_5, V0_2_6, V0_2_7
+    global V0_2_8, V0_2_9, V0_2_10, V0_2_11
     T = s.h - R0_1_0
     T_1 = -R0_2_0 + T
     T_2 = -R0_3_0 + T_1
@@ -5898,6 +6080,12 @@ cdef inline void recursion_12 "recursion_12_body"(State *s) noexcept nogil:
     V0_2_9 = P0_2_9*F_0_b + P0_1_9*F_1_b + P0_0_9*F_2_b
     V0_2_10 = P0_2_10*F_0_b + P0_1_10*F_1_b + P0_0_10*F_2_b
     V0_2_11 = P0_2_11*F_0_b + P0_1_11*F_1_b + P0_0_11*F_2_b
+
+cdef inline void recursion_35 "recursion_35_body"(State *s) noexcept nogil:
+    global P0_0q12, P0_0r12, P0_1q12, P0_1r12, V0_2q12, V0_2r12, V0_3_1, V0_3_2, V0_3_3, V0_3_4
+    global V0_3_5, V0_3_6, V0_3_7, V0_3_8, V0_3_9, V0_3_10, P0_0q11, P0_0r11, P0_1q11, P0_1r11
+    global P0_2q11, P0_2r11, V0_3q11, V0_3r11, V0_4_1, V0_4_2, V0_4_3, V0_4_4, V0_4_5, V0_4_6
+    global V0_4_7, V0_4_8, V0_4_9, P0_0q10, P0_0r10, P0_1q10
     P0_0q12 = P0_0_12 + s.h*P0_0q13
     P0_0r12 = P0_0q13 + s.h*P0_0r13
     P0_1q12 = P0_1_12 + s.h*P0_1q13
@@ -5931,23 +6119,15 @@ cdef inline void recursion_12 "recursion_12_body"(State *s) noexcept nogil:
     V0_4_7 = P0_4_7*F_0_b + P0_3_7*F_1_b + P0_2_7*F_2_b + P0_1_7*F_3 + P0_0_7*F_4
     V0_4_8 = P0_4_8*F_0_b + P0_3_8*F_1_b + P0_2_8*F_2_b + P0_1_8*F_3 + P0_0_8*F_4
     V0_4_9 = P0_4_9*F_0_b + P0_3_9*F_1_b + P0_2_9*F_2_b + P0_1_9*F_3 + P0_0_9*F_4
-
-cdef inline void recursion_13 "recursion_13_body"(State *s) noexcept nogil:
-    global P0_0q10, P0_0r10, P0_1q10, P0_1r10, P0_2q10, P0_2r10, P0_3q10, P0_3r10, V0_4q10, V0_4r10
-    global V0_5_1, V0_5_2, V0_5_3, V0_5_4, V0_5_5, V0_5_6, V0_5_7, V0_5_8, P0_0q9, P0_0r9
-    global P0_1q9, P0_1r9, P0_2q9, P0_2r9, P0_3q9, P0_3r9, P0_4q9, P0_4r9, V0_5q9, V0_5r9
-    global V0_6_1, V0_6_2, V0_6_3, V0_6_4, V0_6_5, V0_6_6, V0_6_7, P0_0q8, P0_0r8, P0_1q8
-    global P0_1r8, P0_2q8, P0_2r8, P0_3q8, P0_3r8, P0_4q8, P0_4r8, P0_5q8, P0_5r8, V0_6q8
-    global V0_6r8, V0_7_0, V0_7_1, V0_7_2, V0_7_3, V0_7_4, V0_7_5, V0_7_6, P0_0q7, P0_0r7
-    global P0_1q7, P0_1r7, P0_2q7, P0_2r7, P0_3q7, P0_3r7, P0_4q7, P0_4r7, P0_5q7, P0_5r7
-    global P0_6q7, P0_6r7, V0_7q7, V0_7r7, V0_7q6, V0_7q5, V0_7q4, V0_7q3, V0_7q2, V0_7q1
-    global V0_7q0, V0_0q13, V0_0r13, V0_0q12, V0_0r12, V0_0q11, V0_0r11, V0_0q10, V0_0r10, V0_0q9
-    global V0_0r9, V0_0q8, V0_0r8, V0_0q7, V0_0r7, V0_0q6, V0_0r6, V0_0q5, V0_0r5, V0_0q4
-    global V0_0r4, V0_0q3, V0_0r3, V0_0q2, V0_0r2, V0_0q1, V0_0r1, V0_0r0, X1_0_0, X1_0_1
-    global X1_0_2, X1_0_3, X1_0_4, X1_0_5, X1_0_6, X1_0_7, X1_0_8
     P0_0q10 = P0_0_10 + s.h*P0_0q11
     P0_0r10 = P0_0q11 + s.h*P0_0r11
     P0_1q10 = P0_1_10 + s.h*P0_1q11
+
+cdef inline void recursion_36 "recursion_36_body"(State *s) noexcept nogil:
+    global P0_1r10, P0_2q10, P0_2r10, P0_3q10, P0_3r10, V0_4q10, V0_4r10, V0_5_1, V0_5_2, V0_5_3
+    global V0_5_4, V0_5_5, V0_5_6, V0_5_7, V0_5_8, P0_0q9, P0_0r9, P0_1q9, P0_1r9, P0_2q9
+    global P0_2r9, P0_3q9, P0_3r9, P0_4q9, P0_4r9, V0_5q9, V0_5r9, V0_6_1, V0_6_2, V0_6_3
+    global V0_6_4
     P0_1r10 = P0_1q11 + s.h*P0_1r11
     P0_2q10 = P0_2_10 + s.h*P0_2q11
     P0_2r10 = P0_2q11 + s.h*P0_2r11
@@ -5983,6 +6163,11 @@ cdef inline void recursion_13 "recursion_13_body"(State *s) noexcept nogil:
       + (P0_3_3*F_3 + P0_2_3*F_4 + P0_1_3*F_5) + P0_0_3*F_6)
     V0_6_4 = ((P0_6_4*F_0_b + P0_5_4*F_1_b + P0_4_4*F_2_b)
       + (P0_3_4*F_3 + P0_2_4*F_4 + P0_1_4*F_5) + P0_0_4*F_6)
+
+cdef inline void recursion_37 "recursion_37_body"(State *s) noexcept nogil:
+    global V0_6_5, V0_6_6, V0_6_7, P0_0q8, P0_0r8, P0_1q8, P0_1r8, P0_2q8, P0_2r8, P0_3q8
+    global P0_3r8, P0_4q8, P0_4r8, P0_5q8, P0_5r8, V0_6q8, V0_6r8, V0_7_0, V0_7_1, V0_7_2
+    global V0_7_3, V0_7_4, V0_7_5, V0_7_6, P0_0q7, P0_0r7, P0_1q7, P0_1r7
     V0_6_5 = ((P0_6_5*F_0_b + P0_5_5*F_1_b + P0_4_5*F_2_b)
       + (P0_3_5*F_3 + P0_2_5*F_4 + P0_1_5*F_5) + P0_0_5*F_6)
     V0_6_6 = ((P0_6_6*F_0_b + P0_5_6*F_1_b + P0_4_6*F_2_b)
@@ -6023,6 +6208,14 @@ cdef inline void recursion_13 "recursion_13_body"(State *s) noexcept nogil:
     P0_0r7 = P0_0q8 + s.h*P0_0r8
     P0_1q7 = P0_1_7 + s.h*P0_1q8
     P0_1r7 = P0_1q8 + s.h*P0_1r8
+
+cdef inline void recursion_38 "recursion_38_body"(State *s) noexcept nogil:
+    global P0_2q7, P0_2r7, P0_3q7, P0_3r7, P0_4q7, P0_4r7, P0_5q7, P0_5r7, P0_6q7, P0_6r7
+    global V0_7q7, V0_7r7, V0_7q6, V0_7q5, V0_7q4, V0_7q3, V0_7q2, V0_7q1, V0_7q0, V0_0q13
+    global V0_0r13, V0_0q12, V0_0r12, V0_0q11, V0_0r11, V0_0q10, V0_0r10, V0_0q9, V0_0r9, V0_0q8
+    global V0_0r8, V0_0q7, V0_0r7, V0_0q6, V0_0r6, V0_0q5, V0_0r5, V0_0q4, V0_0r4, V0_0q3
+    global V0_0r3, V0_0q2, V0_0r2, V0_0q1, V0_0r1, V0_0r0, X1_0_0, X1_0_1, X1_0_2, X1_0_3
+    global X1_0_4, X1_0_5, X1_0_6, X1_0_7, X1_0_8, X1_0_9
     P0_2q7 = P0_2_7 + s.h*P0_2q8
     P0_2r7 = P0_2q8 + s.h*P0_2r8
     P0_3q7 = P0_3_7 + s.h*P0_3q8
@@ -6083,16 +6276,12 @@ cdef inline void recursion_13 "recursion_13_body"(State *s) noexcept nogil:
       + (-G_5*X1_0_3 - G_4*X1_0_4 - G_3_b*X1_0_5) - G_2_b*X1_0_6))
     X1_0_8 = (Gdi_b*((V0_1_9 - G_9*X1_0_0 - G_8*X1_0_1 - G_7*X1_0_2)
       + (-G_6*X1_0_3 - G_5*X1_0_4 - G_4*X1_0_5 - G_3_b*X1_0_6) - G_2_b*X1_0_7))
-
-cdef inline void recursion_14 "recursion_14_body"(State *s) noexcept nogil:
-    global X1_0_9, X1_0_10, X1_0_11, X1_0q12, X1_0r12, P1_0_0, P1_0_1, P1_0_2, P1_0_3, P1_0_4
-    global P1_0_5, P1_0_6, P1_0_7, P1_0_8, P1_0_9, P1_0_10, P1_0_11, P1_0q12, P1_0r12, C1_1_0
-    global C1_1_1, C1_1_2, C1_1_3, C1_1_4, C1_1_5, C1_1_6, C1_1_7, C1_1_8, C1_1_9, C1_1_10
-    global C1_1_11, C1_1q12, C1_1r12, R1_1_1, R1_1_2, R1_1_3, R1_1_4, R1_1_5, R1_1_6, R1_1_7
-    global R1_1_8, R1_1_9, R1_1_10, R1_1_11, R1_1q12, R1_1r12, X1_1_0, X1_1_1, X1_1_2, X1_1_3
-    global X1_1_4, X1_1_5, X1_1_6
     X1_0_9 = (Gdi_b*((V0_1_10 - G_10*X1_0_0 - G_9*X1_0_1 - G_8*X1_0_2 - G_7*X1_0_3)
       + (-G_6*X1_0_4 - G_5*X1_0_5 - G_4*X1_0_6 - G_3_b*X1_0_7) - G_2_b*X1_0_8))
+
+cdef inline void recursion_39 "recursion_39_body"(State *s) noexcept nogil:
+    global X1_0_10, X1_0_11, X1_0q12, X1_0r12, P1_0_0, P1_0_1, P1_0_2, P1_0_3, P1_0_4, P1_0_5
+    global P1_0_6, P1_0_7, P1_0_8, P1_0_9, P1_0_10
     X1_0_10 = (Gdi_b*((V0_1_11 - G_11*X1_0_0 - G_10*X1_0_1 - G_9*X1_0_2 - G_8*X1_0_3)
       + (-G_7*X1_0_4 - G_6*X1_0_5 - G_5*X1_0_6 - G_4*X1_0_7 - G_3_b*X1_0_8) - G_2_b*X1_0_9))
     X1_0_11 = (Gdi_b*((V0_1_12 - G_12*X1_0_0 - G_11*X1_0_1 - G_10*X1_0_2)
@@ -6120,6 +6309,10 @@ cdef inline void recursion_14 "recursion_14_body"(State *s) noexcept nogil:
       + (L0_4*X1_0_5 + L0_3*X1_0_6 + L0_2*X1_0_7 + L0_1*X1_0_8) + N_0*X1_0_9)
     P1_0_10 = ((L0_10*X1_0_0 + L0_9*X1_0_1 + L0_8*X1_0_2 + L0_7*X1_0_3 + L0_6*X1_0_4)
       + (L0_5*X1_0_5 + L0_4*X1_0_6 + L0_3*X1_0_7 + L0_2*X1_0_8 + L0_1*X1_0_9) + N_0*X1_0_10)
+
+cdef inline void recursion_40 "recursion_40_body"(State *s) noexcept nogil:
+    global P1_0_11, P1_0q12, P1_0r12, C1_1_0, C1_1_1, C1_1_2, C1_1_3, C1_1_4, C1_1_5, C1_1_6
+    global C1_1_7, C1_1_8, C1_1_9, C1_1_10, C1_1_11
     P1_0_11 = ((L0_11*X1_0_0 + L0_10*X1_0_1 + L0_9*X1_0_2 + L0_8*X1_0_3)
       + (L0_7*X1_0_4 + L0_6*X1_0_5 + L0_5*X1_0_6 + L0_4*X1_0_7)
       + (L0_3*X1_0_8 + L0_2*X1_0_9 + L0_1*X1_0_10) + N_0*X1_0_11)
@@ -6148,6 +6341,11 @@ cdef inline void recursion_14 "recursion_14_body"(State *s) noexcept nogil:
     C1_1_11 = ((L1_11*X1_0_0 + L1_10*X1_0_1 + L1_9*X1_0_2 + L1_8*X1_0_3)
       + (L1_7*X1_0_4 + L1_6*X1_0_5 + L1_5*X1_0_6 + L1_4*X1_0_7)
       + (L1_3*X1_0_8 + L1_2*X1_0_9 + L1_1*X1_0_10) + L1_0*X1_0_11)
+
+cdef inline void recursion_41 "recursion_41_body"(State *s) noexcept nogil:
+    global C1_1q12, C1_1r12, R1_1_1, R1_1_2, R1_1_3, R1_1_4, R1_1_5, R1_1_6, R1_1_7, R1_1_8
+    global R1_1_9, R1_1_10, R1_1_11, R1_1q12, R1_1r12, X1_1_0, X1_1_1, X1_1_2, X1_1_3, X1_1_4
+    global X1_1_5, X1_1_6, X1_1_7, X1_1_8, X1_1_9
     C1_1q12 = ((L1q12*X1_0_0 + L1q11*X1_0_1 + L1q10*X1_0_2 + L1q9*X1_0_3)
       + (L1q8*X1_0_4 + L1q7*X1_0_5 + L1q6*X1_0_6 + L1q5*X1_0_7)
       + (L1q4*X1_0_8 + L1q3*X1_0_9 + L1q2*X1_0_10 + L1q1*X1_0_11) + L1q0*X1_0q12)
@@ -6175,18 +6373,16 @@ cdef inline void recursion_14 "recursion_14_body"(State *s) noexcept nogil:
     X1_1_5 = Gdi_b*(R1_1_6 - G_6*X1_1_0 - G_5*X1_1_1 - G_4*X1_1_2 - G_3_b*X1_1_3 - G_2_b*X1_1_4)
     X1_1_6 = (Gdi_b*((R1_1_7 - G_7*X1_1_0 - G_6*X1_1_1)
       + (-G_5*X1_1_2 - G_4*X1_1_3 - G_3_b*X1_1_4) - G_2_b*X1_1_5))
-
-cdef inline void recursion_15 "recursion_15_body"(State *s) noexcept nogil:
-    global X1_1_7, X1_1_8, X1_1_9, X1_1_10, X1_1q11, X1_1r11, P1_1_0, P1_1_1, P1_1_2, P1_1_3
-    global P1_1_4, P1_1_5, P1_1_6, P1_1_7, P1_1_8, P1_1_9, P1_1_10, C1_1q11, C1_1r11, P1_1q11
-    global P1_1r11, C1_2_0, C1_2_1, C1_2_2, C1_2_3, C1_2_4, C1_2_5, C1_2_6, C1_2_7, C1_2_8
-    global C1_2_9, C1_2_10, X1_0q11, X1_0r11, C1_2q11
     X1_1_7 = (Gdi_b*((R1_1_8 - G_8*X1_1_0 - G_7*X1_1_1 - G_6*X1_1_2)
       + (-G_5*X1_1_3 - G_4*X1_1_4 - G_3_b*X1_1_5) - G_2_b*X1_1_6))
     X1_1_8 = (Gdi_b*((R1_1_9 - G_9*X1_1_0 - G_8*X1_1_1 - G_7*X1_1_2)
       + (-G_6*X1_1_3 - G_5*X1_1_4 - G_4*X1_1_5 - G_3_b*X1_1_6) - G_2_b*X1_1_7))
     X1_1_9 = (Gdi_b*((R1_1_10 - G_10*X1_1_0 - G_9*X1_1_1 - G_8*X1_1_2 - G_7*X1_1_3)
       + (-G_6*X1_1_4 - G_5*X1_1_5 - G_4*X1_1_6 - G_3_b*X1_1_7) - G_2_b*X1_1_8))
+
+cdef inline void recursion_42 "recursion_42_body"(State *s) noexcept nogil:
+    global X1_1_10, X1_1q11, X1_1r11, P1_1_0, P1_1_1, P1_1_2, P1_1_3, P1_1_4, P1_1_5, P1_1_6
+    global P1_1_7, P1_1_8, P1_1_9, P1_1_10
     X1_1_10 = (Gdi_b*((R1_1_11 - G_11*X1_1_0 - G_10*X1_1_1 - G_9*X1_1_2 - G_8*X1_1_3)
       + (-G_7*X1_1_4 - G_6*X1_1_5 - G_5*X1_1_6 - G_4*X1_1_7 - G_3_b*X1_1_8) - G_2_b*X1_1_9))
     X1_1q11 = (Gdj*((R1_1q12 - Gdq11*X1_1_0 - Gdq10*X1_1_1 - Gdq9*X1_1_2)
@@ -6213,6 +6409,10 @@ cdef inline void recursion_15 "recursion_15_body"(State *s) noexcept nogil:
     P1_1_10 = ((C1_1_10 + L0_10*X1_1_0 + L0_9*X1_1_1 + L0_8*X1_1_2)
       + (L0_7*X1_1_3 + L0_6*X1_1_4 + L0_5*X1_1_5 + L0_4*X1_1_6)
       + (L0_3*X1_1_7 + L0_2*X1_1_8 + L0_1*X1_1_9) + N_0*X1_1_10)
+
+cdef inline void recursion_43 "recursion_43_body"(State *s) noexcept nogil:
+    global C1_1q11, C1_1r11, P1_1q11, P1_1r11, C1_2_0, C1_2_1, C1_2_2, C1_2_3, C1_2_4, C1_2_5
+    global C1_2_6, C1_2_7, C1_2_8
     C1_1q11 = C1_1_11 + s.h*C1_1q12
     C1_1r11 = C1_1q12 + s.h*C1_1r12
     P1_1q11 = ((Nq11*X1_1_0 + Nq10*X1_1_1 + Nq9*X1_1_2 + Nq8*X1_1_3)
@@ -6241,6 +6441,10 @@ cdef inline void recursion_15 "recursion_15_body"(State *s) noexcept nogil:
       + (L2_3*X1_0_5 + L2_2*X1_0_6 + L2_1*X1_0_7 + L2_0*X1_0_8 + L1_8*X1_1_0)
       + (L1_7*X1_1_1 + L1_6*X1_1_2 + L1_5*X1_1_3 + L1_4*X1_1_4 + L1_3*X1_1_5)
       + (L1_2*X1_1_6 + L1_1*X1_1_7) + L1_0*X1_1_8)
+
+cdef inline void recursion_44 "recursion_44_body"(State *s) noexcept nogil:
+    global C1_2_9, C1_2_10, X1_0q11, X1_0r11, C1_2q11, C1_2r11, R1_2_1, R1_2_2, R1_2_3, R1_2_4
+    global R1_2_5
     C1_2_9 = ((L2_9*X1_0_0 + L2_8*X1_0_1 + L2_7*X1_0_2 + L2_6*X1_0_3 + L2_5*X1_0_4)
       + (L2_4*X1_0_5 + L2_3*X1_0_6 + L2_2*X1_0_7 + L2_1*X1_0_8 + L2_0*X1_0_9)
       + (L1_9*X1_1_0 + L1_8*X1_1_1 + L1_7*X1_1_2 + L1_6*X1_1_3 + L1_5*X1_1_4)
@@ -6257,13 +6461,6 @@ cdef inline void recursion_15 "recursion_15_body"(State *s) noexcept nogil:
       + (L2q1*X1_0_10 + L1q11*X1_1_0 + L1q10*X1_1_1 + L1q9*X1_1_2 + L1q8*X1_1_3)
       + (L1q7*X1_1_4 + L1q6*X1_1_5 + L1q5*X1_1_6 + L1q4*X1_1_7 + L1q3*X1_1_8)
       + (L1q2*X1_1_9 + L1q1*X1_1_10 + L1q0*X1_1q11) + L2q0*X1_0q11)
-
-cdef inline void recursion_16 "recursion_16_body"(State *s) noexcept nogil:
-    global C1_2r11, R1_2_1, R1_2_2, R1_2_3, R1_2_4, R1_2_5, R1_2_6, R1_2_7, R1_2_8, R1_2_9
-    global R1_2_10, R1_2q11, R1_2r11, X1_2_0, X1_2_1, X1_2_2, X1_2_3, X1_2_4, X1_2_5, X1_2_6
-    global X1_2_7, X1_2_8, X1_2_9, X1_2q10, X1_2r10, P1_2_0, P1_2_1, P1_2_2, P1_2_3, P1_2_4
-    global P1_2_5, P1_2_6, P1_2_7, P1_2_8, P1_2_9, C1_2q10, C1_2r10, P1_2q10, P1_2r10, C1_3_0
-    global C1_3_1, C1_3_2, C1_3_3, C1_3_4, C1_3_5, C1_3_6, C1_3_7
     C1_2r11 = ((L2r11*X1_0_0 + L2r10*X1_0_1 + L2r9*X1_0_2 + L2r8*X1_0_3 + L2r7*X1_0_4)
       + (L2r6*X1_0_5 + L2r5*X1_0_6 + L2r4*X1_0_7 + L2r3*X1_0_8 + L2r2*X1_0_9)
       + (L2r1*X1_0_10 + L1r11*X1_1_0 + L1r10*X1_1_1 + L1r9*X1_1_2 + L1r8*X1_1_3)
@@ -6274,6 +6471,11 @@ cdef inline void recursion_16 "recursion_16_body"(State *s) noexcept nogil:
     R1_2_3 = V0_3_3 + S_1_a*C1_2_2 + S_0*C1_2_3
     R1_2_4 = V0_3_4 + S_1_a*C1_2_3 + S_0*C1_2_4
     R1_2_5 = V0_3_5 + S_1_a*C1_2_4 + S_0*C1_2_5
+
+cdef inline void recursion_45 "recursion_45_body"(State *s) noexcept nogil:
+    global R1_2_6, R1_2_7, R1_2_8, R1_2_9, R1_2_10, R1_2q11, R1_2r11, X1_2_0, X1_2_1, X1_2_2
+    global X1_2_3, X1_2_4, X1_2_5, X1_2_6, X1_2_7, X1_2_8, X1_2_9, X1_2q10, X1_2r10, P1_2_0
+    global P1_2_1, P1_2_2, P1_2_3, P1_2_4, P1_2_5
     R1_2_6 = V0_3_6 + S_1_a*C1_2_5 + S_0*C1_2_6
     R1_2_7 = V0_3_7 + S_1_a*C1_2_6 + S_0*C1_2_7
     R1_2_8 = V0_3_8 + S_1_a*C1_2_7 + S_0*C1_2_8
@@ -6307,6 +6509,10 @@ cdef inline void recursion_16 "recursion_16_body"(State *s) noexcept nogil:
     P1_2_4 = C1_2_4 + L0_4*X1_2_0 + L0_3*X1_2_1 + L0_2*X1_2_2 + L0_1*X1_2_3 + N_0*X1_2_4
     P1_2_5 = ((C1_2_5 + L0_5*X1_2_0 + L0_4*X1_2_1)
       + (L0_3*X1_2_2 + L0_2*X1_2_3 + L0_1*X1_2_4) + N_0*X1_2_5)
+
+cdef inline void recursion_46 "recursion_46_body"(State *s) noexcept nogil:
+    global P1_2_6, P1_2_7, P1_2_8, P1_2_9, C1_2q10, C1_2r10, P1_2q10, P1_2r10, C1_3_0, C1_3_1
+    global C1_3_2, C1_3_3, C1_3_4
     P1_2_6 = ((C1_2_6 + L0_6*X1_2_0 + L0_5*X1_2_1 + L0_4*X1_2_2)
       + (L0_3*X1_2_3 + L0_2*X1_2_4 + L0_1*X1_2_5) + N_0*X1_2_6)
     P1_2_7 = ((C1_2_7 + L0_7*X1_2_0 + L0_6*X1_2_1 + L0_5*X1_2_2)
@@ -6333,6 +6539,9 @@ cdef inline void recursion_16 "recursion_16_body"(State *s) noexcept nogil:
     C1_3_4 = ((L3_4*X1_0_0 + L3_3*X1_0_1 + L3_2*X1_0_2 + L3_1*X1_0_3 + L3_0*X1_0_4)
       + (L2_4*X1_1_0 + L2_3*X1_1_1 + L2_2*X1_1_2 + L2_1*X1_1_3 + L2_0*X1_1_4)
       + (L1_4*X1_2_0 + L1_3*X1_2_1 + L1_2*X1_2_2 + L1_1*X1_2_3) + L1_0*X1_2_4)
+
+cdef inline void recursion_47 "recursion_47_body"(State *s) noexcept nogil:
+    global C1_3_5, C1_3_6, C1_3_7, C1_3_8, C1_3_9
     C1_3_5 = ((L3_5*X1_0_0 + L3_4*X1_0_1 + L3_3*X1_0_2 + L3_2*X1_0_3 + L3_1*X1_0_4)
       + (L3_0*X1_0_5 + L2_5*X1_1_0 + L2_4*X1_1_1 + L2_3*X1_1_2 + L2_2*X1_1_3)
       + (L2_1*X1_1_4 + L2_0*X1_1_5 + L1_5*X1_2_0 + L1_4*X1_2_1 + L1_3*X1_2_2)
@@ -6346,13 +6555,6 @@ cdef inline void recursion_16 "recursion_16_body"(State *s) noexcept nogil:
       + (L2_5*X1_1_2 + L2_4*X1_1_3 + L2_3*X1_1_4 + L2_2*X1_1_5 + L2_1*X1_1_6)
       + (L2_0*X1_1_7 + L1_7*X1_2_0 + L1_6*X1_2_1 + L1_5*X1_2_2 + L1_4*X1_2_3)
       + (L1_3*X1_2_4 + L1_2*X1_2_5 + L1_1*X1_2_6) + L1_0*X1_2_7)
-
-cdef inline void recursion_17 "recursion_17_body"(State *s) noexcept nogil:
-    global C1_3_8, C1_3_9, X1_0q10, X1_0r10, X1_1q10, X1_1r10, C1_3q10, C1_3r10, R1_3_1, R1_3_2
-    global R1_3_3, R1_3_4, R1_3_5, R1_3_6, R1_3_7, R1_3_8, R1_3_9, R1_3q10, R1_3r10, X1_3_0
-    global X1_3_1, X1_3_2, X1_3_3, X1_3_4, X1_3_5, X1_3_6, X1_3_7, X1_3_8, X1_3q9, X1_3r9
-    global P1_3_0, P1_3_1, P1_3_2, P1_3_3, P1_3_4, P1_3_5, P1_3_6, P1_3_7, P1_3_8, C1_3q9
-    global C1_3r9, P1_3q9, P1_3r9, C1_4_0, C1_4_1, C1_4_2, C1_4_3
     C1_3_8 = ((L3_8*X1_0_0 + L3_7*X1_0_1 + L3_6*X1_0_2 + L3_5*X1_0_3 + L3_4*X1_0_4)
       + (L3_3*X1_0_5 + L3_2*X1_0_6 + L3_1*X1_0_7 + L3_0*X1_0_8 + L2_8*X1_1_0)
       + (L2_7*X1_1_1 + L2_6*X1_1_2 + L2_5*X1_1_3 + L2_4*X1_1_4 + L2_3*X1_1_5)
@@ -6365,6 +6567,11 @@ cdef inline void recursion_17 "recursion_17_body"(State *s) noexcept nogil:
       + (L2_4*X1_1_5 + L2_3*X1_1_6 + L2_2*X1_1_7 + L2_1*X1_1_8 + L2_0*X1_1_9)
       + (L1_9*X1_2_0 + L1_8*X1_2_1 + L1_7*X1_2_2 + L1_6*X1_2_3 + L1_5*X1_2_4)
       + (L1_4*X1_2_5 + L1_3*X1_2_6 + L1_2*X1_2_7 + L1_1*X1_2_8) + L1_0*X1_2_9)
+
+cdef inline void recursion_48 "recursion_48_body"(State *s) noexcept nogil:
+    global X1_0q10, X1_0r10, X1_1q10, X1_1r10, C1_3q10, C1_3r10, R1_3_1, R1_3_2, R1_3_3, R1_3_4
+    global R1_3_5, R1_3_6, R1_3_7, R1_3_8, R1_3_9, R1_3q10, R1_3r10, X1_3_0, X1_3_1, X1_3_2
+    global X1_3_3
     X1_0q10 = X1_0_10 + s.h*X1_0q11
     X1_0r10 = X1_0q11 + s.h*X1_0r11
     X1_1q10 = X1_1_10 + s.h*X1_1q11
@@ -6398,6 +6605,10 @@ cdef inline void recursion_17 "recursion_17_body"(State *s) noexcept nogil:
     X1_3_1 = Gdi_b*(R1_3_2 - G_2_b*X1_3_0)
     X1_3_2 = Gdi_b*(R1_3_3 - G_3_b*X1_3_0 - G_2_b*X1_3_1)
     X1_3_3 = Gdi_b*(R1_3_4 - G_4*X1_3_0 - G_3_b*X1_3_1 - G_2_b*X1_3_2)
+
+cdef inline void recursion_49 "recursion_49_body"(State *s) noexcept nogil:
+    global X1_3_4, X1_3_5, X1_3_6, X1_3_7, X1_3_8, X1_3q9, X1_3r9, P1_3_0, P1_3_1, P1_3_2
+    global P1_3_3, P1_3_4, P1_3_5, P1_3_6, P1_3_7, P1_3_8, C1_3q9, C1_3r9, P1_3q9
     X1_3_4 = Gdi_b*(R1_3_5 - G_5*X1_3_0 - G_4*X1_3_1 - G_3_b*X1_3_2 - G_2_b*X1_3_3)
     X1_3_5 = Gdi_b*(R1_3_6 - G_6*X1_3_0 - G_5*X1_3_1 - G_4*X1_3_2 - G_3_b*X1_3_3 - G_2_b*X1_3_4)
     X1_3_6 = (Gdi_b*((R1_3_7 - G_7*X1_3_0 - G_6*X1_3_1)
@@ -6427,6 +6638,9 @@ cdef inline void recursion_17 "recursion_17_body"(State *s) noexcept nogil:
     C1_3r9 = C1_3q10 + s.h*C1_3r10
     P1_3q9 = ((Nq9*X1_3_0 + Nq8*X1_3_1 + Nq7*X1_3_2 + Nq6*X1_3_3 + Nq5*X1_3_4)
       + (Nq4*X1_3_5 + Nq3*X1_3_6 + Nq2*X1_3_7 + Nq1*X1_3_8 + Nq0*X1_3q9) + C1_3q9)
+
+cdef inline void recursion_50 "recursion_50_body"(State *s) noexcept nogil:
+    global P1_3r9, C1_4_0, C1_4_1, C1_4_2, C1_4_3, C1_4_4, C1_4_5, C1_4_6
     P1_3r9 = ((Nr9*X1_3_0 + Nr8*X1_3_1 + Nr7*X1_3_2 + Nr6*X1_3_3)
       + (Nr5*X1_3_4 + Nr4*X1_3_5 + Nr3*X1_3_6 + Nr2*X1_3_7)
       + (Nr1*X1_3_8 + Nr0*X1_3q9 + Nq0*X1_3r9) + C1_3r9)
@@ -6439,12 +6653,6 @@ cdef inline void recursion_17 "recursion_17_body"(State *s) noexcept nogil:
     C1_4_3 = ((L4_3*X1_0_0 + L4_2*X1_0_1 + L4_1*X1_0_2 + L4_0*X1_0_3 + L3_3*X1_1_0)
       + (L3_2*X1_1_1 + L3_1*X1_1_2 + L3_0*X1_1_3 + L2_3*X1_2_0 + L2_2*X1_2_1)
       + (L2_1*X1_2_2 + L2_0*X1_2_3 + L1_3*X1_3_0 + L1_2*X1_3_1 + L1_1*X1_3_2) + L1_0*X1_3_3)
-
-cdef inline void recursion_18 "recursion_18_body"(State *s) noexcept nogil:
-    global C1_4_4, C1_4_5, C1_4_6, C1_4_7, C1_4_8, X1_0q9, X1_0r9, X1_1q9, X1_1r9, X1_2q9
-    global X1_2r9, C1_4q9, C1_4r9, R1_4_1, R1_4_2, R1_4_3, R1_4_4, R1_4_5, R1_4_6, R1_4_7
-    global R1_4_8, R1_4q9, R1_4r9, X1_4_0, X1_4_1, X1_4_2, X1_4_3, X1_4_4, X1_4_5, X1_4_6
-    global X1_4_7, X1_4q8, X1_4r8, P1_4_0, P1_4_1, P1_4_2
     C1_4_4 = ((L4_4*X1_0_0 + L4_3*X1_0_1 + L4_2*X1_0_2 + L4_1*X1_0_3 + L4_0*X1_0_4)
       + (L3_4*X1_1_0 + L3_3*X1_1_1 + L3_2*X1_1_2 + L3_1*X1_1_3 + L3_0*X1_1_4)
       + (L2_4*X1_2_0 + L2_3*X1_2_1 + L2_2*X1_2_2 + L2_1*X1_2_3 + L2_0*X1_2_4)
@@ -6460,6 +6668,9 @@ cdef inline void recursion_18 "recursion_18_body"(State *s) noexcept nogil:
       + (L2_5*X1_2_1 + L2_4*X1_2_2 + L2_3*X1_2_3 + L2_2*X1_2_4 + L2_1*X1_2_5)
       + (L2_0*X1_2_6 + L1_6*X1_3_0 + L1_5*X1_3_1 + L1_4*X1_3_2 + L1_3*X1_3_3)
       + (L1_2*X1_3_4 + L1_1*X1_3_5) + L1_0*X1_3_6)
+
+cdef inline void recursion_51 "recursion_51_body"(State *s) noexcept nogil:
+    global C1_4_7, C1_4_8, X1_0q9, X1_0r9, X1_1q9, X1_1r9, X1_2q9, X1_2r9, C1_4q9
     C1_4_7 = ((L4_7*X1_0_0 + L4_6*X1_0_1 + L4_5*X1_0_2 + L4_4*X1_0_3 + L4_3*X1_0_4)
       + (L4_2*X1_0_5 + L4_1*X1_0_6 + L4_0*X1_0_7 + L3_7*X1_1_0 + L3_6*X1_1_1)
       + (L3_5*X1_1_2 + L3_4*X1_1_3 + L3_3*X1_1_4 + L3_2*X1_1_5 + L3_1*X1_1_6)
@@ -6488,6 +6699,10 @@ cdef inline void recursion_18 "recursion_18_body"(State *s) noexcept nogil:
       + (L2q2*X1_2_7 + L2q1*X1_2_8 + L1q9*X1_3_0 + L1q8*X1_3_1 + L1q7*X1_3_2)
       + (L1q6*X1_3_3 + L1q5*X1_3_4 + L1q4*X1_3_5 + L1q3*X1_3_6 + L1q2*X1_3_7)
       + (L1q1*X1_3_8 + L1q0*X1_3q9 + L4q0*X1_0q9 + L3q0*X1_1q9) + L2q0*X1_2q9)
+
+cdef inline void recursion_52 "recursion_52_body"(State *s) noexcept nogil:
+    global C1_4r9, R1_4_1, R1_4_2, R1_4_3, R1_4_4, R1_4_5, R1_4_6, R1_4_7, R1_4_8, R1_4q9
+    global R1_4r9, X1_4_0, X1_4_1, X1_4_2, X1_4_3, X1_4_4, X1_4_5, X1_4_6, X1_4_7, X1_4q8
     C1_4r9 = ((L4r9*X1_0_0 + L4r8*X1_0_1 + L4r7*X1_0_2 + L4r6*X1_0_3 + L4r5*X1_0_4)
       + (L4r4*X1_0_5 + L4r3*X1_0_6 + L4r2*X1_0_7 + L4r1*X1_0_8 + L3r9*X1_1_0)
       + (L3r8*X1_1_1 + L3r7*X1_1_2 + L3r6*X1_1_3 + L3r5*X1_1_4 + L3r4*X1_1_5)
@@ -6519,16 +6734,15 @@ cdef inline void recursion_18 "recursion_18_body"(State *s) noexcept nogil:
       + (-G_5*X1_4_3 - G_4*X1_4_4 - G_3_b*X1_4_5) - G_2_b*X1_4_6))
     X1_4q8 = (Gdj*((R1_4q9 - Gdq8*X1_4_0 - Gdq7*X1_4_1 - Gdq6*X1_4_2)
       + (-Gdq5*X1_4_3 - Gdq4*X1_4_4 - Gdq3*X1_4_5 - Gdq2*X1_4_6) - Gdq1*X1_4_7))
+
+cdef inline void recursion_53 "recursion_53_body"(State *s) noexcept nogil:
+    global X1_4r8, P1_4_0, P1_4_1, P1_4_2, P1_4_3, P1_4_4, P1_4_5, P1_4_6, P1_4_7, C1_4q8
+    global C1_4r8, P1_4q8, P1_4r8, C1_5_0, C1_5_1, C1_5_2, C1_5_3
     X1_4r8 = (Gdj*((R1_4r9 - Gdr8*X1_4_0 - Gdr7*X1_4_1 - Gdr6*X1_4_2 - Gdr5*X1_4_3)
       + (-Gdr4*X1_4_4 - Gdr3*X1_4_5 - Gdr2*X1_4_6 - Gdr1*X1_4_7) - Gdr0*X1_4q8))
     P1_4_0 = C1_4_0 + N_0*X1_4_0
     P1_4_1 = C1_4_1 + L0_1*X1_4_0 + N_0*X1_4_1
     P1_4_2 = C1_4_2 + L0_2*X1_4_0 + L0_1*X1_4_1 + N_0*X1_4_2
-
-cdef inline void recursion_19 "recursion_19_body"(State *s) noexcept nogil:
-    global P1_4_3, P1_4_4, P1_4_5, P1_4_6, P1_4_7, C1_4q8, C1_4r8, P1_4q8, P1_4r8, C1_5_0
-    global C1_5_1, C1_5_2, C1_5_3, C1_5_4, C1_5_5, C1_5_6, C1_5_7, X1_0q8, X1_0r8, X1_1q8
-    global X1_1r8, X1_2q8, X1_2r8, X1_3q8, X1_3r8, C1_5q8, C1_5r8
     P1_4_3 = C1_4_3 + L0_3*X1_4_0 + L0_2*X1_4_1 + L0_1*X1_4_2 + N_0*X1_4_3
     P1_4_4 = C1_4_4 + L0_4*X1_4_0 + L0_3*X1_4_1 + L0_2*X1_4_2 + L0_1*X1_4_3 + N_0*X1_4_4
     P1_4_5 = ((C1_4_5 + L0_5*X1_4_0 + L0_4*X1_4_1)
@@ -6553,6 +6767,9 @@ cdef inline void recursion_19 "recursion_19_body"(State *s) noexcept nogil:
       + (L4_2*X1_1_1 + L4_1*X1_1_2 + L4_0*X1_1_3 + L3_3*X1_2_0 + L3_2*X1_2_1)
       + (L3_1*X1_2_2 + L3_0*X1_2_3 + L2_3*X1_3_0 + L2_2*X1_3_1 + L2_1*X1_3_2)
       + (L2_0*X1_3_3 + L1_3*X1_4_0 + L1_2*X1_4_1 + L1_1*X1_4_2) + L1_0*X1_4_3)
+
+cdef inline void recursion_54 "recursion_54_body"(State *s) noexcept nogil:
+    global C1_5_4, C1_5_5, C1_5_6, C1_5_7
     C1_5_4 = ((L5_4*X1_0_0 + L5_3*X1_0_1 + L5_2*X1_0_2 + L5_1*X1_0_3 + L5_0*X1_0_4)
       + (L4_4*X1_1_0 + L4_3*X1_1_1 + L4_2*X1_1_2 + L4_1*X1_1_3 + L4_0*X1_1_4)
       + (L3_4*X1_2_0 + L3_3*X1_2_1 + L3_2*X1_2_2 + L3_1*X1_2_3 + L3_0*X1_2_4)
@@ -6579,6 +6796,9 @@ cdef inline void recursion_19 "recursion_19_body"(State *s) noexcept nogil:
       + (L2_6*X1_3_1 + L2_5*X1_3_2 + L2_4*X1_3_3 + L2_3*X1_3_4 + L2_2*X1_3_5)
       + (L2_1*X1_3_6 + L2_0*X1_3_7 + L1_7*X1_4_0 + L1_6*X1_4_1 + L1_5*X1_4_2)
       + (L1_4*X1_4_3 + L1_3*X1_4_4 + L1_2*X1_4_5 + L1_1*X1_4_6) + L1_0*X1_4_7)
+
+cdef inline void recursion_55 "recursion_55_body"(State *s) noexcept nogil:
+    global X1_0q8, X1_0r8, X1_1q8, X1_1r8, X1_2q8, X1_2r8, X1_3q8, X1_3r8, C1_5q8, C1_5r8
     X1_0q8 = X1_0_8 + s.h*X1_0q9
     X1_0r8 = X1_0q9 + s.h*X1_0r9
     X1_1q8 = X1_1_8 + s.h*X1_1q9
@@ -6607,12 +6827,10 @@ cdef inline void recursion_19 "recursion_19_body"(State *s) noexcept nogil:
       + (L1r0*X1_4q8 + L1q0*X1_4r8 + L5r0*X1_0q8 + L5q0*X1_0r8 + L4r0*X1_1q8)
       + (L4q0*X1_1r8 + L3r0*X1_2q8 + L3q0*X1_2r8 + L2r0*X1_3q8) + L2q0*X1_3r8)
 
-cdef inline void recursion_20 "recursion_20_body"(State *s) noexcept nogil:
+cdef inline void recursion_56 "recursion_56_body"(State *s) noexcept nogil:
     global R1_5_1, R1_5_2, R1_5_3, R1_5_4, R1_5_5, R1_5_6, R1_5_7, R1_5q8, R1_5r8, X1_5_0
     global X1_5_1, X1_5_2, X1_5_3, X1_5_4, X1_5_5, X1_5_6, X1_5q7, X1_5r7, P1_5_0, P1_5_1
-    global P1_5_2, P1_5_3, P1_5_4, P1_5_5, P1_5_6, C1_5q7, C1_5r7, P1_5q7, P1_5r7, C1_6_0
-    global C1_6_1, C1_6_2, C1_6_3, C1_6_4, C1_6_5, C1_6_6, X1_0q7, X1_0r7, X1_1q7, X1_1r7
-    global X1_2q7, X1_2r7, X1_3q7, X1_3r7, X1_4q7, X1_4r7, C1_6q7
+    global P1_5_2, P1_5_3, P1_5_4, P1_5_5, P1_5_6, C1_5q7, C1_5r7, P1_5q7, P1_5r7
     R1_5_1 = V0_6_1 + S_1_a*C1_5_0 + S_0*C1_5_1
     R1_5_2 = V0_6_2 + S_1_a*C1_5_1 + S_0*C1_5_2
     R1_5_3 = V0_6_3 + S_1_a*C1_5_2 + S_0*C1_5_3
@@ -6649,6 +6867,9 @@ cdef inline void recursion_20 "recursion_20_body"(State *s) noexcept nogil:
       + (Nq3*X1_5_4 + Nq2*X1_5_5 + Nq1*X1_5_6 + Nq0*X1_5q7) + C1_5q7)
     P1_5r7 = ((Nr7*X1_5_0 + Nr6*X1_5_1 + Nr5*X1_5_2 + Nr4*X1_5_3 + Nr3*X1_5_4)
       + (Nr2*X1_5_5 + Nr1*X1_5_6 + Nr0*X1_5q7 + Nq0*X1_5r7) + C1_5r7)
+
+cdef inline void recursion_57 "recursion_57_body"(State *s) noexcept nogil:
+    global C1_6_0, C1_6_1, C1_6_2, C1_6_3, C1_6_4, C1_6_5
     C1_6_0 = L6_0*X1_0_0 + L5_0*X1_1_0 + L4_0*X1_2_0 + L3_0*X1_3_0 + L2_0*X1_4_0 + L1_0*X1_5_0
     C1_6_1 = ((L6_1*X1_0_0 + L6_0*X1_0_1 + L5_1*X1_1_0 + L5_0*X1_1_1)
       + (L4_1*X1_2_0 + L4_0*X1_2_1 + L3_1*X1_3_0 + L3_0*X1_3_1)
@@ -6675,6 +6896,10 @@ cdef inline void recursion_20 "recursion_20_body"(State *s) noexcept nogil:
       + (L3_3*X1_3_2 + L3_2*X1_3_3 + L3_1*X1_3_4 + L3_0*X1_3_5 + L2_5*X1_4_0)
       + (L2_4*X1_4_1 + L2_3*X1_4_2 + L2_2*X1_4_3 + L2_1*X1_4_4 + L2_0*X1_4_5)
       + (L1_5*X1_5_0 + L1_4*X1_5_1 + L1_3*X1_5_2 + L1_2*X1_5_3 + L1_1*X1_5_4) + L1_0*X1_5_5)
+
+cdef inline void recursion_58 "recursion_58_body"(State *s) noexcept nogil:
+    global C1_6_6, X1_0q7, X1_0r7, X1_1q7, X1_1r7, X1_2q7, X1_2r7, X1_3q7, X1_3r7, X1_4q7
+    global X1_4r7, C1_6q7, C1_6r7
     C1_6_6 = ((L6_6*X1_0_0 + L6_5*X1_0_1 + L6_4*X1_0_2 + L6_3*X1_0_3 + L6_2*X1_0_4)
       + (L6_1*X1_0_5 + L6_0*X1_0_6 + L5_6*X1_1_0 + L5_5*X1_1_1 + L5_4*X1_1_2)
       + (L5_3*X1_1_3 + L5_2*X1_1_4 + L5_1*X1_1_5 + L5_0*X1_1_6 + L4_6*X1_2_0)
@@ -6704,17 +6929,6 @@ cdef inline void recursion_20 "recursion_20_body"(State *s) noexcept nogil:
       + (L1q7*X1_5_0 + L1q6*X1_5_1 + L1q5*X1_5_2 + L1q4*X1_5_3 + L1q3*X1_5_4)
       + (L1q2*X1_5_5 + L1q1*X1_5_6 + L1q0*X1_5q7 + L6q0*X1_0q7 + L5q0*X1_1q7)
       + (L4q0*X1_2q7 + L3q0*X1_3q7) + L2q0*X1_4q7)
-
-cdef inline void recursion_21 "recursion_21_body"(State *s) noexcept nogil:
-    global C1_6r7, R1_6_1, R1_6_2, R1_6_3, R1_6_4, R1_6_5, R1_6_6, R1_6q7, R1_6r7, X1_6_0
-    global X1_6_1, X1_6_2, X1_6_3, X1_6_4, X1_6_5, X1_6q6, X1_6r6, P1_6_0, P1_6_1, P1_6_2
-    global P1_6_3, P1_6_4, P1_6_5, C1_6q6, C1_6r6, P1_6q6, P1_6r6, V1_0_1, V1_0_2, V1_0_3
-    global V1_0_4, V1_0_5, V1_0_6, V1_0_7, V1_0_8, V1_0_9, V1_0_10, V1_0_11, V1_0q12, V1_0r12
-    global H1_0, H1_1, V1_1_1, V1_1_2, V1_1_3, V1_1_4, V1_1_5, V1_1_6, V1_1_7, V1_1_8
-    global V1_1_9, V1_1_10, P1_0q11, P1_0r11, V1_1q11, V1_1r11, V1_2_1, V1_2_2, V1_2_3, V1_2_4
-    global V1_2_5, V1_2_6, V1_2_7, V1_2_8, V1_2_9, P1_1q10, P1_1r10, V1_2q10, V1_2r10, V1_3_1
-    global V1_3_2, V1_3_3, V1_3_4, V1_3_5, V1_3_6, V1_3_7, V1_3_8, P1_2q9, P1_2r9, V1_3q9
-    global V1_3r9, V1_4_1, V1_4_2, V1_4_3, V1_4_4, V1_4_5, V1_4_6
     C1_6r7 = ((L6r7*X1_0_0 + L6r6*X1_0_1 + L6r5*X1_0_2 + L6r4*X1_0_3 + L6r3*X1_0_4)
       + (L6r2*X1_0_5 + L6r1*X1_0_6 + L5r7*X1_1_0 + L5r6*X1_1_1 + L5r5*X1_1_2)
       + (L5r4*X1_1_3 + L5r3*X1_1_4 + L5r2*X1_1_5 + L5r1*X1_1_6 + L4r7*X1_2_0)
@@ -6726,6 +6940,13 @@ cdef inline void recursion_21 "recursion_21_body"(State *s) noexcept nogil:
       + (L1r2*X1_5_5 + L1r1*X1_5_6 + L1r0*X1_5q7 + L1q0*X1_5r7 + L6r0*X1_0q7)
       + (L6q0*X1_0r7 + L5r0*X1_1q7 + L5q0*X1_1r7 + L4r0*X1_2q7 + L4q0*X1_2r7)
       + (L3r0*X1_3q7 + L3q0*X1_3r7 + L2r0*X1_4q7) + L2q0*X1_4r7)
+
+cdef inline void recursion_59 "recursion_59_body"(State *s) noexcept nogil:
+    global R1_6_1, R1_6_2, R1_6_3, R1_6_4, R1_6_5, R1_6_6, R1_6q7, R1_6r7, X1_6_0, X1_6_1
+    global X1_6_2, X1_6_3, X1_6_4, X1_6_5, X1_6q6, X1_6r6, P1_6_0, P1_6_1, P1_6_2, P1_6_3
+    global P1_6_4, P1_6_5, C1_6q6, C1_6r6, P1_6q6, P1_6r6, P1_0q11, P1_0r11, P1_0q10, P1_0r10
+    global P1_0q9, P1_0r9, P1_0q8, P1_0r8, P1_0q7, P1_0r7, P1_0q6, P1_0r6, P1_0q5, P1_0r5
+    global P1_0q4, P1_0r4
     R1_6_1 = V0_7_1 + S_1_a*C1_6_0 + S_0*C1_6_1
     R1_6_2 = V0_7_2 + S_1_a*C1_6_1 + S_0*C1_6_2
     R1_6_3 = V0_7_3 + S_1_a*C1_6_2 + S_0*C1_6_3
@@ -6757,141 +6978,72 @@ cdef inline void recursion_21 "recursion_21_body"(State *s) noexcept nogil:
       + (Nq2*X1_6_4 + Nq1*X1_6_5 + Nq0*X1_6q6) + C1_6q6)
     P1_6r6 = ((Nr6*X1_6_0 + Nr5*X1_6_1 + Nr4*X1_6_2 + Nr3*X1_6_3)
       + (Nr2*X1_6_4 + Nr1*X1_6_5 + Nr0*X1_6q6 + Nq0*X1_6r6) + C1_6r6)
-    V1_0_1 = s.mu[0]*P1_0_0 + D_0_c*P1_0_1
-    V1_0_2 = s.mu[0]*P1_0_1 + D_0_c*P1_0_2
-    V1_0_3 = s.mu[0]*P1_0_2 + D_0_c*P1_0_3
-    V1_0_4 = s.mu[0]*P1_0_3 + D_0_c*P1_0_4
-    V1_0_5 = s.mu[0]*P1_0_4 + D_0_c*P1_0_5
-    V1_0_6 = s.mu[0]*P1_0_5 + D_0_c*P1_0_6
-    V1_0_7 = s.mu[0]*P1_0_6 + D_0_c*P1_0_7
-    V1_0_8 = s.mu[0]*P1_0_7 + D_0_c*P1_0_8
-    V1_0_9 = s.mu[0]*P1_0_8 + D_0_c*P1_0_9
-    V1_0_10 = s.mu[0]*P1_0_9 + D_0_c*P1_0_10
-    V1_0_11 = s.mu[0]*P1_0_10 + D_0_c*P1_0_11
-    V1_0q12 = s.mu[0]*P1_0_11 + s.mu[0]*P1_0q12
-    V1_0r12 = s.mu[0]*P1_0q12 + s.mu[0]*P1_0r12
-    H1_0 = -s.mu[0] - s.h*(s.mu[1] - s.mu[0])
-    H1_1 = s.mu[1] - s.mu[0]
-    V1_1_1 = s.mu[0]*P1_1_0 + D_0_c*P1_1_1 + P1_0_1*H1_0 + P1_0_0*H1_1
-    V1_1_2 = s.mu[0]*P1_1_1 + D_0_c*P1_1_2 + P1_0_2*H1_0 + P1_0_1*H1_1
-    V1_1_3 = s.mu[0]*P1_1_2 + D_0_c*P1_1_3 + P1_0_3*H1_0 + P1_0_2*H1_1
-    V1_1_4 = s.mu[0]*P1_1_3 + D_0_c*P1_1_4 + P1_0_4*H1_0 + P1_0_3*H1_1
-    V1_1_5 = s.mu[0]*P1_1_4 + D_0_c*P1_1_5 + P1_0_5*H1_0 + P1_0_4*H1_1
-    V1_1_6 = s.mu[0]*P1_1_5 + D_0_c*P1_1_6 + P1_0_6*H1_0 + P1_0_5*H1_1
-    V1_1_7 = s.mu[0]*P1_1_6 + D_0_c*P1_1_7 + P1_0_7*H1_0 + P1_0_6*H1_1
-    V1_1_8 = s.mu[0]*P1_1_7 + D_0_c*P1_1_8 + P1_0_8*H1_0 + P1_0_7*H1_1
-    V1_1_9 = s.mu[0]*P1_1_8 + D_0_c*P1_1_9 + P1_0_9*H1_0 + P1_0_8*H1_1
-    V1_1_10 = s.mu[0]*P1_1_9 + D_0_c*P1_1_10 + P1_0_10*H1_0 + P1_0_9*H1_1
     P1_0q11 = P1_0_11 + s.h*P1_0q12
     P1_0r11 = P1_0q12 + s.h*P1_0r12
-    V1_1q11 = s.mu[0]*P1_1_10 + s.mu[0]*P1_1q11 + P1_0_10*H1_1 - s.mu[0]*P1_0q11
-    V1_1r11 = s.mu[0]*P1_1q11 + s.mu[0]*P1_1r11 + H1_1*P1_0q11 - s.mu[0]*P1_0r11
-    V1_2_1 = s.mu[0]*P1_2_0 + D_0_c*P1_2_1 + P1_1_1*H1_0 + P1_1_0*H1_1
-    V1_2_2 = s.mu[0]*P1_2_1 + D_0_c*P1_2_2 + P1_1_2*H1_0 + P1_1_1*H1_1
-    V1_2_3 = s.mu[0]*P1_2_2 + D_0_c*P1_2_3 + P1_1_3*H1_0 + P1_1_2*H1_1
-    V1_2_4 = s.mu[0]*P1_2_3 + D_0_c*P1_2_4 + P1_1_4*H1_0 + P1_1_3*H1_1
-    V1_2_5 = s.mu[0]*P1_2_4 + D_0_c*P1_2_5 + P1_1_5*H1_0 + P1_1_4*H1_1
-    V1_2_6 = s.mu[0]*P1_2_5 + D_0_c*P1_2_6 + P1_1_6*H1_0 + P1_1_5*H1_1
-    V1_2_7 = s.mu[0]*P1_2_6 + D_0_c*P1_2_7 + P1_1_7*H1_0 + P1_1_6*H1_1
-    V1_2_8 = s.mu[0]*P1_2_7 + D_0_c*P1_2_8 + P1_1_8*H1_0 + P1_1_7*H1_1
-    V1_2_9 = s.mu[0]*P1_2_8 + D_0_c*P1_2_9 + P1_1_9*H1_0 + P1_1_8*H1_1
-    P1_1q10 = P1_1_10 + s.h*P1_1q11
-    P1_1r10 = P1_1q11 + s.h*P1_1r11
-    V1_2q10 = s.mu[0]*P1_2_9 + s.mu[0]*P1_2q10 + P1_1_9*H1_1 - s.mu[0]*P1_1q10
-    V1_2r10 = s.mu[0]*P1_2q10 + s.mu[0]*P1_2r10 + H1_1*P1_1q10 - s.mu[0]*P1_1r10
-    V1_3_1 = s.mu[0]*P1_3_0 + D_0_c*P1_3_1 + P1_2_1*H1_0 + P1_2_0*H1_1
-    V1_3_2 = s.mu[0]*P1_3_1 + D_0_c*P1_3_2 + P1_2_2*H1_0 + P1_2_1*H1_1
-    V1_3_3 = s.mu[0]*P1_3_2 + D_0_c*P1_3_3 + P1_2_3*H1_0 + P1_2_2*H1_1
-    V1_3_4 = s.mu[0]*P1_3_3 + D_0_c*P1_3_4 + P1_2_4*H1_0 + P1_2_3*H1_1
-    V1_3_5 = s.mu[0]*P1_3_4 + D_0_c*P1_3_5 + P1_2_5*H1_0 + P1_2_4*H1_1
-    V1_3_6 = s.mu[0]*P1_3_5 + D_0_c*P1_3_6 + P1_2_6*H1_0 + P1_2_5*H1_1
-    V1_3_7 = s.mu[0]*P1_3_6 + D_0_c*P1_3_7 + P1_2_7*H1_0 + P1_2_6*H1_1
-    V1_3_8 = s.mu[0]*P1_3_7 + D_0_c*P1_3_8 + P1_2_8*H1_0 + P1_2_7*H1_1
-    P1_2q9 = P1_2_9 + s.h*P1_2q10
-    P1_2r9 = P1_2q10 + s.h*P1_2r10
-    V1_3q9 = s.mu[0]*P1_3_8 + s.mu[0]*P1_3q9 + P1_2_8*H1_1 - s.mu[0]*P1_2q9
-    V1_3r9 = s.mu[0]*P1_3q9 + s.mu[0]*P1_3r9 + H1_1*P1_2q9 - s.mu[0]*P1_2r9
-    V1_4_1 = s.mu[0]*P1_4_0 + D_0_c*P1_4_1 + P1_3_1*H1_0 + P1_3_0*H1_1
-    V1_4_2 = s.mu[0]*P1_4_1 + D_0_c*P1_4_2 + P1_3_2*H1_0 + P1_3_1*H1_1
-    V1_4_3 = s.mu[0]*P1_4_2 + D_0_c*P1_4_3 + P1_3_3*H1_0 + P1_3_2*H1_1
-    V1_4_4 = s.mu[0]*P1_4_3 + D_0_c*P1_4_4 + P1_3_4*H1_0 + P1_3_3*H1_1
-    V1_4_5 = s.mu[0]*P1_4_4 + D_0_c*P1_4_5 + P1_3_5*H1_0 + P1_3_4*H1_1
-    V1_4_6 = s.mu[0]*P1_4_5 + D_0_c*P1_4_6 + P1_3_6*H1_0 + P1_3_5*H1_1
+    P1_0q10 = P1_0_10 + s.h*P1_0q11
+    P1_0r10 = P1_0q11 + s.h*P1_0r11
+    P1_0q9 = P1_0_9 + s.h*P1_0q10
+    P1_0r9 = P1_0q10 + s.h*P1_0r10
+    P1_0q8 = P1_0_8 + s.h*P1_0q9
+    P1_0r8 = P1_0q9 + s.h*P1_0r9
+    P1_0q7 = P1_0_7 + s.h*P1_0q8
+    P1_0r7 = P1_0q8 + s.h*P1_0r8
+    P1_0q6 = P1_0_6 + s.h*P1_0q7
+    P1_0r6 = P1_0q7 + s.h*P1_0r7
+    P1_0q5 = P1_0_5 + s.h*P1_0q6
+    P1_0r5 = P1_0q6 + s.h*P1_0r6
+    P1_0q4 = P1_0_4 + s.h*P1_0q5
+    P1_0r4 = P1_0q5 + s.h*P1_0r5
 
-cdef inline void recursion_22 "recursion_22_body"(State *s) noexcept nogil:
-    global V1_4_7, P1_3q8, P1_3r8, V1_4q8, V1_4r8, V1_5_1, V1_5_2, V1_5_3, V1_5_4, V1_5_5
-    global V1_5_6, P1_4q7, P1_4r7, V1_5q7, V1_5r7, V1_6_1, V1_6_2, V1_6_3, V1_6_4, V1_6_5
-    global P1_5q6, P1_5r6, V1_6q6, V1_6r6, V1_0q11, V1_0r11, V1_0q10, V1_0r10, V1_0q9, V1_0r9
-    global V1_0q8, V1_0r8, V1_0q7, V1_0r7, V1_0q6, V1_0r6, V1_0q5, V1_0r5, V1_0q4, V1_0r4
-    global V1_0q3, V1_0r3, V1_0q2, V1_0r2, V1_0q1, V1_0r1, V1_0r0, X2_0_0, X2_0_1, X2_0_2
-    global X2_0_3, X2_0_4, X2_0_5, X2_0_6, X2_0_7, X2_0_8, X2_0_9, X2_0q10, X2_0r10, P2_0_0
-    global P2_0_1, P2_0_2, P2_0_3, P2_0_4, P2_0_5, P2_0_6, P2_0_7, P2_0_8, P2_0_9, P2_0q10
-    global P2_0r10, C2_1_0, C2_1_1, C2_1_2, C2_1_3, C2_1_4, C2_1_5, C2_1_6, C2_1_7, C2_1_8
-    global C2_1_9, C2_1q10, C2_1r10
-    V1_4_7 = s.mu[0]*P1_4_6 + D_0_c*P1_4_7 + P1_3_7*H1_0 + P1_3_6*H1_1
-    P1_3q8 = P1_3_8 + s.h*P1_3q9
-    P1_3r8 = P1_3q9 + s.h*P1_3r9
-    V1_4q8 = s.mu[0]*P1_4_7 + s.mu[0]*P1_4q8 + P1_3_7*H1_1 - s.mu[0]*P1_3q8
-    V1_4r8 = s.mu[0]*P1_4q8 + s.mu[0]*P1_4r8 + H1_1*P1_3q8 - s.mu[0]*P1_3r8
-    V1_5_1 = s.mu[0]*P1_5_0 + D_0_c*P1_5_1 + P1_4_1*H1_0 + P1_4_0*H1_1
-    V1_5_2 = s.mu[0]*P1_5_1 + D_0_c*P1_5_2 + P1_4_2*H1_0 + P1_4_1*H1_1
-    V1_5_3 = s.mu[0]*P1_5_2 + D_0_c*P1_5_3 + P1_4_3*H1_0 + P1_4_2*H1_1
-    V1_5_4 = s.mu[0]*P1_5_3 + D_0_c*P1_5_4 + P1_4_4*H1_0 + P1_4_3*H1_1
-    V1_5_5 = s.mu[0]*P1_5_4 + D_0_c*P1_5_5 + P1_4_5*H1_0 + P1_4_4*H1_1
-    V1_5_6 = s.mu[0]*P1_5_5 + D_0_c*P1_5_6 + P1_4_6*H1_0 + P1_4_5*H1_1
-    P1_4q7 = P1_4_7 + s.h*P1_4q8
-    P1_4r7 = P1_4q8 + s.h*P1_4r8
-    V1_5q7 = s.mu[0]*P1_5_6 + s.mu[0]*P1_5q7 + P1_4_6*H1_1 - s.mu[0]*P1_4q7
-    V1_5r7 = s.mu[0]*P1_5q7 + s.mu[0]*P1_5r7 + H1_1*P1_4q7 - s.mu[0]*P1_4r7
-    V1_6_1 = s.mu[0]*P1_6_0 + D_0_c*P1_6_1 + P1_5_1*H1_0 + P1_5_0*H1_1
-    V1_6_2 = s.mu[0]*P1_6_1 + D_0_c*P1_6_2 + P1_5_2*H1_0 + P1_5_1*H1_1
-    V1_6_3 = s.mu[0]*P1_6_2 + D_0_c*P1_6_3 + P1_5_3*H1_0 + P1_5_2*H1_1
-    V1_6_4 = s.mu[0]*P1_6_3 + D_0_c*P1_6_4 + P1_5_4*H1_0 + P1_5_3*H1_1
-    V1_6_5 = s.mu[0]*P1_6_4 + D_0_c*P1_6_5 + P1_5_5*H1_0 + P1_5_4*H1_1
-    P1_5q6 = P1_5_6 + s.h*P1_5q7
-    P1_5r6 = P1_5q7 + s.h*P1_5r7
-    V1_6q6 = s.mu[0]*P1_6_5 + s.mu[0]*P1_6q6 + P1_5_5*H1_1 - s.mu[0]*P1_5q6
-    V1_6r6 = s.mu[0]*P1_6q6 + s.mu[0]*P1_6r6 + H1_1*P1_5q6 - s.mu[0]*P1_5r6
-    V1_0q11 = V1_0_11 + s.h*V1_0q12
-    V1_0r11 = V1_0q12 + s.h*V1_0r12
-    V1_0q10 = V1_0_10 + s.h*V1_0q11
-    V1_0r10 = V1_0q11 + s.h*V1_0r11
-    V1_0q9 = V1_0_9 + s.h*V1_0q10
-    V1_0r9 = V1_0q10 + s.h*V1_0r10
-    V1_0q8 = V1_0_8 + s.h*V1_0q9
-    V1_0r8 = V1_0q9 + s.h*V1_0r9
-    V1_0q7 = V1_0_7 + s.h*V1_0q8
-    V1_0r7 = V1_0q8 + s.h*V1_0r8
-    V1_0q6 = V1_0_6 + s.h*V1_0q7
-    V1_0r6 = V1_0q7 + s.h*V1_0r7
-    V1_0q5 = V1_0_5 + s.h*V1_0q6
-    V1_0r5 = V1_0q6 + s.h*V1_0r6
-    V1_0q4 = V1_0_4 + s.h*V1_0q5
-    V1_0r4 = V1_0q5 + s.h*V1_0r5
-    V1_0q3 = V1_0_3 + s.h*V1_0q4
-    V1_0r3 = V1_0q4 + s.h*V1_0r4
-    V1_0q2 = V1_0_2 + s.h*V1_0q3
-    V1_0r2 = V1_0q3 + s.h*V1_0r3
-    V1_0q1 = V1_0_1 + s.h*V1_0q2
-    V1_0r1 = V1_0q2 + s.h*V1_0r2
-    V1_0r0 = V1_0q1 + s.h*V1_0r1
-    X2_0_0 = Gdi_b*V1_1_1
-    X2_0_1 = Gdi_b*(V1_1_2 - G_2_b*X2_0_0)
-    X2_0_2 = Gdi_b*(V1_1_3 - G_3_b*X2_0_0 - G_2_b*X2_0_1)
-    X2_0_3 = Gdi_b*(V1_1_4 - G_4*X2_0_0 - G_3_b*X2_0_1 - G_2_b*X2_0_2)
-    X2_0_4 = Gdi_b*(V1_1_5 - G_5*X2_0_0 - G_4*X2_0_1 - G_3_b*X2_0_2 - G_2_b*X2_0_3)
-    X2_0_5 = Gdi_b*(V1_1_6 - G_6*X2_0_0 - G_5*X2_0_1 - G_4*X2_0_2 - G_3_b*X2_0_3 - G_2_b*X2_0_4)
-    X2_0_6 = (Gdi_b*((V1_1_7 - G_7*X2_0_0 - G_6*X2_0_1)
+cdef inline void recursion_60 "recursion_60_body"(State *s) noexcept nogil:
+    global P1_0q3, P1_0r3, P1_0q2, P1_0r2, P1_0q1, P1_0r1, P1_0q0, P1_0r0, V1_0r0, H1_0
+    global H1_1, R2_0_1, R2_0_2, R2_0_3, R2_0_4, R2_0_5, R2_0_6, R2_0_7, R2_0_8, R2_0_9
+    global R2_0_10, R2_0q11, R2_0r11, X2_0_0, X2_0_1, X2_0_2, X2_0_3, X2_0_4, X2_0_5, X2_0_6
+    global X2_0_7, X2_0_8, X2_0_9
+    P1_0q3 = P1_0_3 + s.h*P1_0q4
+    P1_0r3 = P1_0q4 + s.h*P1_0r4
+    P1_0q2 = P1_0_2 + s.h*P1_0q3
+    P1_0r2 = P1_0q3 + s.h*P1_0r3
+    P1_0q1 = P1_0_1 + s.h*P1_0q2
+    P1_0r1 = P1_0q2 + s.h*P1_0r2
+    P1_0q0 = P1_0_0 + s.h*P1_0q1
+    P1_0r0 = P1_0q1 + s.h*P1_0r1
+    V1_0r0 = s.mu[0]*P1_0q0 + s.mu[0]*P1_0r0
+    H1_0 = -s.mu[0] - s.h*(s.mu[1] - s.mu[0])
+    H1_1 = s.mu[1] - s.mu[0]
+    R2_0_1 = s.mu[0]*P1_1_0 + D_0_c*P1_1_1 + P1_0_1*H1_0 + P1_0_0*H1_1
+    R2_0_2 = s.mu[0]*P1_1_1 + D_0_c*P1_1_2 + P1_0_2*H1_0 + P1_0_1*H1_1
+    R2_0_3 = s.mu[0]*P1_1_2 + D_0_c*P1_1_3 + P1_0_3*H1_0 + P1_0_2*H1_1
+    R2_0_4 = s.mu[0]*P1_1_3 + D_0_c*P1_1_4 + P1_0_4*H1_0 + P1_0_3*H1_1
+    R2_0_5 = s.mu[0]*P1_1_4 + D_0_c*P1_1_5 + P1_0_5*H1_0 + P1_0_4*H1_1
+    R2_0_6 = s.mu[0]*P1_1_5 + D_0_c*P1_1_6 + P1_0_6*H1_0 + P1_0_5*H1_1
+    R2_0_7 = s.mu[0]*P1_1_6 + D_0_c*P1_1_7 + P1_0_7*H1_0 + P1_0_6*H1_1
+    R2_0_8 = s.mu[0]*P1_1_7 + D_0_c*P1_1_8 + P1_0_8*H1_0 + P1_0_7*H1_1
+    R2_0_9 = s.mu[0]*P1_1_8 + D_0_c*P1_1_9 + P1_0_9*H1_0 + P1_0_8*H1_1
+    R2_0_10 = s.mu[0]*P1_1_9 + D_0_c*P1_1_10 + P1_0_10*H1_0 + P1_0_9*H1_1
+    R2_0q11 = s.mu[0]*P1_1_10 + s.mu[0]*P1_1q11 - s.mu[0]*P1_0q11 + P1_0_10*H1_1
+    R2_0r11 = s.mu[0]*P1_1q11 + s.mu[0]*P1_1r11 - s.mu[0]*P1_0r11 + P1_0q11*H1_1
+    X2_0_0 = Gdi_b*R2_0_1
+    X2_0_1 = Gdi_b*(R2_0_2 - G_2_b*X2_0_0)
+    X2_0_2 = Gdi_b*(R2_0_3 - G_3_b*X2_0_0 - G_2_b*X2_0_1)
+    X2_0_3 = Gdi_b*(R2_0_4 - G_4*X2_0_0 - G_3_b*X2_0_1 - G_2_b*X2_0_2)
+    X2_0_4 = Gdi_b*(R2_0_5 - G_5*X2_0_0 - G_4*X2_0_1 - G_3_b*X2_0_2 - G_2_b*X2_0_3)
+    X2_0_5 = Gdi_b*(R2_0_6 - G_6*X2_0_0 - G_5*X2_0_1 - G_4*X2_0_2 - G_3_b*X2_0_3 - G_2_b*X2_0_4)
+    X2_0_6 = (Gdi_b*((R2_0_7 - G_7*X2_0_0 - G_6*X2_0_1)
       + (-G_5*X2_0_2 - G_4*X2_0_3 - G_3_b*X2_0_4) - G_2_b*X2_0_5))
-    X2_0_7 = (Gdi_b*((V1_1_8 - G_8*X2_0_0 - G_7*X2_0_1 - G_6*X2_0_2)
+    X2_0_7 = (Gdi_b*((R2_0_8 - G_8*X2_0_0 - G_7*X2_0_1 - G_6*X2_0_2)
       + (-G_5*X2_0_3 - G_4*X2_0_4 - G_3_b*X2_0_5) - G_2_b*X2_0_6))
-    X2_0_8 = (Gdi_b*((V1_1_9 - G_9*X2_0_0 - G_8*X2_0_1 - G_7*X2_0_2)
+    X2_0_8 = (Gdi_b*((R2_0_9 - G_9*X2_0_0 - G_8*X2_0_1 - G_7*X2_0_2)
       + (-G_6*X2_0_3 - G_5*X2_0_4 - G_4*X2_0_5 - G_3_b*X2_0_6) - G_2_b*X2_0_7))
-    X2_0_9 = (Gdi_b*((V1_1_10 - G_10*X2_0_0 - G_9*X2_0_1 - G_8*X2_0_2 - G_7*X2_0_3)
+    X2_0_9 = (Gdi_b*((R2_0_10 - G_10*X2_0_0 - G_9*X2_0_1 - G_8*X2_0_2 - G_7*X2_0_3)
       + (-G_6*X2_0_4 - G_5*X2_0_5 - G_4*X2_0_6 - G_3_b*X2_0_7) - G_2_b*X2_0_8))
-    X2_0q10 = (Gdj*((V1_1q11 - Gdq10*X2_0_0 - Gdq9*X2_0_1 - Gdq8*X2_0_2 - Gdq7*X2_0_3)
+
+cdef inline void recursion_61 "recursion_61_body"(State *s) noexcept nogil:
+    global X2_0q10, X2_0r10, P2_0_0, P2_0_1, P2_0_2, P2_0_3, P2_0_4, P2_0_5, P2_0_6, P2_0_7
+    global P2_0_8, P2_0_9, P2_0q10, P2_0r10, C2_1_0, C2_1_1, C2_1_2, C2_1_3
+    X2_0q10 = (Gdj*((R2_0q11 - Gdq10*X2_0_0 - Gdq9*X2_0_1 - Gdq8*X2_0_2 - Gdq7*X2_0_3)
       + (-Gdq6*X2_0_4 - Gdq5*X2_0_5 - Gdq4*X2_0_6 - Gdq3*X2_0_7 - Gdq2*X2_0_8) - Gdq1*X2_0_9))
-    X2_0r10 = (Gdj*((V1_1r11 - Gdr10*X2_0_0 - Gdr9*X2_0_1 - Gdr8*X2_0_2)
+    X2_0r10 = (Gdj*((R2_0r11 - Gdr10*X2_0_0 - Gdr9*X2_0_1 - Gdr8*X2_0_2)
       + (-Gdr7*X2_0_3 - Gdr6*X2_0_4 - Gdr5*X2_0_5 - Gdr4*X2_0_6)
       + (-Gdr3*X2_0_7 - Gdr2*X2_0_8 - Gdr1*X2_0_9) - Gdr0*X2_0q10))
     P2_0_0 = N_0*X2_0_0
@@ -6917,6 +7069,10 @@ cdef inline void recursion_22 "recursion_22_body"(State *s) noexcept nogil:
     C2_1_1 = L1_1*X2_0_0 + L1_0*X2_0_1
     C2_1_2 = L1_2*X2_0_0 + L1_1*X2_0_1 + L1_0*X2_0_2
     C2_1_3 = L1_3*X2_0_0 + L1_2*X2_0_1 + L1_1*X2_0_2 + L1_0*X2_0_3
+
+cdef inline void recursion_62 "recursion_62_body"(State *s) noexcept nogil:
+    global C2_1_4, C2_1_5, C2_1_6, C2_1_7, C2_1_8, C2_1_9, C2_1q10, C2_1r10, R2_1_1, R2_1_2
+    global R2_1_3, R2_1_4, R2_1_5, R2_1_6, R2_1_7
     C2_1_4 = L1_4*X2_0_0 + L1_3*X2_0_1 + L1_2*X2_0_2 + L1_1*X2_0_3 + L1_0*X2_0_4
     C2_1_5 = L1_5*X2_0_0 + L1_4*X2_0_1 + L1_3*X2_0_2 + L1_2*X2_0_3 + L1_1*X2_0_4 + L1_0*X2_0_5
     C2_1_6 = ((L1_6*X2_0_0 + L1_5*X2_0_1 + L1_4*X2_0_2)
@@ -6932,26 +7088,24 @@ cdef inline void recursion_22 "recursion_22_body"(State *s) noexcept nogil:
     C2_1r10 = ((L1r10*X2_0_0 + L1r9*X2_0_1 + L1r8*X2_0_2 + L1r7*X2_0_3)
       + (L1r6*X2_0_4 + L1r5*X2_0_5 + L1r4*X2_0_6 + L1r3*X2_0_7)
       + (L1r2*X2_0_8 + L1r1*X2_0_9 + L1r0*X2_0q10) + L1q0*X2_0r10)
+    R2_1_1 = s.mu[0]*P1_2_0 + D_0_c*P1_2_1 + P1_1_1*H1_0 + P1_1_0*H1_1 + S_1_a*C2_1_0 + S_0*C2_1_1
+    R2_1_2 = s.mu[0]*P1_2_1 + D_0_c*P1_2_2 + P1_1_2*H1_0 + P1_1_1*H1_1 + S_1_a*C2_1_1 + S_0*C2_1_2
+    R2_1_3 = s.mu[0]*P1_2_2 + D_0_c*P1_2_3 + P1_1_3*H1_0 + P1_1_2*H1_1 + S_1_a*C2_1_2 + S_0*C2_1_3
+    R2_1_4 = s.mu[0]*P1_2_3 + D_0_c*P1_2_4 + P1_1_4*H1_0 + P1_1_3*H1_1 + S_1_a*C2_1_3 + S_0*C2_1_4
+    R2_1_5 = s.mu[0]*P1_2_4 + D_0_c*P1_2_5 + P1_1_5*H1_0 + P1_1_4*H1_1 + S_1_a*C2_1_4 + S_0*C2_1_5
+    R2_1_6 = s.mu[0]*P1_2_5 + D_0_c*P1_2_6 + P1_1_6*H1_0 + P1_1_5*H1_1 + S_1_a*C2_1_5 + S_0*C2_1_6
+    R2_1_7 = s.mu[0]*P1_2_6 + D_0_c*P1_2_7 + P1_1_7*H1_0 + P1_1_6*H1_1 + S_1_a*C2_1_6 + S_0*C2_1_7
 
-cdef inline void recursion_23 "recursion_23_body"(State *s) noexcept nogil:
-    global R2_1_1, R2_1_2, R2_1_3, R2_1_4, R2_1_5, R2_1_6, R2_1_7, R2_1_8, R2_1_9, R2_1q10
-    global R2_1r10, X2_1_0, X2_1_1, X2_1_2, X2_1_3, X2_1_4, X2_1_5, X2_1_6, X2_1_7, X2_1_8
-    global X2_1q9, X2_1r9, P2_1_0, P2_1_1, P2_1_2, P2_1_3, P2_1_4, P2_1_5, P2_1_6, P2_1_7
-    global P2_1_8, C2_1q9, C2_1r9, P2_1q9, P2_1r9, C2_2_0, C2_2_1, C2_2_2, C2_2_3, C2_2_4
-    global C2_2_5, C2_2_6, C2_2_7, C2_2_8, X2_0q9, X2_0r9, C2_2q9, C2_2r9, R2_2_1, R2_2_2
-    global R2_2_3, R2_2_4, R2_2_5, R2_2_6, R2_2_7, R2_2_8, R2_2q9, R2_2r9, X2_2_0, X2_2_1
-    global X2_2_2
-    R2_1_1 = V1_2_1 + S_1_a*C2_1_0 + S_0*C2_1_1
-    R2_1_2 = V1_2_2 + S_1_a*C2_1_1 + S_0*C2_1_2
-    R2_1_3 = V1_2_3 + S_1_a*C2_1_2 + S_0*C2_1_3
-    R2_1_4 = V1_2_4 + S_1_a*C2_1_3 + S_0*C2_1_4
-    R2_1_5 = V1_2_5 + S_1_a*C2_1_4 + S_0*C2_1_5
-    R2_1_6 = V1_2_6 + S_1_a*C2_1_5 + S_0*C2_1_6
-    R2_1_7 = V1_2_7 + S_1_a*C2_1_6 + S_0*C2_1_7
-    R2_1_8 = V1_2_8 + S_1_a*C2_1_7 + S_0*C2_1_8
-    R2_1_9 = V1_2_9 + S_1_a*C2_1_8 + S_0*C2_1_9
-    R2_1q10 = V1_2q10 + S_1_a*C2_1_9 + C2_1q10
-    R2_1r10 = V1_2r10 + S_1_a*C2_1q10 + C2_1r10
+cdef inline void recursion_63 "recursion_63_body"(State *s) noexcept nogil:
+    global R2_1_8, R2_1_9, P1_1q10, P1_1r10, R2_1q10, R2_1r10, X2_1_0, X2_1_1, X2_1_2, X2_1_3
+    global X2_1_4, X2_1_5, X2_1_6, X2_1_7, X2_1_8, X2_1q9, X2_1r9, P2_1_0, P2_1_1, P2_1_2
+    global P2_1_3, P2_1_4, P2_1_5
+    R2_1_8 = s.mu[0]*P1_2_7 + D_0_c*P1_2_8 + P1_1_8*H1_0 + P1_1_7*H1_1 + S_1_a*C2_1_7 + S_0*C2_1_8
+    R2_1_9 = s.mu[0]*P1_2_8 + D_0_c*P1_2_9 + P1_1_9*H1_0 + P1_1_8*H1_1 + S_1_a*C2_1_8 + S_0*C2_1_9
+    P1_1q10 = P1_1_10 + s.h*P1_1q11
+    P1_1r10 = P1_1q11 + s.h*P1_1r11
+    R2_1q10 = s.mu[0]*P1_2_9 + s.mu[0]*P1_2q10 + P1_1_9*H1_1 + S_1_a*C2_1_9 + C2_1q10 - s.mu[0]*P1_1q10
+    R2_1r10 = s.mu[0]*P1_2q10 + s.mu[0]*P1_2r10 + S_1_a*C2_1q10 + C2_1r10 + H1_1*P1_1q10 - s.mu[0]*P1_1r10
     X2_1_0 = Gdi_b*R2_1_1
     X2_1_1 = Gdi_b*(R2_1_2 - G_2_b*X2_1_0)
     X2_1_2 = Gdi_b*(R2_1_3 - G_3_b*X2_1_0 - G_2_b*X2_1_1)
@@ -6975,6 +7129,10 @@ cdef inline void recursion_23 "recursion_23_body"(State *s) noexcept nogil:
     P2_1_4 = C2_1_4 + L0_4*X2_1_0 + L0_3*X2_1_1 + L0_2*X2_1_2 + L0_1*X2_1_3 + N_0*X2_1_4
     P2_1_5 = ((C2_1_5 + L0_5*X2_1_0 + L0_4*X2_1_1)
       + (L0_3*X2_1_2 + L0_2*X2_1_3 + L0_1*X2_1_4) + N_0*X2_1_5)
+
+cdef inline void recursion_64 "recursion_64_body"(State *s) noexcept nogil:
+    global P2_1_6, P2_1_7, P2_1_8, C2_1q9, C2_1r9, P2_1q9, P2_1r9, C2_2_0, C2_2_1, C2_2_2
+    global C2_2_3, C2_2_4, C2_2_5, C2_2_6, C2_2_7
     P2_1_6 = ((C2_1_6 + L0_6*X2_1_0 + L0_5*X2_1_1 + L0_4*X2_1_2)
       + (L0_3*X2_1_3 + L0_2*X2_1_4 + L0_1*X2_1_5) + N_0*X2_1_6)
     P2_1_7 = ((C2_1_7 + L0_7*X2_1_0 + L0_6*X2_1_1 + L0_5*X2_1_2)
@@ -7004,6 +7162,10 @@ cdef inline void recursion_23 "recursion_23_body"(State *s) noexcept nogil:
     C2_2_7 = ((L2_7*X2_0_0 + L2_6*X2_0_1 + L2_5*X2_0_2 + L2_4*X2_0_3 + L2_3*X2_0_4)
       + (L2_2*X2_0_5 + L2_1*X2_0_6 + L2_0*X2_0_7 + L1_7*X2_1_0 + L1_6*X2_1_1)
       + (L1_5*X2_1_2 + L1_4*X2_1_3 + L1_3*X2_1_4 + L1_2*X2_1_5 + L1_1*X2_1_6) + L1_0*X2_1_7)
+
+cdef inline void recursion_65 "recursion_65_body"(State *s) noexcept nogil:
+    global C2_2_8, X2_0q9, X2_0r9, C2_2q9, C2_2r9, R2_2_1, R2_2_2, R2_2_3, R2_2_4, R2_2_5
+    global R2_2_6, R2_2_7, R2_2_8
     C2_2_8 = ((L2_8*X2_0_0 + L2_7*X2_0_1 + L2_6*X2_0_2 + L2_5*X2_0_3 + L2_4*X2_0_4)
       + (L2_3*X2_0_5 + L2_2*X2_0_6 + L2_1*X2_0_7 + L2_0*X2_0_8 + L1_8*X2_1_0)
       + (L1_7*X2_1_1 + L1_6*X2_1_2 + L1_5*X2_1_3 + L1_4*X2_1_4 + L1_3*X2_1_5)
@@ -7019,26 +7181,26 @@ cdef inline void recursion_23 "recursion_23_body"(State *s) noexcept nogil:
       + (L1r8*X2_1_1 + L1r7*X2_1_2 + L1r6*X2_1_3 + L1r5*X2_1_4 + L1r4*X2_1_5)
       + (L1r3*X2_1_6 + L1r2*X2_1_7 + L1r1*X2_1_8 + L1r0*X2_1q9 + L1q0*X2_1r9)
       + (L2r0*X2_0q9) + L2q0*X2_0r9)
-    R2_2_1 = V1_3_1 + S_1_a*C2_2_0 + S_0*C2_2_1
-    R2_2_2 = V1_3_2 + S_1_a*C2_2_1 + S_0*C2_2_2
-    R2_2_3 = V1_3_3 + S_1_a*C2_2_2 + S_0*C2_2_3
-    R2_2_4 = V1_3_4 + S_1_a*C2_2_3 + S_0*C2_2_4
-    R2_2_5 = V1_3_5 + S_1_a*C2_2_4 + S_0*C2_2_5
-    R2_2_6 = V1_3_6 + S_1_a*C2_2_5 + S_0*C2_2_6
-    R2_2_7 = V1_3_7 + S_1_a*C2_2_6 + S_0*C2_2_7
-    R2_2_8 = V1_3_8 + S_1_a*C2_2_7 + S_0*C2_2_8
-    R2_2q9 = V1_3q9 + S_1_a*C2_2_8 + C2_2q9
-    R2_2r9 = V1_3r9 + S_1_a*C2_2q9 + C2_2r9
+    R2_2_1 = s.mu[0]*P1_3_0 + D_0_c*P1_3_1 + P1_2_1*H1_0 + P1_2_0*H1_1 + S_1_a*C2_2_0 + S_0*C2_2_1
+    R2_2_2 = s.mu[0]*P1_3_1 + D_0_c*P1_3_2 + P1_2_2*H1_0 + P1_2_1*H1_1 + S_1_a*C2_2_1 + S_0*C2_2_2
+    R2_2_3 = s.mu[0]*P1_3_2 + D_0_c*P1_3_3 + P1_2_3*H1_0 + P1_2_2*H1_1 + S_1_a*C2_2_2 + S_0*C2_2_3
+    R2_2_4 = s.mu[0]*P1_3_3 + D_0_c*P1_3_4 + P1_2_4*H1_0 + P1_2_3*H1_1 + S_1_a*C2_2_3 + S_0*C2_2_4
+    R2_2_5 = s.mu[0]*P1_3_4 + D_0_c*P1_3_5 + P1_2_5*H1_0 + P1_2_4*H1_1 + S_1_a*C2_2_4 + S_0*C2_2_5
+    R2_2_6 = s.mu[0]*P1_3_5 + D_0_c*P1_3_6 + P1_2_6*H1_0 + P1_2_5*H1_1 + S_1_a*C2_2_5 + S_0*C2_2_6
+    R2_2_7 = s.mu[0]*P1_3_6 + D_0_c*P1_3_7 + P1_2_7*H1_0 + P1_2_6*H1_1 + S_1_a*C2_2_6 + S_0*C2_2_7
+    R2_2_8 = s.mu[0]*P1_3_7 + D_0_c*P1_3_8 + P1_2_8*H1_0 + P1_2_7*H1_1 + S_1_a*C2_2_7 + S_0*C2_2_8
+
+cdef inline void recursion_66 "recursion_66_body"(State *s) noexcept nogil:
+    global P1_2q9, P1_2r9, R2_2q9, R2_2r9, X2_2_0, X2_2_1, X2_2_2, X2_2_3, X2_2_4, X2_2_5
+    global X2_2_6, X2_2_7, X2_2q8, X2_2r8, P2_2_0, P2_2_1, P2_2_2, P2_2_3, P2_2_4, P2_2_5
+    global P2_2_6, P2_2_7, C2_2q8, C2_2r8, P2_2q8
+    P1_2q9 = P1_2_9 + s.h*P1_2q10
+    P1_2r9 = P1_2q10 + s.h*P1_2r10
+    R2_2q9 = s.mu[0]*P1_3_8 + s.mu[0]*P1_3q9 + P1_2_8*H1_1 + S_1_a*C2_2_8 + C2_2q9 - s.mu[0]*P1_2q9
+    R2_2r9 = s.mu[0]*P1_3q9 + s.mu[0]*P1_3r9 + S_1_a*C2_2q9 + C2_2r9 + H1_1*P1_2q9 - s.mu[0]*P1_2r9
     X2_2_0 = Gdi_b*R2_2_1
     X2_2_1 = Gdi_b*(R2_2_2 - G_2_b*X2_2_0)
     X2_2_2 = Gdi_b*(R2_2_3 - G_3_b*X2_2_0 - G_2_b*X2_2_1)
-
-cdef inline void recursion_24 "recursion_24_body"(State *s) noexcept nogil:
-    global X2_2_3, X2_2_4, X2_2_5, X2_2_6, X2_2_7, X2_2q8, X2_2r8, P2_2_0, P2_2_1, P2_2_2
-    global P2_2_3, P2_2_4, P2_2_5, P2_2_6, P2_2_7, C2_2q8, C2_2r8, P2_2q8, P2_2r8, C2_3_0
-    global C2_3_1, C2_3_2, C2_3_3, C2_3_4, C2_3_5, C2_3_6, C2_3_7, X2_0q8, X2_0r8, X2_1q8
-    global X2_1r8, C2_3q8, C2_3r8, R2_3_1, R2_3_2, R2_3_3, R2_3_4, R2_3_5, R2_3_6, R2_3_7
-    global R2_3q8, R2_3r8, X2_3_0, X2_3_1, X2_3_2, X2_3_3, X2_3_4, X2_3_5
     X2_2_3 = Gdi_b*(R2_2_4 - G_4*X2_2_0 - G_3_b*X2_2_1 - G_2_b*X2_2_2)
     X2_2_4 = Gdi_b*(R2_2_5 - G_5*X2_2_0 - G_4*X2_2_1 - G_3_b*X2_2_2 - G_2_b*X2_2_3)
     X2_2_5 = Gdi_b*(R2_2_6 - G_6*X2_2_0 - G_5*X2_2_1 - G_4*X2_2_2 - G_3_b*X2_2_3 - G_2_b*X2_2_4)
@@ -7065,6 +7227,9 @@ cdef inline void recursion_24 "recursion_24_body"(State *s) noexcept nogil:
     C2_2r8 = C2_2q9 + s.h*C2_2r9
     P2_2q8 = ((Nq8*X2_2_0 + Nq7*X2_2_1 + Nq6*X2_2_2 + Nq5*X2_2_3 + Nq4*X2_2_4)
       + (Nq3*X2_2_5 + Nq2*X2_2_6 + Nq1*X2_2_7 + Nq0*X2_2q8) + C2_2q8)
+
+cdef inline void recursion_67 "recursion_67_body"(State *s) noexcept nogil:
+    global P2_2r8, C2_3_0, C2_3_1, C2_3_2, C2_3_3, C2_3_4, C2_3_5, C2_3_6, C2_3_7
     P2_2r8 = ((Nr8*X2_2_0 + Nr7*X2_2_1 + Nr6*X2_2_2 + Nr5*X2_2_3 + Nr4*X2_2_4)
       + (Nr3*X2_2_5 + Nr2*X2_2_6 + Nr1*X2_2_7 + Nr0*X2_2q8 + Nq0*X2_2r8) + C2_2r8)
     C2_3_0 = L3_0*X2_0_0 + L2_0*X2_1_0 + L1_0*X2_2_0
@@ -7090,6 +7255,10 @@ cdef inline void recursion_24 "recursion_24_body"(State *s) noexcept nogil:
       + (L2_5*X2_1_2 + L2_4*X2_1_3 + L2_3*X2_1_4 + L2_2*X2_1_5 + L2_1*X2_1_6)
       + (L2_0*X2_1_7 + L1_7*X2_2_0 + L1_6*X2_2_1 + L1_5*X2_2_2 + L1_4*X2_2_3)
       + (L1_3*X2_2_4 + L1_2*X2_2_5 + L1_1*X2_2_6) + L1_0*X2_2_7)
+
+cdef inline void recursion_68 "recursion_68_body"(State *s) noexcept nogil:
+    global X2_0q8, X2_0r8, X2_1q8, X2_1r8, C2_3q8, C2_3r8, R2_3_1, R2_3_2, R2_3_3, R2_3_4
+    global R2_3_5, R2_3_6, R2_3_7, P1_3q8, P1_3r8
     X2_0q8 = X2_0_8 + s.h*X2_0q9
     X2_0r8 = X2_0q9 + s.h*X2_0r9
     X2_1q8 = X2_1_8 + s.h*X2_1q9
@@ -7106,28 +7275,28 @@ cdef inline void recursion_24 "recursion_24_body"(State *s) noexcept nogil:
       + (L2r1*X2_1_7 + L1r8*X2_2_0 + L1r7*X2_2_1 + L1r6*X2_2_2 + L1r5*X2_2_3)
       + (L1r4*X2_2_4 + L1r3*X2_2_5 + L1r2*X2_2_6 + L1r1*X2_2_7 + L1r0*X2_2q8)
       + (L1q0*X2_2r8 + L3r0*X2_0q8 + L3q0*X2_0r8 + L2r0*X2_1q8) + L2q0*X2_1r8)
-    R2_3_1 = V1_4_1 + S_1_a*C2_3_0 + S_0*C2_3_1
-    R2_3_2 = V1_4_2 + S_1_a*C2_3_1 + S_0*C2_3_2
-    R2_3_3 = V1_4_3 + S_1_a*C2_3_2 + S_0*C2_3_3
-    R2_3_4 = V1_4_4 + S_1_a*C2_3_3 + S_0*C2_3_4
-    R2_3_5 = V1_4_5 + S_1_a*C2_3_4 + S_0*C2_3_5
-    R2_3_6 = V1_4_6 + S_1_a*C2_3_5 + S_0*C2_3_6
-    R2_3_7 = V1_4_7 + S_1_a*C2_3_6 + S_0*C2_3_7
-    R2_3q8 = V1_4q8 + S_1_a*C2_3_7 + C2_3q8
-    R2_3r8 = V1_4r8 + S_1_a*C2_3q8 + C2_3r8
+    R2_3_1 = s.mu[0]*P1_4_0 + D_0_c*P1_4_1 + P1_3_1*H1_0 + P1_3_0*H1_1 + S_1_a*C2_3_0 + S_0*C2_3_1
+    R2_3_2 = s.mu[0]*P1_4_1 + D_0_c*P1_4_2 + P1_3_2*H1_0 + P1_3_1*H1_1 + S_1_a*C2_3_1 + S_0*C2_3_2
+    R2_3_3 = s.mu[0]*P1_4_2 + D_0_c*P1_4_3 + P1_3_3*H1_0 + P1_3_2*H1_1 + S_1_a*C2_3_2 + S_0*C2_3_3
+    R2_3_4 = s.mu[0]*P1_4_3 + D_0_c*P1_4_4 + P1_3_4*H1_0 + P1_3_3*H1_1 + S_1_a*C2_3_3 + S_0*C2_3_4
+    R2_3_5 = s.mu[0]*P1_4_4 + D_0_c*P1_4_5 + P1_3_5*H1_0 + P1_3_4*H1_1 + S_1_a*C2_3_4 + S_0*C2_3_5
+    R2_3_6 = s.mu[0]*P1_4_5 + D_0_c*P1_4_6 + P1_3_6*H1_0 + P1_3_5*H1_1 + S_1_a*C2_3_5 + S_0*C2_3_6
+    R2_3_7 = s.mu[0]*P1_4_6 + D_0_c*P1_4_7 + P1_3_7*H1_0 + P1_3_6*H1_1 + S_1_a*C2_3_6 + S_0*C2_3_7
+    P1_3q8 = P1_3_8 + s.h*P1_3q9
+    P1_3r8 = P1_3q9 + s.h*P1_3r9
+
+cdef inline void recursion_69 "recursion_69_body"(State *s) noexcept nogil:
+    global R2_3q8, R2_3r8, X2_3_0, X2_3_1, X2_3_2, X2_3_3, X2_3_4, X2_3_5, X2_3_6, X2_3q7
+    global X2_3r7, P2_3_0, P2_3_1, P2_3_2, P2_3_3, P2_3_4, P2_3_5, P2_3_6, C2_3q7, C2_3r7
+    global P2_3q7, P2_3r7, C2_4_0
+    R2_3q8 = s.mu[0]*P1_4_7 + s.mu[0]*P1_4q8 + P1_3_7*H1_1 + S_1_a*C2_3_7 + C2_3q8 - s.mu[0]*P1_3q8
+    R2_3r8 = s.mu[0]*P1_4q8 + s.mu[0]*P1_4r8 + S_1_a*C2_3q8 + C2_3r8 + H1_1*P1_3q8 - s.mu[0]*P1_3r8
     X2_3_0 = Gdi_b*R2_3_1
     X2_3_1 = Gdi_b*(R2_3_2 - G_2_b*X2_3_0)
     X2_3_2 = Gdi_b*(R2_3_3 - G_3_b*X2_3_0 - G_2_b*X2_3_1)
     X2_3_3 = Gdi_b*(R2_3_4 - G_4*X2_3_0 - G_3_b*X2_3_1 - G_2_b*X2_3_2)
     X2_3_4 = Gdi_b*(R2_3_5 - G_5*X2_3_0 - G_4*X2_3_1 - G_3_b*X2_3_2 - G_2_b*X2_3_3)
     X2_3_5 = Gdi_b*(R2_3_6 - G_6*X2_3_0 - G_5*X2_3_1 - G_4*X2_3_2 - G_3_b*X2_3_3 - G_2_b*X2_3_4)
-
-cdef inline void recursion_25 "recursion_25_body"(State *s) noexcept nogil:
-    global X2_3_6, X2_3q7, X2_3r7, P2_3_0, P2_3_1, P2_3_2, P2_3_3, P2_3_4, P2_3_5, P2_3_6
-    global C2_3q7, C2_3r7, P2_3q7, P2_3r7, C2_4_0, C2_4_1, C2_4_2, C2_4_3, C2_4_4, C2_4_5
-    global C2_4_6, X2_0q7, X2_0r7, X2_1q7, X2_1r7, X2_2q7, X2_2r7, C2_4q7, C2_4r7, R2_4_1
-    global R2_4_2, R2_4_3, R2_4_4, R2_4_5, R2_4_6, R2_4q7, R2_4r7, X2_4_0, X2_4_1, X2_4_2
-    global X2_4_3, X2_4_4, X2_4_5, X2_4q6, X2_4r6, P2_4_0, P2_4_1
     X2_3_6 = (Gdi_b*((R2_3_7 - G_7*X2_3_0 - G_6*X2_3_1)
       + (-G_5*X2_3_2 - G_4*X2_3_3 - G_3_b*X2_3_4) - G_2_b*X2_3_5))
     X2_3q7 = (Gdj*((R2_3q8 - Gdq7*X2_3_0 - Gdq6*X2_3_1 - Gdq5*X2_3_2)
@@ -7150,6 +7319,9 @@ cdef inline void recursion_25 "recursion_25_body"(State *s) noexcept nogil:
     P2_3r7 = ((Nr7*X2_3_0 + Nr6*X2_3_1 + Nr5*X2_3_2 + Nr4*X2_3_3 + Nr3*X2_3_4)
       + (Nr2*X2_3_5 + Nr1*X2_3_6 + Nr0*X2_3q7 + Nq0*X2_3r7) + C2_3r7)
     C2_4_0 = L4_0*X2_0_0 + L3_0*X2_1_0 + L2_0*X2_2_0 + L1_0*X2_3_0
+
+cdef inline void recursion_70 "recursion_70_body"(State *s) noexcept nogil:
+    global C2_4_1, C2_4_2, C2_4_3, C2_4_4, C2_4_5, C2_4_6
     C2_4_1 = ((L4_1*X2_0_0 + L4_0*X2_0_1 + L3_1*X2_1_0 + L3_0*X2_1_1)
       + (L2_1*X2_2_0 + L2_0*X2_2_1 + L1_1*X2_3_0) + L1_0*X2_3_1)
     C2_4_2 = ((L4_2*X2_0_0 + L4_1*X2_0_1 + L4_0*X2_0_2 + L3_2*X2_1_0)
@@ -7173,6 +7345,10 @@ cdef inline void recursion_25 "recursion_25_body"(State *s) noexcept nogil:
       + (L2_5*X2_2_1 + L2_4*X2_2_2 + L2_3*X2_2_3 + L2_2*X2_2_4 + L2_1*X2_2_5)
       + (L2_0*X2_2_6 + L1_6*X2_3_0 + L1_5*X2_3_1 + L1_4*X2_3_2 + L1_3*X2_3_3)
       + (L1_2*X2_3_4 + L1_1*X2_3_5) + L1_0*X2_3_6)
+
+cdef inline void recursion_71 "recursion_71_body"(State *s) noexcept nogil:
+    global X2_0q7, X2_0r7, X2_1q7, X2_1r7, X2_2q7, X2_2r7, C2_4q7, C2_4r7, R2_4_1, R2_4_2
+    global R2_4_3, R2_4_4, R2_4_5
     X2_0q7 = X2_0_7 + s.h*X2_0q8
     X2_0r7 = X2_0q8 + s.h*X2_0r8
     X2_1q7 = X2_1_7 + s.h*X2_1q8
@@ -7193,14 +7369,21 @@ cdef inline void recursion_25 "recursion_25_body"(State *s) noexcept nogil:
       + (L2r1*X2_2_6 + L1r7*X2_3_0 + L1r6*X2_3_1 + L1r5*X2_3_2 + L1r4*X2_3_3)
       + (L1r3*X2_3_4 + L1r2*X2_3_5 + L1r1*X2_3_6 + L1r0*X2_3q7 + L1q0*X2_3r7)
       + (L4r0*X2_0q7 + L4q0*X2_0r7 + L3r0*X2_1q7 + L3q0*X2_1r7 + L2r0*X2_2q7) + L2q0*X2_2r7)
-    R2_4_1 = V1_5_1 + S_1_a*C2_4_0 + S_0*C2_4_1
-    R2_4_2 = V1_5_2 + S_1_a*C2_4_1 + S_0*C2_4_2
-    R2_4_3 = V1_5_3 + S_1_a*C2_4_2 + S_0*C2_4_3
-    R2_4_4 = V1_5_4 + S_1_a*C2_4_3 + S_0*C2_4_4
-    R2_4_5 = V1_5_5 + S_1_a*C2_4_4 + S_0*C2_4_5
-    R2_4_6 = V1_5_6 + S_1_a*C2_4_5 + S_0*C2_4_6
-    R2_4q7 = V1_5q7 + S_1_a*C2_4_6 + C2_4q7
-    R2_4r7 = V1_5r7 + S_1_a*C2_4q7 + C2_4r7
+    R2_4_1 = s.mu[0]*P1_5_0 + D_0_c*P1_5_1 + P1_4_1*H1_0 + P1_4_0*H1_1 + S_1_a*C2_4_0 + S_0*C2_4_1
+    R2_4_2 = s.mu[0]*P1_5_1 + D_0_c*P1_5_2 + P1_4_2*H1_0 + P1_4_1*H1_1 + S_1_a*C2_4_1 + S_0*C2_4_2
+    R2_4_3 = s.mu[0]*P1_5_2 + D_0_c*P1_5_3 + P1_4_3*H1_0 + P1_4_2*H1_1 + S_1_a*C2_4_2 + S_0*C2_4_3
+    R2_4_4 = s.mu[0]*P1_5_3 + D_0_c*P1_5_4 + P1_4_4*H1_0 + P1_4_3*H1_1 + S_1_a*C2_4_3 + S_0*C2_4_4
+    R2_4_5 = s.mu[0]*P1_5_4 + D_0_c*P1_5_5 + P1_4_5*H1_0 + P1_4_4*H1_1 + S_1_a*C2_4_4 + S_0*C2_4_5
+
+cdef inline void recursion_72 "recursion_72_body"(State *s) noexcept nogil:
+    global R2_4_6, P1_4q7, P1_4r7, R2_4q7, R2_4r7, X2_4_0, X2_4_1, X2_4_2, X2_4_3, X2_4_4
+    global X2_4_5, X2_4q6, X2_4r6, P2_4_0, P2_4_1, P2_4_2, P2_4_3, P2_4_4, P2_4_5, C2_4q6
+    global C2_4r6, P2_4q6, P2_4r6, C2_5_0, C2_5_1
+    R2_4_6 = s.mu[0]*P1_5_5 + D_0_c*P1_5_6 + P1_4_6*H1_0 + P1_4_5*H1_1 + S_1_a*C2_4_5 + S_0*C2_4_6
+    P1_4q7 = P1_4_7 + s.h*P1_4q8
+    P1_4r7 = P1_4q8 + s.h*P1_4r8
+    R2_4q7 = s.mu[0]*P1_5_6 + s.mu[0]*P1_5q7 + P1_4_6*H1_1 + S_1_a*C2_4_6 + C2_4q7 - s.mu[0]*P1_4q7
+    R2_4r7 = s.mu[0]*P1_5q7 + s.mu[0]*P1_5r7 + S_1_a*C2_4q7 + C2_4r7 + H1_1*P1_4q7 - s.mu[0]*P1_4r7
     X2_4_0 = Gdi_b*R2_4_1
     X2_4_1 = Gdi_b*(R2_4_2 - G_2_b*X2_4_0)
     X2_4_2 = Gdi_b*(R2_4_3 - G_3_b*X2_4_0 - G_2_b*X2_4_1)
@@ -7213,14 +7396,6 @@ cdef inline void recursion_25 "recursion_25_body"(State *s) noexcept nogil:
       + (-Gdr3*X2_4_3 - Gdr2*X2_4_4 - Gdr1*X2_4_5) - Gdr0*X2_4q6))
     P2_4_0 = C2_4_0 + N_0*X2_4_0
     P2_4_1 = C2_4_1 + L0_1*X2_4_0 + N_0*X2_4_1
-
-cdef inline void recursion_26 "recursion_26_body"(State *s) noexcept nogil:
-    global P2_4_2, P2_4_3, P2_4_4, P2_4_5, C2_4q6, C2_4r6, P2_4q6, P2_4r6, C2_5_0, C2_5_1
-    global C2_5_2, C2_5_3, C2_5_4, C2_5_5, X2_0q6, X2_0r6, X2_1q6, X2_1r6, X2_2q6, X2_2r6
-    global X2_3q6, X2_3r6, C2_5q6, C2_5r6, R2_5_1, R2_5_2, R2_5_3, R2_5_4, R2_5_5, R2_5q6
-    global R2_5r6, X2_5_0, X2_5_1, X2_5_2, X2_5_3, X2_5_4, X2_5q5, X2_5r5, P2_5_0, P2_5_1
-    global P2_5_2, P2_5_3, P2_5_4, C2_5q5, C2_5r5, P2_5q5, P2_5r5, V2_0_1, V2_0_2, V2_0_3
-    global V2_0_4, V2_0_5, V2_0_6, V2_0_7, V2_0_8, V2_0_9, V2_0q10
     P2_4_2 = C2_4_2 + L0_2*X2_4_0 + L0_1*X2_4_1 + N_0*X2_4_2
     P2_4_3 = C2_4_3 + L0_3*X2_4_0 + L0_2*X2_4_1 + L0_1*X2_4_2 + N_0*X2_4_3
     P2_4_4 = C2_4_4 + L0_4*X2_4_0 + L0_3*X2_4_1 + L0_2*X2_4_2 + L0_1*X2_4_3 + N_0*X2_4_4
@@ -7235,6 +7410,10 @@ cdef inline void recursion_26 "recursion_26_body"(State *s) noexcept nogil:
     C2_5_0 = L5_0*X2_0_0 + L4_0*X2_1_0 + L3_0*X2_2_0 + L2_0*X2_3_0 + L1_0*X2_4_0
     C2_5_1 = ((L5_1*X2_0_0 + L5_0*X2_0_1 + L4_1*X2_1_0 + L4_0*X2_1_1 + L3_1*X2_2_0)
       + (L3_0*X2_2_1 + L2_1*X2_3_0 + L2_0*X2_3_1 + L1_1*X2_4_0) + L1_0*X2_4_1)
+
+cdef inline void recursion_73 "recursion_73_body"(State *s) noexcept nogil:
+    global C2_5_2, C2_5_3, C2_5_4, C2_5_5, X2_0q6, X2_0r6, X2_1q6, X2_1r6, X2_2q6, X2_2r6
+    global X2_3q6, X2_3r6, C2_5q6
     C2_5_2 = ((L5_2*X2_0_0 + L5_1*X2_0_1 + L5_0*X2_0_2 + L4_2*X2_1_0 + L4_1*X2_1_1)
       + (L4_0*X2_1_2 + L3_2*X2_2_0 + L3_1*X2_2_1 + L3_0*X2_2_2 + L2_2*X2_3_0)
       + (L2_1*X2_3_1 + L2_0*X2_3_2 + L1_2*X2_4_0 + L1_1*X2_4_1) + L1_0*X2_4_2)
@@ -7268,6 +7447,10 @@ cdef inline void recursion_26 "recursion_26_body"(State *s) noexcept nogil:
       + (L2q4*X2_3_2 + L2q3*X2_3_3 + L2q2*X2_3_4 + L2q1*X2_3_5 + L1q6*X2_4_0)
       + (L1q5*X2_4_1 + L1q4*X2_4_2 + L1q3*X2_4_3 + L1q2*X2_4_4 + L1q1*X2_4_5)
       + (L1q0*X2_4q6 + L5q0*X2_0q6 + L4q0*X2_1q6 + L3q0*X2_2q6) + L2q0*X2_3q6)
+
+cdef inline void recursion_74 "recursion_74_body"(State *s) noexcept nogil:
+    global C2_5r6, R2_5_1, R2_5_2, R2_5_3, R2_5_4, R2_5_5, P1_5q6, P1_5r6, R2_5q6, R2_5r6
+    global X2_5_0, X2_5_1, X2_5_2, X2_5_3, X2_5_4, X2_5q5, X2_5r5
     C2_5r6 = ((L5r6*X2_0_0 + L5r5*X2_0_1 + L5r4*X2_0_2 + L5r3*X2_0_3 + L5r2*X2_0_4)
       + (L5r1*X2_0_5 + L4r6*X2_1_0 + L4r5*X2_1_1 + L4r4*X2_1_2 + L4r3*X2_1_3)
       + (L4r2*X2_1_4 + L4r1*X2_1_5 + L3r6*X2_2_0 + L3r5*X2_2_1 + L3r4*X2_2_2)
@@ -7276,13 +7459,15 @@ cdef inline void recursion_26 "recursion_26_body"(State *s) noexcept nogil:
       + (L1r5*X2_4_1 + L1r4*X2_4_2 + L1r3*X2_4_3 + L1r2*X2_4_4 + L1r1*X2_4_5)
       + (L1r0*X2_4q6 + L1q0*X2_4r6 + L5r0*X2_0q6 + L5q0*X2_0r6 + L4r0*X2_1q6)
       + (L4q0*X2_1r6 + L3r0*X2_2q6 + L3q0*X2_2r6 + L2r0*X2_3q6) + L2q0*X2_3r6)
-    R2_5_1 = V1_6_1 + S_1_a*C2_5_0 + S_0*C2_5_1
-    R2_5_2 = V1_6_2 + S_1_a*C2_5_1 + S_0*C2_5_2
-    R2_5_3 = V1_6_3 + S_1_a*C2_5_2 + S_0*C2_5_3
-    R2_5_4 = V1_6_4 + S_1_a*C2_5_3 + S_0*C2_5_4
-    R2_5_5 = V1_6_5 + S_1_a*C2_5_4 + S_0*C2_5_5
-    R2_5q6 = V1_6q6 + S_1_a*C2_5_5 + C2_5q6
-    R2_5r6 = V1_6r6 + S_1_a*C2_5q6 + C2_5r6
+    R2_5_1 = s.mu[0]*P1_6_0 + D_0_c*P1_6_1 + P1_5_1*H1_0 + P1_5_0*H1_1 + S_1_a*C2_5_0 + S_0*C2_5_1
+    R2_5_2 = s.mu[0]*P1_6_1 + D_0_c*P1_6_2 + P1_5_2*H1_0 + P1_5_1*H1_1 + S_1_a*C2_5_1 + S_0*C2_5_2
+    R2_5_3 = s.mu[0]*P1_6_2 + D_0_c*P1_6_3 + P1_5_3*H1_0 + P1_5_2*H1_1 + S_1_a*C2_5_2 + S_0*C2_5_3
+    R2_5_4 = s.mu[0]*P1_6_3 + D_0_c*P1_6_4 + P1_5_4*H1_0 + P1_5_3*H1_1 + S_1_a*C2_5_3 + S_0*C2_5_4
+    R2_5_5 = s.mu[0]*P1_6_4 + D_0_c*P1_6_5 + P1_5_5*H1_0 + P1_5_4*H1_1 + S_1_a*C2_5_4 + S_0*C2_5_5
+    P1_5q6 = P1_5_6 + s.h*P1_5q7
+    P1_5r6 = P1_5q7 + s.h*P1_5r7
+    R2_5q6 = s.mu[0]*P1_6_5 + s.mu[0]*P1_6q6 + P1_5_5*H1_1 + S_1_a*C2_5_5 + C2_5q6 - s.mu[0]*P1_5q6
+    R2_5r6 = s.mu[0]*P1_6q6 + s.mu[0]*P1_6r6 + S_1_a*C2_5q6 + C2_5r6 + H1_1*P1_5q6 - s.mu[0]*P1_5r6
     X2_5_0 = Gdi_b*R2_5_1
     X2_5_1 = Gdi_b*(R2_5_2 - G_2_b*X2_5_0)
     X2_5_2 = Gdi_b*(R2_5_3 - G_3_b*X2_5_0 - G_2_b*X2_5_1)
@@ -7291,6 +7476,13 @@ cdef inline void recursion_26 "recursion_26_body"(State *s) noexcept nogil:
     X2_5q5 = Gdj*(R2_5q6 - Gdq5*X2_5_0 - Gdq4*X2_5_1 - Gdq3*X2_5_2 - Gdq2*X2_5_3 - Gdq1*X2_5_4)
     X2_5r5 = (Gdj*((R2_5r6 - Gdr5*X2_5_0 - Gdr4*X2_5_1)
       + (-Gdr3*X2_5_2 - Gdr2*X2_5_3 - Gdr1*X2_5_4) - Gdr0*X2_5q5))
+
+cdef inline void recursion_75 "recursion_75_body"(State *s) noexcept nogil:
+    global P2_5_0, P2_5_1, P2_5_2, P2_5_3, P2_5_4, C2_5q5, C2_5r5, P2_5q5, P2_5r5, P2_0q9
+    global P2_0r9, P2_0q8, P2_0r8, P2_0q7, P2_0r7, P2_0q6, P2_0r6, P2_0q5, P2_0r5, P2_0q4
+    global P2_0r4, P2_0q3, P2_0r3, P2_0q2, P2_0r2, P2_0q1, P2_0r1, P2_0q0, P2_0r0, V2_0r0
+    global R3_0_1, R3_0_2, R3_0_3, R3_0_4, R3_0_5, R3_0_6, R3_0_7, R3_0_8, R3_0q9, R3_0r9
+    global X3_0_0, X3_0_1, X3_0_2, X3_0_3, X3_0_4, X3_0_5
     P2_5_0 = C2_5_0 + N_0*X2_5_0
     P2_5_1 = C2_5_1 + L0_1*X2_5_0 + N_0*X2_5_1
     P2_5_2 = C2_5_2 + L0_2*X2_5_0 + L0_1*X2_5_1 + N_0*X2_5_2
@@ -7302,111 +7494,55 @@ cdef inline void recursion_26 "recursion_26_body"(State *s) noexcept nogil:
       + (Nq2*X2_5_3 + Nq1*X2_5_4 + Nq0*X2_5q5) + C2_5q5)
     P2_5r5 = ((Nr5*X2_5_0 + Nr4*X2_5_1 + Nr3*X2_5_2 + Nr2*X2_5_3)
       + (Nr1*X2_5_4 + Nr0*X2_5q5 + Nq0*X2_5r5) + C2_5r5)
-    V2_0_1 = s.mu[0]*P2_0_0 + D_0_c*P2_0_1
-    V2_0_2 = s.mu[0]*P2_0_1 + D_0_c*P2_0_2
-    V2_0_3 = s.mu[0]*P2_0_2 + D_0_c*P2_0_3
-    V2_0_4 = s.mu[0]*P2_0_3 + D_0_c*P2_0_4
-    V2_0_5 = s.mu[0]*P2_0_4 + D_0_c*P2_0_5
-    V2_0_6 = s.mu[0]*P2_0_5 + D_0_c*P2_0_6
-    V2_0_7 = s.mu[0]*P2_0_6 + D_0_c*P2_0_7
-    V2_0_8 = s.mu[0]*P2_0_7 + D_0_c*P2_0_8
-    V2_0_9 = s.mu[0]*P2_0_8 + D_0_c*P2_0_9
-    V2_0q10 = s.mu[0]*P2_0_9 + s.mu[0]*P2_0q10
-
-cdef inline void recursion_27 "recursion_27_body"(State *s) noexcept nogil:
-    global V2_0r10, V2_1_1, V2_1_2, V2_1_3, V2_1_4, V2_1_5, V2_1_6, V2_1_7, V2_1_8, P2_0q9
-    global P2_0r9, V2_1q9, V2_1r9, V2_2_1, V2_2_2, V2_2_3, V2_2_4, V2_2_5, V2_2_6, V2_2_7
-    global P2_1q8, P2_1r8, V2_2q8, V2_2r8, V2_3_1, V2_3_2, V2_3_3, V2_3_4, V2_3_5, V2_3_6
-    global P2_2q7, P2_2r7, V2_3q7, V2_3r7, V2_4_1, V2_4_2, V2_4_3, V2_4_4, V2_4_5, P2_3q6
-    global P2_3r6, V2_4q6, V2_4r6, V2_5_1, V2_5_2, V2_5_3, V2_5_4, P2_4q5, P2_4r5, V2_5q5
-    global V2_5r5, V2_0q9, V2_0r9, V2_0q8, V2_0r8, V2_0q7, V2_0r7, V2_0q6, V2_0r6, V2_0q5
-    global V2_0r5, V2_0q4, V2_0r4, V2_0q3, V2_0r3, V2_0q2, V2_0r2, V2_0q1, V2_0r1, V2_0r0
-    global X3_0_0, X3_0_1, X3_0_2, X3_0_3, X3_0_4, X3_0_5, X3_0_6, X3_0_7, X3_0q8, X3_0r8
-    global P3_0_0, P3_0_1, P3_0_2, P3_0_3, P3_0_4, P3_0_5, P3_0_6, P3_0_7, P3_0q8, P3_0r8
-    global C3_1_0, C3_1_1, C3_1_2, C3_1_3, C3_1_4, C3_1_5, C3_1_6, C3_1_7
-    V2_0r10 = s.mu[0]*P2_0q10 + s.mu[0]*P2_0r10
-    V2_1_1 = H1_1*P2_0_0 + H1_0*P2_0_1 + s.mu[0]*P2_1_0 + D_0_c*P2_1_1
-    V2_1_2 = H1_1*P2_0_1 + H1_0*P2_0_2 + s.mu[0]*P2_1_1 + D_0_c*P2_1_2
-    V2_1_3 = H1_1*P2_0_2 + H1_0*P2_0_3 + s.mu[0]*P2_1_2 + D_0_c*P2_1_3
-    V2_1_4 = H1_1*P2_0_3 + H1_0*P2_0_4 + s.mu[0]*P2_1_3 + D_0_c*P2_1_4
-    V2_1_5 = H1_1*P2_0_4 + H1_0*P2_0_5 + s.mu[0]*P2_1_4 + D_0_c*P2_1_5
-    V2_1_6 = H1_1*P2_0_5 + H1_0*P2_0_6 + s.mu[0]*P2_1_5 + D_0_c*P2_1_6
-    V2_1_7 = H1_1*P2_0_6 + H1_0*P2_0_7 + s.mu[0]*P2_1_6 + D_0_c*P2_1_7
-    V2_1_8 = H1_1*P2_0_7 + H1_0*P2_0_8 + s.mu[0]*P2_1_7 + D_0_c*P2_1_8
     P2_0q9 = P2_0_9 + s.h*P2_0q10
     P2_0r9 = P2_0q10 + s.h*P2_0r10
-    V2_1q9 = H1_1*P2_0_8 + s.mu[0]*P2_1_8 + s.mu[0]*P2_1q9 - s.mu[0]*P2_0q9
-    V2_1r9 = s.mu[0]*P2_1q9 + s.mu[0]*P2_1r9 + H1_1*P2_0q9 - s.mu[0]*P2_0r9
-    V2_2_1 = H1_1*P2_1_0 + H1_0*P2_1_1 + s.mu[0]*P2_2_0 + D_0_c*P2_2_1
-    V2_2_2 = H1_1*P2_1_1 + H1_0*P2_1_2 + s.mu[0]*P2_2_1 + D_0_c*P2_2_2
-    V2_2_3 = H1_1*P2_1_2 + H1_0*P2_1_3 + s.mu[0]*P2_2_2 + D_0_c*P2_2_3
-    V2_2_4 = H1_1*P2_1_3 + H1_0*P2_1_4 + s.mu[0]*P2_2_3 + D_0_c*P2_2_4
-    V2_2_5 = H1_1*P2_1_4 + H1_0*P2_1_5 + s.mu[0]*P2_2_4 + D_0_c*P2_2_5
-    V2_2_6 = H1_1*P2_1_5 + H1_0*P2_1_6 + s.mu[0]*P2_2_5 + D_0_c*P2_2_6
-    V2_2_7 = H1_1*P2_1_6 + H1_0*P2_1_7 + s.mu[0]*P2_2_6 + D_0_c*P2_2_7
-    P2_1q8 = P2_1_8 + s.h*P2_1q9
-    P2_1r8 = P2_1q9 + s.h*P2_1r9
-    V2_2q8 = H1_1*P2_1_7 + s.mu[0]*P2_2_7 + s.mu[0]*P2_2q8 - s.mu[0]*P2_1q8
-    V2_2r8 = s.mu[0]*P2_2q8 + s.mu[0]*P2_2r8 + H1_1*P2_1q8 - s.mu[0]*P2_1r8
-    V2_3_1 = H1_1*P2_2_0 + H1_0*P2_2_1 + s.mu[0]*P2_3_0 + D_0_c*P2_3_1
-    V2_3_2 = H1_1*P2_2_1 + H1_0*P2_2_2 + s.mu[0]*P2_3_1 + D_0_c*P2_3_2
-    V2_3_3 = H1_1*P2_2_2 + H1_0*P2_2_3 + s.mu[0]*P2_3_2 + D_0_c*P2_3_3
-    V2_3_4 = H1_1*P2_2_3 + H1_0*P2_2_4 + s.mu[0]*P2_3_3 + D_0_c*P2_3_4
-    V2_3_5 = H1_1*P2_2_4 + H1_0*P2_2_5 + s.mu[0]*P2_3_4 + D_0_c*P2_3_5
-    V2_3_6 = H1_1*P2_2_5 + H1_0*P2_2_6 + s.mu[0]*P2_3_5 + D_0_c*P2_3_6
-    P2_2q7 = P2_2_7 + s.h*P2_2q8
-    P2_2r7 = P2_2q8 + s.h*P2_2r8
-    V2_3q7 = H1_1*P2_2_6 + s.mu[0]*P2_3_6 + s.mu[0]*P2_3q7 - s.mu[0]*P2_2q7
-    V2_3r7 = s.mu[0]*P2_3q7 + s.mu[0]*P2_3r7 + H1_1*P2_2q7 - s.mu[0]*P2_2r7
-    V2_4_1 = H1_1*P2_3_0 + H1_0*P2_3_1 + s.mu[0]*P2_4_0 + D_0_c*P2_4_1
-    V2_4_2 = H1_1*P2_3_1 + H1_0*P2_3_2 + s.mu[0]*P2_4_1 + D_0_c*P2_4_2
-    V2_4_3 = H1_1*P2_3_2 + H1_0*P2_3_3 + s.mu[0]*P2_4_2 + D_0_c*P2_4_3
-    V2_4_4 = H1_1*P2_3_3 + H1_0*P2_3_4 + s.mu[0]*P2_4_3 + D_0_c*P2_4_4
-    V2_4_5 = H1_1*P2_3_4 + H1_0*P2_3_5 + s.mu[0]*P2_4_4 + D_0_c*P2_4_5
-    P2_3q6 = P2_3_6 + s.h*P2_3q7
-    P2_3r6 = P2_3q7 + s.h*P2_3r7
-    V2_4q6 = H1_1*P2_3_5 + s.mu[0]*P2_4_5 + s.mu[0]*P2_4q6 - s.mu[0]*P2_3q6
-    V2_4r6 = s.mu[0]*P2_4q6 + s.mu[0]*P2_4r6 + H1_1*P2_3q6 - s.mu[0]*P2_3r6
-    V2_5_1 = H1_1*P2_4_0 + H1_0*P2_4_1 + s.mu[0]*P2_5_0 + D_0_c*P2_5_1
-    V2_5_2 = H1_1*P2_4_1 + H1_0*P2_4_2 + s.mu[0]*P2_5_1 + D_0_c*P2_5_2
-    V2_5_3 = H1_1*P2_4_2 + H1_0*P2_4_3 + s.mu[0]*P2_5_2 + D_0_c*P2_5_3
-    V2_5_4 = H1_1*P2_4_3 + H1_0*P2_4_4 + s.mu[0]*P2_5_3 + D_0_c*P2_5_4
-    P2_4q5 = P2_4_5 + s.h*P2_4q6
-    P2_4r5 = P2_4q6 + s.h*P2_4r6
-    V2_5q5 = H1_1*P2_4_4 + s.mu[0]*P2_5_4 + s.mu[0]*P2_5q5 - s.mu[0]*P2_4q5
-    V2_5r5 = s.mu[0]*P2_5q5 + s.mu[0]*P2_5r5 + H1_1*P2_4q5 - s.mu[0]*P2_4r5
-    V2_0q9 = V2_0_9 + s.h*V2_0q10
-    V2_0r9 = V2_0q10 + s.h*V2_0r10
-    V2_0q8 = V2_0_8 + s.h*V2_0q9
-    V2_0r8 = V2_0q9 + s.h*V2_0r9
-    V2_0q7 = V2_0_7 + s.h*V2_0q8
-    V2_0r7 = V2_0q8 + s.h*V2_0r8
-    V2_0q6 = V2_0_6 + s.h*V2_0q7
-    V2_0r6 = V2_0q7 + s.h*V2_0r7
-    V2_0q5 = V2_0_5 + s.h*V2_0q6
-    V2_0r5 = V2_0q6 + s.h*V2_0r6
-    V2_0q4 = V2_0_4 + s.h*V2_0q5
-    V2_0r4 = V2_0q5 + s.h*V2_0r5
-    V2_0q3 = V2_0_3 + s.h*V2_0q4
-    V2_0r3 = V2_0q4 + s.h*V2_0r4
-    V2_0q2 = V2_0_2 + s.h*V2_0q3
-    V2_0r2 = V2_0q3 + s.h*V2_0r3
-    V2_0q1 = V2_0_1 + s.h*V2_0q2
-    V2_0r1 = V2_0q2 + s.h*V2_0r2
-    V2_0r0 = V2_0q1 + s.h*V2_0r1
-    X3_0_0 = Gdi_b*V2_1_1
-    X3_0_1 = Gdi_b*(V2_1_2 - G_2_b*X3_0_0)
-    X3_0_2 = Gdi_b*(V2_1_3 - G_3_b*X3_0_0 - G_2_b*X3_0_1)
-    X3_0_3 = Gdi_b*(V2_1_4 - G_4*X3_0_0 - G_3_b*X3_0_1 - G_2_b*X3_0_2)
-    X3_0_4 = Gdi_b*(V2_1_5 - G_5*X3_0_0 - G_4*X3_0_1 - G_3_b*X3_0_2 - G_2_b*X3_0_3)
-    X3_0_5 = Gdi_b*(V2_1_6 - G_6*X3_0_0 - G_5*X3_0_1 - G_4*X3_0_2 - G_3_b*X3_0_3 - G_2_b*X3_0_4)
-    X3_0_6 = (Gdi_b*((V2_1_7 - G_7*X3_0_0 - G_6*X3_0_1)
+    P2_0q8 = P2_0_8 + s.h*P2_0q9
+    P2_0r8 = P2_0q9 + s.h*P2_0r9
+    P2_0q7 = P2_0_7 + s.h*P2_0q8
+    P2_0r7 = P2_0q8 + s.h*P2_0r8
+    P2_0q6 = P2_0_6 + s.h*P2_0q7
+    P2_0r6 = P2_0q7 + s.h*P2_0r7
+    P2_0q5 = P2_0_5 + s.h*P2_0q6
+    P2_0r5 = P2_0q6 + s.h*P2_0r6
+    P2_0q4 = P2_0_4 + s.h*P2_0q5
+    P2_0r4 = P2_0q5 + s.h*P2_0r5
+    P2_0q3 = P2_0_3 + s.h*P2_0q4
+    P2_0r3 = P2_0q4 + s.h*P2_0r4
+    P2_0q2 = P2_0_2 + s.h*P2_0q3
+    P2_0r2 = P2_0q3 + s.h*P2_0r3
+    P2_0q1 = P2_0_1 + s.h*P2_0q2
+    P2_0r1 = P2_0q2 + s.h*P2_0r2
+    P2_0q0 = P2_0_0 + s.h*P2_0q1
+    P2_0r0 = P2_0q1 + s.h*P2_0r1
+    V2_0r0 = s.mu[0]*P2_0q0 + s.mu[0]*P2_0r0
+    R3_0_1 = H1_1*P2_0_0 + H1_0*P2_0_1 + s.mu[0]*P2_1_0 + D_0_c*P2_1_1
+    R3_0_2 = H1_1*P2_0_1 + H1_0*P2_0_2 + s.mu[0]*P2_1_1 + D_0_c*P2_1_2
+    R3_0_3 = H1_1*P2_0_2 + H1_0*P2_0_3 + s.mu[0]*P2_1_2 + D_0_c*P2_1_3
+    R3_0_4 = H1_1*P2_0_3 + H1_0*P2_0_4 + s.mu[0]*P2_1_3 + D_0_c*P2_1_4
+    R3_0_5 = H1_1*P2_0_4 + H1_0*P2_0_5 + s.mu[0]*P2_1_4 + D_0_c*P2_1_5
+    R3_0_6 = H1_1*P2_0_5 + H1_0*P2_0_6 + s.mu[0]*P2_1_5 + D_0_c*P2_1_6
+    R3_0_7 = H1_1*P2_0_6 + H1_0*P2_0_7 + s.mu[0]*P2_1_6 + D_0_c*P2_1_7
+    R3_0_8 = H1_1*P2_0_7 + H1_0*P2_0_8 + s.mu[0]*P2_1_7 + D_0_c*P2_1_8
+    R3_0q9 = H1_1*P2_0_8 + s.mu[0]*P2_1_8 + s.mu[0]*P2_1q9 - s.mu[0]*P2_0q9
+    R3_0r9 = s.mu[0]*P2_1q9 + s.mu[0]*P2_1r9 + H1_1*P2_0q9 - s.mu[0]*P2_0r9
+    X3_0_0 = Gdi_b*R3_0_1
+    X3_0_1 = Gdi_b*(R3_0_2 - G_2_b*X3_0_0)
+    X3_0_2 = Gdi_b*(R3_0_3 - G_3_b*X3_0_0 - G_2_b*X3_0_1)
+    X3_0_3 = Gdi_b*(R3_0_4 - G_4*X3_0_0 - G_3_b*X3_0_1 - G_2_b*X3_0_2)
+    X3_0_4 = Gdi_b*(R3_0_5 - G_5*X3_0_0 - G_4*X3_0_1 - G_3_b*X3_0_2 - G_2_b*X3_0_3)
+    X3_0_5 = Gdi_b*(R3_0_6 - G_6*X3_0_0 - G_5*X3_0_1 - G_4*X3_0_2 - G_3_b*X3_0_3 - G_2_b*X3_0_4)
+
+cdef inline void recursion_76 "recursion_76_body"(State *s) noexcept nogil:
+    global X3_0_6, X3_0_7, X3_0q8, X3_0r8, P3_0_0, P3_0_1, P3_0_2, P3_0_3, P3_0_4, P3_0_5
+    global P3_0_6, P3_0_7, P3_0q8, P3_0r8, C3_1_0, C3_1_1, C3_1_2, C3_1_3, C3_1_4, C3_1_5
+    global C3_1_6
+    X3_0_6 = (Gdi_b*((R3_0_7 - G_7*X3_0_0 - G_6*X3_0_1)
       + (-G_5*X3_0_2 - G_4*X3_0_3 - G_3_b*X3_0_4) - G_2_b*X3_0_5))
-    X3_0_7 = (Gdi_b*((V2_1_8 - G_8*X3_0_0 - G_7*X3_0_1 - G_6*X3_0_2)
+    X3_0_7 = (Gdi_b*((R3_0_8 - G_8*X3_0_0 - G_7*X3_0_1 - G_6*X3_0_2)
       + (-G_5*X3_0_3 - G_4*X3_0_4 - G_3_b*X3_0_5) - G_2_b*X3_0_6))
-    X3_0q8 = (Gdj*((V2_1q9 - Gdq8*X3_0_0 - Gdq7*X3_0_1 - Gdq6*X3_0_2)
+    X3_0q8 = (Gdj*((R3_0q9 - Gdq8*X3_0_0 - Gdq7*X3_0_1 - Gdq6*X3_0_2)
       + (-Gdq5*X3_0_3 - Gdq4*X3_0_4 - Gdq3*X3_0_5 - Gdq2*X3_0_6) - Gdq1*X3_0_7))
-    X3_0r8 = (Gdj*((V2_1r9 - Gdr8*X3_0_0 - Gdr7*X3_0_1 - Gdr6*X3_0_2 - Gdr5*X3_0_3)
+    X3_0r8 = (Gdj*((R3_0r9 - Gdr8*X3_0_0 - Gdr7*X3_0_1 - Gdr6*X3_0_2 - Gdr5*X3_0_3)
       + (-Gdr4*X3_0_4 - Gdr3*X3_0_5 - Gdr2*X3_0_6 - Gdr1*X3_0_7) - Gdr0*X3_0q8))
     P3_0_0 = N_0*X3_0_0
     P3_0_1 = L0_1*X3_0_0 + N_0*X3_0_1
@@ -7430,30 +7566,28 @@ cdef inline void recursion_27 "recursion_27_body"(State *s) noexcept nogil:
     C3_1_5 = L1_5*X3_0_0 + L1_4*X3_0_1 + L1_3*X3_0_2 + L1_2*X3_0_3 + L1_1*X3_0_4 + L1_0*X3_0_5
     C3_1_6 = ((L1_6*X3_0_0 + L1_5*X3_0_1 + L1_4*X3_0_2)
       + (L1_3*X3_0_3 + L1_2*X3_0_4 + L1_1*X3_0_5) + L1_0*X3_0_6)
+
+cdef inline void recursion_77 "recursion_77_body"(State *s) noexcept nogil:
+    global C3_1_7, C3_1q8, C3_1r8, R3_1_1, R3_1_2, R3_1_3, R3_1_4, R3_1_5, R3_1_6, R3_1_7
+    global P2_1q8, P2_1r8, R3_1q8, R3_1r8, X3_1_0, X3_1_1, X3_1_2, X3_1_3, X3_1_4, X3_1_5
+    global X3_1_6
     C3_1_7 = ((L1_7*X3_0_0 + L1_6*X3_0_1 + L1_5*X3_0_2 + L1_4*X3_0_3)
       + (L1_3*X3_0_4 + L1_2*X3_0_5 + L1_1*X3_0_6) + L1_0*X3_0_7)
-
-cdef inline void recursion_28 "recursion_28_body"(State *s) noexcept nogil:
-    global C3_1q8, C3_1r8, R3_1_1, R3_1_2, R3_1_3, R3_1_4, R3_1_5, R3_1_6, R3_1_7, R3_1q8
-    global R3_1r8, X3_1_0, X3_1_1, X3_1_2, X3_1_3, X3_1_4, X3_1_5, X3_1_6, X3_1q7, X3_1r7
-    global P3_1_0, P3_1_1, P3_1_2, P3_1_3, P3_1_4, P3_1_5, P3_1_6, C3_1q7, C3_1r7, P3_1q7
-    global P3_1r7, C3_2_0, C3_2_1, C3_2_2, C3_2_3, C3_2_4, C3_2_5, C3_2_6, X3_0q7, X3_0r7
-    global C3_2q7, C3_2r7, R3_2_1, R3_2_2, R3_2_3, R3_2_4, R3_2_5, R3_2_6, R3_2q7, R3_2r7
-    global X3_2_0, X3_2_1, X3_2_2, X3_2_3, X3_2_4, X3_2_5, X3_2q6, X3_2r6, P3_2_0, P3_2_1
-    global P3_2_2, P3_2_3, P3_2_4, P3_2_5, C3_2q6, C3_2r6, P3_2q6, P3_2r6, C3_3_0, C3_3_1
     C3_1q8 = ((L1q8*X3_0_0 + L1q7*X3_0_1 + L1q6*X3_0_2 + L1q5*X3_0_3)
       + (L1q4*X3_0_4 + L1q3*X3_0_5 + L1q2*X3_0_6 + L1q1*X3_0_7) + L1q0*X3_0q8)
     C3_1r8 = ((L1r8*X3_0_0 + L1r7*X3_0_1 + L1r6*X3_0_2 + L1r5*X3_0_3 + L1r4*X3_0_4)
       + (L1r3*X3_0_5 + L1r2*X3_0_6 + L1r1*X3_0_7 + L1r0*X3_0q8) + L1q0*X3_0r8)
-    R3_1_1 = V2_2_1 + S_1_a*C3_1_0 + S_0*C3_1_1
-    R3_1_2 = V2_2_2 + S_1_a*C3_1_1 + S_0*C3_1_2
-    R3_1_3 = V2_2_3 + S_1_a*C3_1_2 + S_0*C3_1_3
-    R3_1_4 = V2_2_4 + S_1_a*C3_1_3 + S_0*C3_1_4
-    R3_1_5 = V2_2_5 + S_1_a*C3_1_4 + S_0*C3_1_5
-    R3_1_6 = V2_2_6 + S_1_a*C3_1_5 + S_0*C3_1_6
-    R3_1_7 = V2_2_7 + S_1_a*C3_1_6 + S_0*C3_1_7
-    R3_1q8 = V2_2q8 + S_1_a*C3_1_7 + C3_1q8
-    R3_1r8 = V2_2r8 + S_1_a*C3_1q8 + C3_1r8
+    R3_1_1 = H1_1*P2_1_0 + H1_0*P2_1_1 + s.mu[0]*P2_2_0 + D_0_c*P2_2_1 + S_1_a*C3_1_0 + S_0*C3_1_1
+    R3_1_2 = H1_1*P2_1_1 + H1_0*P2_1_2 + s.mu[0]*P2_2_1 + D_0_c*P2_2_2 + S_1_a*C3_1_1 + S_0*C3_1_2
+    R3_1_3 = H1_1*P2_1_2 + H1_0*P2_1_3 + s.mu[0]*P2_2_2 + D_0_c*P2_2_3 + S_1_a*C3_1_2 + S_0*C3_1_3
+    R3_1_4 = H1_1*P2_1_3 + H1_0*P2_1_4 + s.mu[0]*P2_2_3 + D_0_c*P2_2_4 + S_1_a*C3_1_3 + S_0*C3_1_4
+    R3_1_5 = H1_1*P2_1_4 + H1_0*P2_1_5 + s.mu[0]*P2_2_4 + D_0_c*P2_2_5 + S_1_a*C3_1_4 + S_0*C3_1_5
+    R3_1_6 = H1_1*P2_1_5 + H1_0*P2_1_6 + s.mu[0]*P2_2_5 + D_0_c*P2_2_6 + S_1_a*C3_1_5 + S_0*C3_1_6
+    R3_1_7 = H1_1*P2_1_6 + H1_0*P2_1_7 + s.mu[0]*P2_2_6 + D_0_c*P2_2_7 + S_1_a*C3_1_6 + S_0*C3_1_7
+    P2_1q8 = P2_1_8 + s.h*P2_1q9
+    P2_1r8 = P2_1q9 + s.h*P2_1r9
+    R3_1q8 = H1_1*P2_1_7 + s.mu[0]*P2_2_7 + s.mu[0]*P2_2q8 + S_1_a*C3_1_7 + C3_1q8 - s.mu[0]*P2_1q8
+    R3_1r8 = s.mu[0]*P2_2q8 + s.mu[0]*P2_2r8 + S_1_a*C3_1q8 + C3_1r8 + H1_1*P2_1q8 - s.mu[0]*P2_1r8
     X3_1_0 = Gdi_b*R3_1_1
     X3_1_1 = Gdi_b*(R3_1_2 - G_2_b*X3_1_0)
     X3_1_2 = Gdi_b*(R3_1_3 - G_3_b*X3_1_0 - G_2_b*X3_1_1)
@@ -7462,6 +7596,10 @@ cdef inline void recursion_28 "recursion_28_body"(State *s) noexcept nogil:
     X3_1_5 = Gdi_b*(R3_1_6 - G_6*X3_1_0 - G_5*X3_1_1 - G_4*X3_1_2 - G_3_b*X3_1_3 - G_2_b*X3_1_4)
     X3_1_6 = (Gdi_b*((R3_1_7 - G_7*X3_1_0 - G_6*X3_1_1)
       + (-G_5*X3_1_2 - G_4*X3_1_3 - G_3_b*X3_1_4) - G_2_b*X3_1_5))
+
+cdef inline void recursion_78 "recursion_78_body"(State *s) noexcept nogil:
+    global X3_1q7, X3_1r7, P3_1_0, P3_1_1, P3_1_2, P3_1_3, P3_1_4, P3_1_5, P3_1_6, C3_1q7
+    global C3_1r7, P3_1q7, P3_1r7, C3_2_0, C3_2_1, C3_2_2, C3_2_3, C3_2_4, C3_2_5
     X3_1q7 = (Gdj*((R3_1q8 - Gdq7*X3_1_0 - Gdq6*X3_1_1 - Gdq5*X3_1_2)
       + (-Gdq4*X3_1_3 - Gdq3*X3_1_4 - Gdq2*X3_1_5) - Gdq1*X3_1_6))
     X3_1r7 = (Gdj*((R3_1r8 - Gdr7*X3_1_0 - Gdr6*X3_1_1 - Gdr5*X3_1_2)
@@ -7491,6 +7629,10 @@ cdef inline void recursion_28 "recursion_28_body"(State *s) noexcept nogil:
     C3_2_5 = ((L2_5*X3_0_0 + L2_4*X3_0_1 + L2_3*X3_0_2 + L2_2*X3_0_3)
       + (L2_1*X3_0_4 + L2_0*X3_0_5 + L1_5*X3_1_0 + L1_4*X3_1_1)
       + (L1_3*X3_1_2 + L1_2*X3_1_3 + L1_1*X3_1_4) + L1_0*X3_1_5)
+
+cdef inline void recursion_79 "recursion_79_body"(State *s) noexcept nogil:
+    global C3_2_6, X3_0q7, X3_0r7, C3_2q7, C3_2r7, R3_2_1, R3_2_2, R3_2_3, R3_2_4, R3_2_5
+    global R3_2_6, P2_2q7, P2_2r7, R3_2q7, R3_2r7, X3_2_0, X3_2_1, X3_2_2, X3_2_3
     C3_2_6 = ((L2_6*X3_0_0 + L2_5*X3_0_1 + L2_4*X3_0_2 + L2_3*X3_0_3 + L2_2*X3_0_4)
       + (L2_1*X3_0_5 + L2_0*X3_0_6 + L1_6*X3_1_0 + L1_5*X3_1_1 + L1_4*X3_1_2)
       + (L1_3*X3_1_3 + L1_2*X3_1_4 + L1_1*X3_1_5) + L1_0*X3_1_6)
@@ -7503,18 +7645,24 @@ cdef inline void recursion_28 "recursion_28_body"(State *s) noexcept nogil:
       + (L2r2*X3_0_5 + L2r1*X3_0_6 + L1r7*X3_1_0 + L1r6*X3_1_1 + L1r5*X3_1_2)
       + (L1r4*X3_1_3 + L1r3*X3_1_4 + L1r2*X3_1_5 + L1r1*X3_1_6 + L1r0*X3_1q7)
       + (L1q0*X3_1r7 + L2r0*X3_0q7) + L2q0*X3_0r7)
-    R3_2_1 = V2_3_1 + S_1_a*C3_2_0 + S_0*C3_2_1
-    R3_2_2 = V2_3_2 + S_1_a*C3_2_1 + S_0*C3_2_2
-    R3_2_3 = V2_3_3 + S_1_a*C3_2_2 + S_0*C3_2_3
-    R3_2_4 = V2_3_4 + S_1_a*C3_2_3 + S_0*C3_2_4
-    R3_2_5 = V2_3_5 + S_1_a*C3_2_4 + S_0*C3_2_5
-    R3_2_6 = V2_3_6 + S_1_a*C3_2_5 + S_0*C3_2_6
-    R3_2q7 = V2_3q7 + S_1_a*C3_2_6 + C3_2q7
-    R3_2r7 = V2_3r7 + S_1_a*C3_2q7 + C3_2r7
+    R3_2_1 = H1_1*P2_2_0 + H1_0*P2_2_1 + s.mu[0]*P2_3_0 + D_0_c*P2_3_1 + S_1_a*C3_2_0 + S_0*C3_2_1
+    R3_2_2 = H1_1*P2_2_1 + H1_0*P2_2_2 + s.mu[0]*P2_3_1 + D_0_c*P2_3_2 + S_1_a*C3_2_1 + S_0*C3_2_2
+    R3_2_3 = H1_1*P2_2_2 + H1_0*P2_2_3 + s.mu[0]*P2_3_2 + D_0_c*P2_3_3 + S_1_a*C3_2_2 + S_0*C3_2_3
+    R3_2_4 = H1_1*P2_2_3 + H1_0*P2_2_4 + s.mu[0]*P2_3_3 + D_0_c*P2_3_4 + S_1_a*C3_2_3 + S_0*C3_2_4
+    R3_2_5 = H1_1*P2_2_4 + H1_0*P2_2_5 + s.mu[0]*P2_3_4 + D_0_c*P2_3_5 + S_1_a*C3_2_4 + S_0*C3_2_5
+    R3_2_6 = H1_1*P2_2_5 + H1_0*P2_2_6 + s.mu[0]*P2_3_5 + D_0_c*P2_3_6 + S_1_a*C3_2_5 + S_0*C3_2_6
+    P2_2q7 = P2_2_7 + s.h*P2_2q8
+    P2_2r7 = P2_2q8 + s.h*P2_2r8
+    R3_2q7 = H1_1*P2_2_6 + s.mu[0]*P2_3_6 + s.mu[0]*P2_3q7 + S_1_a*C3_2_6 + C3_2q7 - s.mu[0]*P2_2q7
+    R3_2r7 = s.mu[0]*P2_3q7 + s.mu[0]*P2_3r7 + S_1_a*C3_2q7 + C3_2r7 + H1_1*P2_2q7 - s.mu[0]*P2_2r7
     X3_2_0 = Gdi_b*R3_2_1
     X3_2_1 = Gdi_b*(R3_2_2 - G_2_b*X3_2_0)
     X3_2_2 = Gdi_b*(R3_2_3 - G_3_b*X3_2_0 - G_2_b*X3_2_1)
     X3_2_3 = Gdi_b*(R3_2_4 - G_4*X3_2_0 - G_3_b*X3_2_1 - G_2_b*X3_2_2)
+
+cdef inline void recursion_80 "recursion_80_body"(State *s) noexcept nogil:
+    global X3_2_4, X3_2_5, X3_2q6, X3_2r6, P3_2_0, P3_2_1, P3_2_2, P3_2_3, P3_2_4, P3_2_5
+    global C3_2q6, C3_2r6, P3_2q6, P3_2r6, C3_3_0, C3_3_1, C3_3_2, C3_3_3, C3_3_4
     X3_2_4 = Gdi_b*(R3_2_5 - G_5*X3_2_0 - G_4*X3_2_1 - G_3_b*X3_2_2 - G_2_b*X3_2_3)
     X3_2_5 = Gdi_b*(R3_2_6 - G_6*X3_2_0 - G_5*X3_2_1 - G_4*X3_2_2 - G_3_b*X3_2_3 - G_2_b*X3_2_4)
     X3_2q6 = (Gdj*((R3_2q7 - Gdq6*X3_2_0 - Gdq5*X3_2_1)
@@ -7536,14 +7684,6 @@ cdef inline void recursion_28 "recursion_28_body"(State *s) noexcept nogil:
       + (Nr2*X3_2_4 + Nr1*X3_2_5 + Nr0*X3_2q6 + Nq0*X3_2r6) + C3_2r6)
     C3_3_0 = L3_0*X3_0_0 + L2_0*X3_1_0 + L1_0*X3_2_0
     C3_3_1 = L3_1*X3_0_0 + L3_0*X3_0_1 + L2_1*X3_1_0 + L2_0*X3_1_1 + L1_1*X3_2_0 + L1_0*X3_2_1
-
-cdef inline void recursion_29 "recursion_29_body"(State *s) noexcept nogil:
-    global C3_3_2, C3_3_3, C3_3_4, C3_3_5, X3_0q6, X3_0r6, X3_1q6, X3_1r6, C3_3q6, C3_3r6
-    global R3_3_1, R3_3_2, R3_3_3, R3_3_4, R3_3_5, R3_3q6, R3_3r6, X3_3_0, X3_3_1, X3_3_2
-    global X3_3_3, X3_3_4, X3_3q5, X3_3r5, P3_3_0, P3_3_1, P3_3_2, P3_3_3, P3_3_4, C3_3q5
-    global C3_3r5, P3_3q5, P3_3r5, C3_4_0, C3_4_1, C3_4_2, C3_4_3, C3_4_4, X3_0q5, X3_0r5
-    global X3_1q5, X3_1r5, X3_2q5, X3_2r5, C3_4q5, C3_4r5, R3_4_1, R3_4_2, R3_4_3, R3_4_4
-    global R3_4q5, R3_4r5, X3_4_0, X3_4_1, X3_4_2, X3_4_3
     C3_3_2 = ((L3_2*X3_0_0 + L3_1*X3_0_1 + L3_0*X3_0_2 + L2_2*X3_1_0)
       + (L2_1*X3_1_1 + L2_0*X3_1_2 + L1_2*X3_2_0 + L1_1*X3_2_1) + L1_0*X3_2_2)
     C3_3_3 = ((L3_3*X3_0_0 + L3_2*X3_0_1 + L3_1*X3_0_2 + L3_0*X3_0_3)
@@ -7552,6 +7692,10 @@ cdef inline void recursion_29 "recursion_29_body"(State *s) noexcept nogil:
     C3_3_4 = ((L3_4*X3_0_0 + L3_3*X3_0_1 + L3_2*X3_0_2 + L3_1*X3_0_3 + L3_0*X3_0_4)
       + (L2_4*X3_1_0 + L2_3*X3_1_1 + L2_2*X3_1_2 + L2_1*X3_1_3 + L2_0*X3_1_4)
       + (L1_4*X3_2_0 + L1_3*X3_2_1 + L1_2*X3_2_2 + L1_1*X3_2_3) + L1_0*X3_2_4)
+
+cdef inline void recursion_81 "recursion_81_body"(State *s) noexcept nogil:
+    global C3_3_5, X3_0q6, X3_0r6, X3_1q6, X3_1r6, C3_3q6, C3_3r6, R3_3_1, R3_3_2, R3_3_3
+    global R3_3_4, R3_3_5, P2_3q6, P2_3r6, R3_3q6, R3_3r6
     C3_3_5 = ((L3_5*X3_0_0 + L3_4*X3_0_1 + L3_3*X3_0_2 + L3_2*X3_0_3 + L3_1*X3_0_4)
       + (L3_0*X3_0_5 + L2_5*X3_1_0 + L2_4*X3_1_1 + L2_3*X3_1_2 + L2_2*X3_1_3)
       + (L2_1*X3_1_4 + L2_0*X3_1_5 + L1_5*X3_2_0 + L1_4*X3_2_1 + L1_3*X3_2_2)
@@ -7569,13 +7713,20 @@ cdef inline void recursion_29 "recursion_29_body"(State *s) noexcept nogil:
       + (L2r2*X3_1_4 + L2r1*X3_1_5 + L1r6*X3_2_0 + L1r5*X3_2_1 + L1r4*X3_2_2)
       + (L1r3*X3_2_3 + L1r2*X3_2_4 + L1r1*X3_2_5 + L1r0*X3_2q6 + L1q0*X3_2r6)
       + (L3r0*X3_0q6 + L3q0*X3_0r6 + L2r0*X3_1q6) + L2q0*X3_1r6)
-    R3_3_1 = V2_4_1 + S_1_a*C3_3_0 + S_0*C3_3_1
-    R3_3_2 = V2_4_2 + S_1_a*C3_3_1 + S_0*C3_3_2
-    R3_3_3 = V2_4_3 + S_1_a*C3_3_2 + S_0*C3_3_3
-    R3_3_4 = V2_4_4 + S_1_a*C3_3_3 + S_0*C3_3_4
-    R3_3_5 = V2_4_5 + S_1_a*C3_3_4 + S_0*C3_3_5
-    R3_3q6 = V2_4q6 + S_1_a*C3_3_5 + C3_3q6
-    R3_3r6 = V2_4r6 + S_1_a*C3_3q6 + C3_3r6
+    R3_3_1 = H1_1*P2_3_0 + H1_0*P2_3_1 + s.mu[0]*P2_4_0 + D_0_c*P2_4_1 + S_1_a*C3_3_0 + S_0*C3_3_1
+    R3_3_2 = H1_1*P2_3_1 + H1_0*P2_3_2 + s.mu[0]*P2_4_1 + D_0_c*P2_4_2 + S_1_a*C3_3_1 + S_0*C3_3_2
+    R3_3_3 = H1_1*P2_3_2 + H1_0*P2_3_3 + s.mu[0]*P2_4_2 + D_0_c*P2_4_3 + S_1_a*C3_3_2 + S_0*C3_3_3
+    R3_3_4 = H1_1*P2_3_3 + H1_0*P2_3_4 + s.mu[0]*P2_4_3 + D_0_c*P2_4_4 + S_1_a*C3_3_3 + S_0*C3_3_4
+    R3_3_5 = H1_1*P2_3_4 + H1_0*P2_3_5 + s.mu[0]*P2_4_4 + D_0_c*P2_4_5 + S_1_a*C3_3_4 + S_0*C3_3_5
+    P2_3q6 = P2_3_6 + s.h*P2_3q7
+    P2_3r6 = P2_3q7 + s.h*P2_3r7
+    R3_3q6 = H1_1*P2_3_5 + s.mu[0]*P2_4_5 + s.mu[0]*P2_4q6 + S_1_a*C3_3_5 + C3_3q6 - s.mu[0]*P2_3q6
+    R3_3r6 = s.mu[0]*P2_4q6 + s.mu[0]*P2_4r6 + S_1_a*C3_3q6 + C3_3r6 + H1_1*P2_3q6 - s.mu[0]*P2_3r6
+
+cdef inline void recursion_82 "recursion_82_body"(State *s) noexcept nogil:
+    global X3_3_0, X3_3_1, X3_3_2, X3_3_3, X3_3_4, X3_3q5, X3_3r5, P3_3_0, P3_3_1, P3_3_2
+    global P3_3_3, P3_3_4, C3_3q5, C3_3r5, P3_3q5, P3_3r5, C3_4_0, C3_4_1, C3_4_2, C3_4_3
+    global C3_4_4
     X3_3_0 = Gdi_b*R3_3_1
     X3_3_1 = Gdi_b*(R3_3_2 - G_2_b*X3_3_0)
     X3_3_2 = Gdi_b*(R3_3_3 - G_3_b*X3_3_0 - G_2_b*X3_3_1)
@@ -7608,6 +7759,11 @@ cdef inline void recursion_29 "recursion_29_body"(State *s) noexcept nogil:
       + (L3_4*X3_1_0 + L3_3*X3_1_1 + L3_2*X3_1_2 + L3_1*X3_1_3 + L3_0*X3_1_4)
       + (L2_4*X3_2_0 + L2_3*X3_2_1 + L2_2*X3_2_2 + L2_1*X3_2_3 + L2_0*X3_2_4)
       + (L1_4*X3_3_0 + L1_3*X3_3_1 + L1_2*X3_3_2 + L1_1*X3_3_3) + L1_0*X3_3_4)
+
+cdef inline void recursion_83 "recursion_83_body"(State *s) noexcept nogil:
+    global X3_0q5, X3_0r5, X3_1q5, X3_1r5, X3_2q5, X3_2r5, C3_4q5, C3_4r5, R3_4_1, R3_4_2
+    global R3_4_3, R3_4_4, P2_4q5, P2_4r5, R3_4q5, R3_4r5, X3_4_0, X3_4_1, X3_4_2, X3_4_3
+    global X3_4q4
     X3_0q5 = X3_0_5 + s.h*X3_0q6
     X3_0r5 = X3_0q6 + s.h*X3_0r6
     X3_1q5 = X3_1_5 + s.h*X3_1q6
@@ -7625,30 +7781,26 @@ cdef inline void recursion_29 "recursion_29_body"(State *s) noexcept nogil:
       + (L1r5*X3_3_0 + L1r4*X3_3_1 + L1r3*X3_3_2 + L1r2*X3_3_3 + L1r1*X3_3_4)
       + (L1r0*X3_3q5 + L1q0*X3_3r5 + L4r0*X3_0q5 + L4q0*X3_0r5 + L3r0*X3_1q5)
       + (L3q0*X3_1r5 + L2r0*X3_2q5) + L2q0*X3_2r5)
-    R3_4_1 = V2_5_1 + S_1_a*C3_4_0 + S_0*C3_4_1
-    R3_4_2 = V2_5_2 + S_1_a*C3_4_1 + S_0*C3_4_2
-    R3_4_3 = V2_5_3 + S_1_a*C3_4_2 + S_0*C3_4_3
-    R3_4_4 = V2_5_4 + S_1_a*C3_4_3 + S_0*C3_4_4
-    R3_4q5 = V2_5q5 + S_1_a*C3_4_4 + C3_4q5
-    R3_4r5 = V2_5r5 + S_1_a*C3_4q5 + C3_4r5
+    R3_4_1 = H1_1*P2_4_0 + H1_0*P2_4_1 + s.mu[0]*P2_5_0 + D_0_c*P2_5_1 + S_1_a*C3_4_0 + S_0*C3_4_1
+    R3_4_2 = H1_1*P2_4_1 + H1_0*P2_4_2 + s.mu[0]*P2_5_1 + D_0_c*P2_5_2 + S_1_a*C3_4_1 + S_0*C3_4_2
+    R3_4_3 = H1_1*P2_4_2 + H1_0*P2_4_3 + s.mu[0]*P2_5_2 + D_0_c*P2_5_3 + S_1_a*C3_4_2 + S_0*C3_4_3
+    R3_4_4 = H1_1*P2_4_3 + H1_0*P2_4_4 + s.mu[0]*P2_5_3 + D_0_c*P2_5_4 + S_1_a*C3_4_3 + S_0*C3_4_4
+    P2_4q5 = P2_4_5 + s.h*P2_4q6
+    P2_4r5 = P2_4q6 + s.h*P2_4r6
+    R3_4q5 = H1_1*P2_4_4 + s.mu[0]*P2_5_4 + s.mu[0]*P2_5q5 + S_1_a*C3_4_4 + C3_4q5 - s.mu[0]*P2_4q5
+    R3_4r5 = s.mu[0]*P2_5q5 + s.mu[0]*P2_5r5 + S_1_a*C3_4q5 + C3_4r5 + H1_1*P2_4q5 - s.mu[0]*P2_4r5
     X3_4_0 = Gdi_b*R3_4_1
     X3_4_1 = Gdi_b*(R3_4_2 - G_2_b*X3_4_0)
     X3_4_2 = Gdi_b*(R3_4_3 - G_3_b*X3_4_0 - G_2_b*X3_4_1)
     X3_4_3 = Gdi_b*(R3_4_4 - G_4*X3_4_0 - G_3_b*X3_4_1 - G_2_b*X3_4_2)
-
-cdef inline void recursion_30 "recursion_30_body"(State *s) noexcept nogil:
-    global X3_4q4, X3_4r4, P3_4_0, P3_4_1, P3_4_2, P3_4_3, C3_4q4, C3_4r4, P3_4q4, P3_4r4
-    global V3_0_1, V3_0_2, V3_0_3, V3_0_4, V3_0_5, V3_0_6, V3_0_7, V3_0q8, V3_0r8, V3_1_1
-    global V3_1_2, V3_1_3, V3_1_4, V3_1_5, V3_1_6, P3_0q7, P3_0r7, V3_1q7, V3_1r7, V3_2_1
-    global V3_2_2, V3_2_3, V3_2_4, V3_2_5, P3_1q6, P3_1r6, V3_2q6, V3_2r6, V3_3_1, V3_3_2
-    global V3_3_3, V3_3_4, P3_2q5, P3_2r5, V3_3q5, V3_3r5, V3_4_1, V3_4_2, V3_4_3, P3_3q4
-    global P3_3r4, V3_4q4, V3_4r4, V3_0q7, V3_0r7, V3_0q6, V3_0r6, V3_0q5, V3_0r5, V3_0q4
-    global V3_0r4, V3_0q3, V3_0r3, V3_0q2, V3_0r2, V3_0q1, V3_0r1, V3_0r0, X4_0_0, X4_0_1
-    global X4_0_2, X4_0_3, X4_0_4, X4_0_5, X4_0q6, X4_0r6, P4_0_0, P4_0_1, P4_0_2, P4_0_3
-    global P4_0_4, P4_0_5, P4_0q6, P4_0r6, C4_1_0, C4_1_1, C4_1_2, C4_1_3, C4_1_4, C4_1_5
-    global C4_1q6, C4_1r6, R4_1_1, R4_1_2, R4_1_3, R4_1_4, R4_1_5, R4_1q6, R4_1r6, X4_1_0
-    global X4_1_1, X4_1_2, X4_1_3, X4_1_4, X4_1q5, X4_1r5, P4_1_0, P4_1_1, P4_1_2, P4_1_3
     X3_4q4 = Gdj*(R3_4q5 - Gdq4*X3_4_0 - Gdq3*X3_4_1 - Gdq2*X3_4_2 - Gdq1*X3_4_3)
+
+cdef inline void recursion_84 "recursion_84_body"(State *s) noexcept nogil:
+    global X3_4r4, P3_4_0, P3_4_1, P3_4_2, P3_4_3, C3_4q4, C3_4r4, P3_4q4, P3_4r4, P3_0q7
+    global P3_0r7, P3_0q6, P3_0r6, P3_0q5, P3_0r5, P3_0q4, P3_0r4, P3_0q3, P3_0r3, P3_0q2
+    global P3_0r2, P3_0q1, P3_0r1, P3_0q0, P3_0r0, V3_0r0, R4_0_1, R4_0_2, R4_0_3, R4_0_4
+    global R4_0_5, R4_0_6, R4_0q7, R4_0r7, X4_0_0, X4_0_1, X4_0_2, X4_0_3, X4_0_4, X4_0_5
+    global X4_0q6, X4_0r6
     X3_4r4 = Gdj*(R3_4r5 - Gdr4*X3_4_0 - Gdr3*X3_4_1 - Gdr2*X3_4_2 - Gdr1*X3_4_3 - Gdr0*X3_4q4)
     P3_4_0 = C3_4_0 + N_0*X3_4_0
     P3_4_1 = C3_4_1 + L0_1*X3_4_0 + N_0*X3_4_1
@@ -7659,74 +7811,46 @@ cdef inline void recursion_30 "recursion_30_body"(State *s) noexcept nogil:
     P3_4q4 = Nq4*X3_4_0 + Nq3*X3_4_1 + Nq2*X3_4_2 + Nq1*X3_4_3 + Nq0*X3_4q4 + C3_4q4
     P3_4r4 = ((Nr4*X3_4_0 + Nr3*X3_4_1 + Nr2*X3_4_2)
       + (Nr1*X3_4_3 + Nr0*X3_4q4 + Nq0*X3_4r4) + C3_4r4)
-    V3_0_1 = s.mu[0]*P3_0_0 + D_0_c*P3_0_1
-    V3_0_2 = s.mu[0]*P3_0_1 + D_0_c*P3_0_2
-    V3_0_3 = s.mu[0]*P3_0_2 + D_0_c*P3_0_3
-    V3_0_4 = s.mu[0]*P3_0_3 + D_0_c*P3_0_4
-    V3_0_5 = s.mu[0]*P3_0_4 + D_0_c*P3_0_5
-    V3_0_6 = s.mu[0]*P3_0_5 + D_0_c*P3_0_6
-    V3_0_7 = s.mu[0]*P3_0_6 + D_0_c*P3_0_7
-    V3_0q8 = s.mu[0]*P3_0_7 + s.mu[0]*P3_0q8
-    V3_0r8 = s.mu[0]*P3_0q8 + s.mu[0]*P3_0r8
-    V3_1_1 = H1_1*P3_0_0 + H1_0*P3_0_1 + s.mu[0]*P3_1_0 + D_0_c*P3_1_1
-    V3_1_2 = H1_1*P3_0_1 + H1_0*P3_0_2 + s.mu[0]*P3_1_1 + D_0_c*P3_1_2
-    V3_1_3 = H1_1*P3_0_2 + H1_0*P3_0_3 + s.mu[0]*P3_1_2 + D_0_c*P3_1_3
-    V3_1_4 = H1_1*P3_0_3 + H1_0*P3_0_4 + s.mu[0]*P3_1_3 + D_0_c*P3_1_4
-    V3_1_5 = H1_1*P3_0_4 + H1_0*P3_0_5 + s.mu[0]*P3_1_4 + D_0_c*P3_1_5
-    V3_1_6 = H1_1*P3_0_5 + H1_0*P3_0_6 + s.mu[0]*P3_1_5 + D_0_c*P3_1_6
     P3_0q7 = P3_0_7 + s.h*P3_0q8
     P3_0r7 = P3_0q8 + s.h*P3_0r8
-    V3_1q7 = H1_1*P3_0_6 + s.mu[0]*P3_1_6 + s.mu[0]*P3_1q7 - s.mu[0]*P3_0q7
-    V3_1r7 = s.mu[0]*P3_1q7 + s.mu[0]*P3_1r7 + H1_1*P3_0q7 - s.mu[0]*P3_0r7
-    V3_2_1 = H1_1*P3_1_0 + H1_0*P3_1_1 + s.mu[0]*P3_2_0 + D_0_c*P3_2_1
-    V3_2_2 = H1_1*P3_1_1 + H1_0*P3_1_2 + s.mu[0]*P3_2_1 + D_0_c*P3_2_2
-    V3_2_3 = H1_1*P3_1_2 + H1_0*P3_1_3 + s.mu[0]*P3_2_2 + D_0_c*P3_2_3
-    V3_2_4 = H1_1*P3_1_3 + H1_0*P3_1_4 + s.mu[0]*P3_2_3 + D_0_c*P3_2_4
-    V3_2_5 = H1_1*P3_1_4 + H1_0*P3_1_5 + s.mu[0]*P3_2_4 + D_0_c*P3_2_5
-    P3_1q6 = P3_1_6 + s.h*P3_1q7
-    P3_1r6 = P3_1q7 + s.h*P3_1r7
-    V3_2q6 = H1_1*P3_1_5 + s.mu[0]*P3_2_5 + s.mu[0]*P3_2q6 - s.mu[0]*P3_1q6
-    V3_2r6 = s.mu[0]*P3_2q6 + s.mu[0]*P3_2r6 + H1_1*P3_1q6 - s.mu[0]*P3_1r6
-    V3_3_1 = H1_1*P3_2_0 + H1_0*P3_2_1 + s.mu[0]*P3_3_0 + D_0_c*P3_3_1
-    V3_3_2 = H1_1*P3_2_1 + H1_0*P3_2_2 + s.mu[0]*P3_3_1 + D_0_c*P3_3_2
-    V3_3_3 = H1_1*P3_2_2 + H1_0*P3_2_3 + s.mu[0]*P3_3_2 + D_0_c*P3_3_3
-    V3_3_4 = H1_1*P3_2_3 + H1_0*P3_2_4 + s.mu[0]*P3_3_3 + D_0_c*P3_3_4
-    P3_2q5 = P3_2_5 + s.h*P3_2q6
-    P3_2r5 = P3_2q6 + s.h*P3_2r6
-    V3_3q5 = H1_1*P3_2_4 + s.mu[0]*P3_3_4 + s.mu[0]*P3_3q5 - s.mu[0]*P3_2q5
-    V3_3r5 = s.mu[0]*P3_3q5 + s.mu[0]*P3_3r5 + H1_1*P3_2q5 - s.mu[0]*P3_2r5
-    V3_4_1 = H1_1*P3_3_0 + H1_0*P3_3_1 + s.mu[0]*P3_4_0 + D_0_c*P3_4_1
-    V3_4_2 = H1_1*P3_3_1 + H1_0*P3_3_2 + s.mu[0]*P3_4_1 + D_0_c*P3_4_2
-    V3_4_3 = H1_1*P3_3_2 + H1_0*P3_3_3 + s.mu[0]*P3_4_2 + D_0_c*P3_4_3
-    P3_3q4 = P3_3_4 + s.h*P3_3q5
-    P3_3r4 = P3_3q5 + s.h*P3_3r5
-    V3_4q4 = H1_1*P3_3_3 + s.mu[0]*P3_4_3 + s.mu[0]*P3_4q4 - s.mu[0]*P3_3q4
-    V3_4r4 = s.mu[0]*P3_4q4 + s.mu[0]*P3_4r4 + H1_1*P3_3q4 - s.mu[0]*P3_3r4
-    V3_0q7 = V3_0_7 + s.h*V3_0q8
-    V3_0r7 = V3_0q8 + s.h*V3_0r8
-    V3_0q6 = V3_0_6 + s.h*V3_0q7
-    V3_0r6 = V3_0q7 + s.h*V3_0r7
-    V3_0q5 = V3_0_5 + s.h*V3_0q6
-    V3_0r5 = V3_0q6 + s.h*V3_0r6
-    V3_0q4 = V3_0_4 + s.h*V3_0q5
-    V3_0r4 = V3_0q5 + s.h*V3_0r5
-    V3_0q3 = V3_0_3 + s.h*V3_0q4
-    V3_0r3 = V3_0q4 + s.h*V3_0r4
-    V3_0q2 = V3_0_2 + s.h*V3_0q3
-    V3_0r2 = V3_0q3 + s.h*V3_0r3
-    V3_0q1 = V3_0_1 + s.h*V3_0q2
-    V3_0r1 = V3_0q2 + s.h*V3_0r2
-    V3_0r0 = V3_0q1 + s.h*V3_0r1
-    X4_0_0 = Gdi_b*V3_1_1
-    X4_0_1 = Gdi_b*(V3_1_2 - G_2_b*X4_0_0)
-    X4_0_2 = Gdi_b*(V3_1_3 - G_3_b*X4_0_0 - G_2_b*X4_0_1)
-    X4_0_3 = Gdi_b*(V3_1_4 - G_4*X4_0_0 - G_3_b*X4_0_1 - G_2_b*X4_0_2)
-    X4_0_4 = Gdi_b*(V3_1_5 - G_5*X4_0_0 - G_4*X4_0_1 - G_3_b*X4_0_2 - G_2_b*X4_0_3)
-    X4_0_5 = Gdi_b*(V3_1_6 - G_6*X4_0_0 - G_5*X4_0_1 - G_4*X4_0_2 - G_3_b*X4_0_3 - G_2_b*X4_0_4)
-    X4_0q6 = (Gdj*((V3_1q7 - Gdq6*X4_0_0 - Gdq5*X4_0_1)
+    P3_0q6 = P3_0_6 + s.h*P3_0q7
+    P3_0r6 = P3_0q7 + s.h*P3_0r7
+    P3_0q5 = P3_0_5 + s.h*P3_0q6
+    P3_0r5 = P3_0q6 + s.h*P3_0r6
+    P3_0q4 = P3_0_4 + s.h*P3_0q5
+    P3_0r4 = P3_0q5 + s.h*P3_0r5
+    P3_0q3 = P3_0_3 + s.h*P3_0q4
+    P3_0r3 = P3_0q4 + s.h*P3_0r4
+    P3_0q2 = P3_0_2 + s.h*P3_0q3
+    P3_0r2 = P3_0q3 + s.h*P3_0r3
+    P3_0q1 = P3_0_1 + s.h*P3_0q2
+    P3_0r1 = P3_0q2 + s.h*P3_0r2
+    P3_0q0 = P3_0_0 + s.h*P3_0q1
+    P3_0r0 = P3_0q1 + s.h*P3_0r1
+    V3_0r0 = s.mu[0]*P3_0q0 + s.mu[0]*P3_0r0
+    R4_0_1 = H1_1*P3_0_0 + H1_0*P3_0_1 + s.mu[0]*P3_1_0 + D_0_c*P3_1_1
+    R4_0_2 = H1_1*P3_0_1 + H1_0*P3_0_2 + s.mu[0]*P3_1_1 + D_0_c*P3_1_2
+    R4_0_3 = H1_1*P3_0_2 + H1_0*P3_0_3 + s.mu[0]*P3_1_2 + D_0_c*P3_1_3
+    R4_0_4 = H1_1*P3_0_3 + H1_0*P3_0_4 + s.mu[0]*P3_1_3 + D_0_c*P3_1_4
+    R4_0_5 = H1_1*P3_0_4 + H1_0*P3_0_5 + s.mu[0]*P3_1_4 + D_0_c*P3_1_5
+    R4_0_6 = H1_1*P3_0_5 + H1_0*P3_0_6 + s.mu[0]*P3_1_5 + D_0_c*P3_1_6
+    R4_0q7 = H1_1*P3_0_6 + s.mu[0]*P3_1_6 + s.mu[0]*P3_1q7 - s.mu[0]*P3_0q7
+    R4_0r7 = s.mu[0]*P3_1q7 + s.mu[0]*P3_1r7 + H1_1*P3_0q7 - s.mu[0]*P3_0r7
+    X4_0_0 = Gdi_b*R4_0_1
+    X4_0_1 = Gdi_b*(R4_0_2 - G_2_b*X4_0_0)
+    X4_0_2 = Gdi_b*(R4_0_3 - G_3_b*X4_0_0 - G_2_b*X4_0_1)
+    X4_0_3 = Gdi_b*(R4_0_4 - G_4*X4_0_0 - G_3_b*X4_0_1 - G_2_b*X4_0_2)
+    X4_0_4 = Gdi_b*(R4_0_5 - G_5*X4_0_0 - G_4*X4_0_1 - G_3_b*X4_0_2 - G_2_b*X4_0_3)
+    X4_0_5 = Gdi_b*(R4_0_6 - G_6*X4_0_0 - G_5*X4_0_1 - G_4*X4_0_2 - G_3_b*X4_0_3 - G_2_b*X4_0_4)
+    X4_0q6 = (Gdj*((R4_0q7 - Gdq6*X4_0_0 - Gdq5*X4_0_1)
       + (-Gdq4*X4_0_2 - Gdq3*X4_0_3 - Gdq2*X4_0_4) - Gdq1*X4_0_5))
-    X4_0r6 = (Gdj*((V3_1r7 - Gdr6*X4_0_0 - Gdr5*X4_0_1 - Gdr4*X4_0_2)
+    X4_0r6 = (Gdj*((R4_0r7 - Gdr6*X4_0_0 - Gdr5*X4_0_1 - Gdr4*X4_0_2)
       + (-Gdr3*X4_0_3 - Gdr2*X4_0_4 - Gdr1*X4_0_5) - Gdr0*X4_0q6))
+
+cdef inline void recursion_85 "recursion_85_body"(State *s) noexcept nogil:
+    global P4_0_0, P4_0_1, P4_0_2, P4_0_3, P4_0_4, P4_0_5, P4_0q6, P4_0r6, C4_1_0, C4_1_1
+    global C4_1_2, C4_1_3, C4_1_4, C4_1_5, C4_1q6, C4_1r6, R4_1_1, R4_1_2, R4_1_3, R4_1_4
+    global R4_1_5, P3_1q6, P3_1r6, R4_1q6, R4_1r6
     P4_0_0 = N_0*X4_0_0
     P4_0_1 = L0_1*X4_0_0 + N_0*X4_0_1
     P4_0_2 = L0_2*X4_0_0 + L0_1*X4_0_1 + N_0*X4_0_2
@@ -7747,13 +7871,20 @@ cdef inline void recursion_30 "recursion_30_body"(State *s) noexcept nogil:
       + (L1q3*X4_0_3 + L1q2*X4_0_4 + L1q1*X4_0_5) + L1q0*X4_0q6)
     C4_1r6 = ((L1r6*X4_0_0 + L1r5*X4_0_1 + L1r4*X4_0_2 + L1r3*X4_0_3)
       + (L1r2*X4_0_4 + L1r1*X4_0_5 + L1r0*X4_0q6) + L1q0*X4_0r6)
-    R4_1_1 = V3_2_1 + S_1_a*C4_1_0 + S_0*C4_1_1
-    R4_1_2 = V3_2_2 + S_1_a*C4_1_1 + S_0*C4_1_2
-    R4_1_3 = V3_2_3 + S_1_a*C4_1_2 + S_0*C4_1_3
-    R4_1_4 = V3_2_4 + S_1_a*C4_1_3 + S_0*C4_1_4
-    R4_1_5 = V3_2_5 + S_1_a*C4_1_4 + S_0*C4_1_5
-    R4_1q6 = V3_2q6 + S_1_a*C4_1_5 + C4_1q6
-    R4_1r6 = V3_2r6 + S_1_a*C4_1q6 + C4_1r6
+    R4_1_1 = H1_1*P3_1_0 + H1_0*P3_1_1 + s.mu[0]*P3_2_0 + D_0_c*P3_2_1 + S_1_a*C4_1_0 + S_0*C4_1_1
+    R4_1_2 = H1_1*P3_1_1 + H1_0*P3_1_2 + s.mu[0]*P3_2_1 + D_0_c*P3_2_2 + S_1_a*C4_1_1 + S_0*C4_1_2
+    R4_1_3 = H1_1*P3_1_2 + H1_0*P3_1_3 + s.mu[0]*P3_2_2 + D_0_c*P3_2_3 + S_1_a*C4_1_2 + S_0*C4_1_3
+    R4_1_4 = H1_1*P3_1_3 + H1_0*P3_1_4 + s.mu[0]*P3_2_3 + D_0_c*P3_2_4 + S_1_a*C4_1_3 + S_0*C4_1_4
+    R4_1_5 = H1_1*P3_1_4 + H1_0*P3_1_5 + s.mu[0]*P3_2_4 + D_0_c*P3_2_5 + S_1_a*C4_1_4 + S_0*C4_1_5
+    P3_1q6 = P3_1_6 + s.h*P3_1q7
+    P3_1r6 = P3_1q7 + s.h*P3_1r7
+    R4_1q6 = H1_1*P3_1_5 + s.mu[0]*P3_2_5 + s.mu[0]*P3_2q6 + S_1_a*C4_1_5 + C4_1q6 - s.mu[0]*P3_1q6
+    R4_1r6 = s.mu[0]*P3_2q6 + s.mu[0]*P3_2r6 + S_1_a*C4_1q6 + C4_1r6 + H1_1*P3_1q6 - s.mu[0]*P3_1r6
+
+cdef inline void recursion_86 "recursion_86_body"(State *s) noexcept nogil:
+    global X4_1_0, X4_1_1, X4_1_2, X4_1_3, X4_1_4, X4_1q5, X4_1r5, P4_1_0, P4_1_1, P4_1_2
+    global P4_1_3, P4_1_4, C4_1q5, C4_1r5, P4_1q5, P4_1r5, C4_2_0, C4_2_1, C4_2_2, C4_2_3
+    global C4_2_4, X4_0q5, X4_0r5, C4_2q5, C4_2r5
     X4_1_0 = Gdi_b*R4_1_1
     X4_1_1 = Gdi_b*(R4_1_2 - G_2_b*X4_1_0)
     X4_1_2 = Gdi_b*(R4_1_3 - G_3_b*X4_1_0 - G_2_b*X4_1_1)
@@ -7766,18 +7897,6 @@ cdef inline void recursion_30 "recursion_30_body"(State *s) noexcept nogil:
     P4_1_1 = C4_1_1 + L0_1*X4_1_0 + N_0*X4_1_1
     P4_1_2 = C4_1_2 + L0_2*X4_1_0 + L0_1*X4_1_1 + N_0*X4_1_2
     P4_1_3 = C4_1_3 + L0_3*X4_1_0 + L0_2*X4_1_1 + L0_1*X4_1_2 + N_0*X4_1_3
-
-cdef inline void recursion_31 "recursion_31_body"(State *s) noexcept nogil:
-    global P4_1_4, C4_1q5, C4_1r5, P4_1q5, P4_1r5, C4_2_0, C4_2_1, C4_2_2, C4_2_3, C4_2_4
-    global X4_0q5, X4_0r5, C4_2q5, C4_2r5, R4_2_1, R4_2_2, R4_2_3, R4_2_4, R4_2q5, R4_2r5
-    global X4_2_0, X4_2_1, X4_2_2, X4_2_3, X4_2q4, X4_2r4, P4_2_0, P4_2_1, P4_2_2, P4_2_3
-    global C4_2q4, C4_2r4, P4_2q4, P4_2r4, C4_3_0, C4_3_1, C4_3_2, C4_3_3, X4_0q4, X4_0r4
-    global X4_1q4, X4_1r4, C4_3q4, C4_3r4, R4_3_1, R4_3_2, R4_3_3, R4_3q4, R4_3r4, X4_3_0
-    global X4_3_1, X4_3_2, X4_3q3, X4_3r3, P4_3_0, P4_3_1, P4_3_2, C4_3q3, C4_3r3, P4_3q3
-    global P4_3r3, V4_0_1, V4_0_2, V4_0_3, V4_0_4, V4_0_5, V4_0q6, V4_0r6, V4_1_1, V4_1_2
-    global V4_1_3, V4_1_4, P4_0q5, P4_0r5, V4_1q5, V4_1r5, V4_2_1, V4_2_2, V4_2_3, P4_1q4
-    global P4_1r4, V4_2q4, V4_2r4, V4_3_1, V4_3_2, P4_2q3, P4_2r3, V4_3q3, V4_3r3, V4_0q5
-    global V4_0r5, V4_0q4
     P4_1_4 = C4_1_4 + L0_4*X4_1_0 + L0_3*X4_1_1 + L0_2*X4_1_2 + L0_1*X4_1_3 + N_0*X4_1_4
     C4_1q5 = C4_1_5 + s.h*C4_1q6
     C4_1r5 = C4_1q6 + s.h*C4_1r6
@@ -7800,12 +7919,19 @@ cdef inline void recursion_31 "recursion_31_body"(State *s) noexcept nogil:
     C4_2r5 = ((L2r5*X4_0_0 + L2r4*X4_0_1 + L2r3*X4_0_2 + L2r2*X4_0_3 + L2r1*X4_0_4)
       + (L1r5*X4_1_0 + L1r4*X4_1_1 + L1r3*X4_1_2 + L1r2*X4_1_3 + L1r1*X4_1_4)
       + (L1r0*X4_1q5 + L1q0*X4_1r5 + L2r0*X4_0q5) + L2q0*X4_0r5)
-    R4_2_1 = V3_3_1 + S_1_a*C4_2_0 + S_0*C4_2_1
-    R4_2_2 = V3_3_2 + S_1_a*C4_2_1 + S_0*C4_2_2
-    R4_2_3 = V3_3_3 + S_1_a*C4_2_2 + S_0*C4_2_3
-    R4_2_4 = V3_3_4 + S_1_a*C4_2_3 + S_0*C4_2_4
-    R4_2q5 = V3_3q5 + S_1_a*C4_2_4 + C4_2q5
-    R4_2r5 = V3_3r5 + S_1_a*C4_2q5 + C4_2r5
+
+cdef inline void recursion_87 "recursion_87_body"(State *s) noexcept nogil:
+    global R4_2_1, R4_2_2, R4_2_3, R4_2_4, P3_2q5, P3_2r5, R4_2q5, R4_2r5, X4_2_0, X4_2_1
+    global X4_2_2, X4_2_3, X4_2q4, X4_2r4, P4_2_0, P4_2_1, P4_2_2, P4_2_3, C4_2q4, C4_2r4
+    global P4_2q4, P4_2r4, C4_3_0, C4_3_1, C4_3_2, C4_3_3
+    R4_2_1 = H1_1*P3_2_0 + H1_0*P3_2_1 + s.mu[0]*P3_3_0 + D_0_c*P3_3_1 + S_1_a*C4_2_0 + S_0*C4_2_1
+    R4_2_2 = H1_1*P3_2_1 + H1_0*P3_2_2 + s.mu[0]*P3_3_1 + D_0_c*P3_3_2 + S_1_a*C4_2_1 + S_0*C4_2_2
+    R4_2_3 = H1_1*P3_2_2 + H1_0*P3_2_3 + s.mu[0]*P3_3_2 + D_0_c*P3_3_3 + S_1_a*C4_2_2 + S_0*C4_2_3
+    R4_2_4 = H1_1*P3_2_3 + H1_0*P3_2_4 + s.mu[0]*P3_3_3 + D_0_c*P3_3_4 + S_1_a*C4_2_3 + S_0*C4_2_4
+    P3_2q5 = P3_2_5 + s.h*P3_2q6
+    P3_2r5 = P3_2q6 + s.h*P3_2r6
+    R4_2q5 = H1_1*P3_2_4 + s.mu[0]*P3_3_4 + s.mu[0]*P3_3q5 + S_1_a*C4_2_4 + C4_2q5 - s.mu[0]*P3_2q5
+    R4_2r5 = s.mu[0]*P3_3q5 + s.mu[0]*P3_3r5 + S_1_a*C4_2q5 + C4_2r5 + H1_1*P3_2q5 - s.mu[0]*P3_2r5
     X4_2_0 = Gdi_b*R4_2_1
     X4_2_1 = Gdi_b*(R4_2_2 - G_2_b*X4_2_0)
     X4_2_2 = Gdi_b*(R4_2_3 - G_3_b*X4_2_0 - G_2_b*X4_2_1)
@@ -7828,6 +7954,12 @@ cdef inline void recursion_31 "recursion_31_body"(State *s) noexcept nogil:
     C4_3_3 = ((L3_3*X4_0_0 + L3_2*X4_0_1 + L3_1*X4_0_2 + L3_0*X4_0_3)
       + (L2_3*X4_1_0 + L2_2*X4_1_1 + L2_1*X4_1_2 + L2_0*X4_1_3)
       + (L1_3*X4_2_0 + L1_2*X4_2_1 + L1_1*X4_2_2) + L1_0*X4_2_3)
+
+cdef inline void recursion_88 "recursion_88_body"(State *s) noexcept nogil:
+    global X4_0q4, X4_0r4, X4_1q4, X4_1r4, C4_3q4, C4_3r4, R4_3_1, R4_3_2, R4_3_3, P3_3q4
+    global P3_3r4, R4_3q4, R4_3r4, X4_3_0, X4_3_1, X4_3_2, X4_3q3, X4_3r3, P4_3_0, P4_3_1
+    global P4_3_2, C4_3q3, C4_3r3, P4_3q3, P4_3r3, P4_0q5, P4_0r5, P4_0q4, P4_0r4, P4_0q3
+    global P4_0r3, P4_0q2
     X4_0q4 = X4_0_4 + s.h*X4_0q5
     X4_0r4 = X4_0q5 + s.h*X4_0r5
     X4_1q4 = X4_1_4 + s.h*X4_1q5
@@ -7839,11 +7971,13 @@ cdef inline void recursion_31 "recursion_31_body"(State *s) noexcept nogil:
       + (L2r3*X4_1_1 + L2r2*X4_1_2 + L2r1*X4_1_3 + L1r4*X4_2_0 + L1r3*X4_2_1)
       + (L1r2*X4_2_2 + L1r1*X4_2_3 + L1r0*X4_2q4 + L1q0*X4_2r4 + L3r0*X4_0q4)
       + (L3q0*X4_0r4 + L2r0*X4_1q4) + L2q0*X4_1r4)
-    R4_3_1 = V3_4_1 + S_1_a*C4_3_0 + S_0*C4_3_1
-    R4_3_2 = V3_4_2 + S_1_a*C4_3_1 + S_0*C4_3_2
-    R4_3_3 = V3_4_3 + S_1_a*C4_3_2 + S_0*C4_3_3
-    R4_3q4 = V3_4q4 + S_1_a*C4_3_3 + C4_3q4
-    R4_3r4 = V3_4r4 + S_1_a*C4_3q4 + C4_3r4
+    R4_3_1 = H1_1*P3_3_0 + H1_0*P3_3_1 + s.mu[0]*P3_4_0 + D_0_c*P3_4_1 + S_1_a*C4_3_0 + S_0*C4_3_1
+    R4_3_2 = H1_1*P3_3_1 + H1_0*P3_3_2 + s.mu[0]*P3_4_1 + D_0_c*P3_4_2 + S_1_a*C4_3_1 + S_0*C4_3_2
+    R4_3_3 = H1_1*P3_3_2 + H1_0*P3_3_3 + s.mu[0]*P3_4_2 + D_0_c*P3_4_3 + S_1_a*C4_3_2 + S_0*C4_3_3
+    P3_3q4 = P3_3_4 + s.h*P3_3q5
+    P3_3r4 = P3_3q5 + s.h*P3_3r5
+    R4_3q4 = H1_1*P3_3_3 + s.mu[0]*P3_4_3 + s.mu[0]*P3_4q4 + S_1_a*C4_3_3 + C4_3q4 - s.mu[0]*P3_3q4
+    R4_3r4 = s.mu[0]*P3_4q4 + s.mu[0]*P3_4r4 + S_1_a*C4_3q4 + C4_3r4 + H1_1*P3_3q4 - s.mu[0]*P3_3r4
     X4_3_0 = Gdi_b*R4_3_1
     X4_3_1 = Gdi_b*(R4_3_2 - G_2_b*X4_3_0)
     X4_3_2 = Gdi_b*(R4_3_3 - G_3_b*X4_3_0 - G_2_b*X4_3_1)
@@ -7856,67 +7990,37 @@ cdef inline void recursion_31 "recursion_31_body"(State *s) noexcept nogil:
     C4_3r3 = C4_3q4 + s.h*C4_3r4
     P4_3q3 = Nq3*X4_3_0 + Nq2*X4_3_1 + Nq1*X4_3_2 + Nq0*X4_3q3 + C4_3q3
     P4_3r3 = Nr3*X4_3_0 + Nr2*X4_3_1 + Nr1*X4_3_2 + Nr0*X4_3q3 + Nq0*X4_3r3 + C4_3r3
-    V4_0_1 = s.mu[0]*P4_0_0 + D_0_c*P4_0_1
-    V4_0_2 = s.mu[0]*P4_0_1 + D_0_c*P4_0_2
-    V4_0_3 = s.mu[0]*P4_0_2 + D_0_c*P4_0_3
-    V4_0_4 = s.mu[0]*P4_0_3 + D_0_c*P4_0_4
-    V4_0_5 = s.mu[0]*P4_0_4 + D_0_c*P4_0_5
-    V4_0q6 = s.mu[0]*P4_0_5 + s.mu[0]*P4_0q6
-    V4_0r6 = s.mu[0]*P4_0q6 + s.mu[0]*P4_0r6
-    V4_1_1 = H1_1*P4_0_0 + H1_0*P4_0_1 + s.mu[0]*P4_1_0 + D_0_c*P4_1_1
-    V4_1_2 = H1_1*P4_0_1 + H1_0*P4_0_2 + s.mu[0]*P4_1_1 + D_0_c*P4_1_2
-    V4_1_3 = H1_1*P4_0_2 + H1_0*P4_0_3 + s.mu[0]*P4_1_2 + D_0_c*P4_1_3
-    V4_1_4 = H1_1*P4_0_3 + H1_0*P4_0_4 + s.mu[0]*P4_1_3 + D_0_c*P4_1_4
     P4_0q5 = P4_0_5 + s.h*P4_0q6
     P4_0r5 = P4_0q6 + s.h*P4_0r6
-    V4_1q5 = H1_1*P4_0_4 + s.mu[0]*P4_1_4 + s.mu[0]*P4_1q5 - s.mu[0]*P4_0q5
-    V4_1r5 = s.mu[0]*P4_1q5 + s.mu[0]*P4_1r5 + H1_1*P4_0q5 - s.mu[0]*P4_0r5
-    V4_2_1 = H1_1*P4_1_0 + H1_0*P4_1_1 + s.mu[0]*P4_2_0 + D_0_c*P4_2_1
-    V4_2_2 = H1_1*P4_1_1 + H1_0*P4_1_2 + s.mu[0]*P4_2_1 + D_0_c*P4_2_2
-    V4_2_3 = H1_1*P4_1_2 + H1_0*P4_1_3 + s.mu[0]*P4_2_2 + D_0_c*P4_2_3
-    P4_1q4 = P4_1_4 + s.h*P4_1q5
-    P4_1r4 = P4_1q5 + s.h*P4_1r5
-    V4_2q4 = H1_1*P4_1_3 + s.mu[0]*P4_2_3 + s.mu[0]*P4_2q4 - s.mu[0]*P4_1q4
-    V4_2r4 = s.mu[0]*P4_2q4 + s.mu[0]*P4_2r4 + H1_1*P4_1q4 - s.mu[0]*P4_1r4
-    V4_3_1 = H1_1*P4_2_0 + H1_0*P4_2_1 + s.mu[0]*P4_3_0 + D_0_c*P4_3_1
-    V4_3_2 = H1_1*P4_2_1 + H1_0*P4_2_2 + s.mu[0]*P4_3_1 + D_0_c*P4_3_2
-    P4_2q3 = P4_2_3 + s.h*P4_2q4
-    P4_2r3 = P4_2q4 + s.h*P4_2r4
-    V4_3q3 = H1_1*P4_2_2 + s.mu[0]*P4_3_2 + s.mu[0]*P4_3q3 - s.mu[0]*P4_2q3
-    V4_3r3 = s.mu[0]*P4_3q3 + s.mu[0]*P4_3r3 + H1_1*P4_2q3 - s.mu[0]*P4_2r3
-    V4_0q5 = V4_0_5 + s.h*V4_0q6
-    V4_0r5 = V4_0q6 + s.h*V4_0r6
-    V4_0q4 = V4_0_4 + s.h*V4_0q5
+    P4_0q4 = P4_0_4 + s.h*P4_0q5
+    P4_0r4 = P4_0q5 + s.h*P4_0r5
+    P4_0q3 = P4_0_3 + s.h*P4_0q4
+    P4_0r3 = P4_0q4 + s.h*P4_0r4
+    P4_0q2 = P4_0_2 + s.h*P4_0q3
 
-cdef inline void recursion_32 "recursion_32_body"(State *s) noexcept nogil:
-    global V4_0r4, V4_0q3, V4_0r3, V4_0q2, V4_0r2, V4_0q1, V4_0r1, V4_0r0, X5_0_0, X5_0_1
-    global X5_0_2, X5_0_3, X5_0q4, X5_0r4, P5_0_0, P5_0_1, P5_0_2, P5_0_3, P5_0q4, P5_0r4
-    global C5_1_0, C5_1_1, C5_1_2, C5_1_3, C5_1q4, C5_1r4, R5_1_1, R5_1_2, R5_1_3, R5_1q4
-    global R5_1r4, X5_1_0, X5_1_1, X5_1_2, X5_1q3, X5_1r3, P5_1_0, P5_1_1, P5_1_2, C5_1q3
-    global C5_1r3, P5_1q3, P5_1r3, C5_2_0, C5_2_1, C5_2_2, X5_0q3, X5_0r3, C5_2q3, C5_2r3
-    global R5_2_1, R5_2_2, R5_2q3, R5_2r3, X5_2_0, X5_2_1, X5_2q2, X5_2r2, P5_2_0, P5_2_1
-    global C5_2q2, C5_2r2, P5_2q2, P5_2r2, V5_0_1, V5_0_2, V5_0_3, V5_0q4, V5_0r4, V5_1_1
-    global V5_1_2, P5_0q3, P5_0r3, V5_1q3, V5_1r3, V5_2_1, P5_1q2, P5_1r2, V5_2q2, V5_2r2
-    global V5_0q3, V5_0r3, V5_0q2, V5_0r2, V5_0q1, V5_0r1, V5_0r0, X6_0_0, X6_0_1, X6_0q2
-    global X6_0r2, P6_0_0, P6_0_1, P6_0q2, P6_0r2, C6_1_0, C6_1_1, C6_1q2, C6_1r2, R6_1_1
-    global R6_1q2, R6_1r2, X6_1_0, X6_1q1, X6_1r1, P6_1_0, C6_1q1, C6_1r1, P6_1q1, P6_1r1
-    global V6_0_1, V6_0q2, V6_0r2, P6_0q1, P6_0r1, V6_1q1, V6_1r1, V6_0q1, V6_0r1, V6_0r0
-    global X7_0q0, X7_0r0, P7_0q0, P7_0r0, V7_0r0, v2_1, v2_2, v2_3, v2_4, v2_5
-    global v2_6, v2_7, v2_8
-    V4_0r4 = V4_0q5 + s.h*V4_0r5
-    V4_0q3 = V4_0_3 + s.h*V4_0q4
-    V4_0r3 = V4_0q4 + s.h*V4_0r4
-    V4_0q2 = V4_0_2 + s.h*V4_0q3
-    V4_0r2 = V4_0q3 + s.h*V4_0r3
-    V4_0q1 = V4_0_1 + s.h*V4_0q2
-    V4_0r1 = V4_0q2 + s.h*V4_0r2
-    V4_0r0 = V4_0q1 + s.h*V4_0r1
-    X5_0_0 = Gdi_b*V4_1_1
-    X5_0_1 = Gdi_b*(V4_1_2 - G_2_b*X5_0_0)
-    X5_0_2 = Gdi_b*(V4_1_3 - G_3_b*X5_0_0 - G_2_b*X5_0_1)
-    X5_0_3 = Gdi_b*(V4_1_4 - G_4*X5_0_0 - G_3_b*X5_0_1 - G_2_b*X5_0_2)
-    X5_0q4 = Gdj*(V4_1q5 - Gdq4*X5_0_0 - Gdq3*X5_0_1 - Gdq2*X5_0_2 - Gdq1*X5_0_3)
-    X5_0r4 = Gdj*(V4_1r5 - Gdr4*X5_0_0 - Gdr3*X5_0_1 - Gdr2*X5_0_2 - Gdr1*X5_0_3 - Gdr0*X5_0q4)
+cdef inline void recursion_89 "recursion_89_body"(State *s) noexcept nogil:
+    global P4_0r2, P4_0q1, P4_0r1, P4_0q0, P4_0r0, V4_0r0, R5_0_1, R5_0_2, R5_0_3, R5_0_4
+    global R5_0q5, R5_0r5, X5_0_0, X5_0_1, X5_0_2, X5_0_3, X5_0q4, X5_0r4, P5_0_0, P5_0_1
+    global P5_0_2, P5_0_3, P5_0q4, P5_0r4, C5_1_0, C5_1_1, C5_1_2, C5_1_3, C5_1q4, C5_1r4
+    global R5_1_1, R5_1_2, R5_1_3, P4_1q4, P4_1r4, R5_1q4
+    P4_0r2 = P4_0q3 + s.h*P4_0r3
+    P4_0q1 = P4_0_1 + s.h*P4_0q2
+    P4_0r1 = P4_0q2 + s.h*P4_0r2
+    P4_0q0 = P4_0_0 + s.h*P4_0q1
+    P4_0r0 = P4_0q1 + s.h*P4_0r1
+    V4_0r0 = s.mu[0]*P4_0q0 + s.mu[0]*P4_0r0
+    R5_0_1 = H1_1*P4_0_0 + H1_0*P4_0_1 + s.mu[0]*P4_1_0 + D_0_c*P4_1_1
+    R5_0_2 = H1_1*P4_0_1 + H1_0*P4_0_2 + s.mu[0]*P4_1_1 + D_0_c*P4_1_2
+    R5_0_3 = H1_1*P4_0_2 + H1_0*P4_0_3 + s.mu[0]*P4_1_2 + D_0_c*P4_1_3
+    R5_0_4 = H1_1*P4_0_3 + H1_0*P4_0_4 + s.mu[0]*P4_1_3 + D_0_c*P4_1_4
+    R5_0q5 = H1_1*P4_0_4 + s.mu[0]*P4_1_4 + s.mu[0]*P4_1q5 - s.mu[0]*P4_0q5
+    R5_0r5 = s.mu[0]*P4_1q5 + s.mu[0]*P4_1r5 + H1_1*P4_0q5 - s.mu[0]*P4_0r5
+    X5_0_0 = Gdi_b*R5_0_1
+    X5_0_1 = Gdi_b*(R5_0_2 - G_2_b*X5_0_0)
+    X5_0_2 = Gdi_b*(R5_0_3 - G_3_b*X5_0_0 - G_2_b*X5_0_1)
+    X5_0_3 = Gdi_b*(R5_0_4 - G_4*X5_0_0 - G_3_b*X5_0_1 - G_2_b*X5_0_2)
+    X5_0q4 = Gdj*(R5_0q5 - Gdq4*X5_0_0 - Gdq3*X5_0_1 - Gdq2*X5_0_2 - Gdq1*X5_0_3)
+    X5_0r4 = Gdj*(R5_0r5 - Gdr4*X5_0_0 - Gdr3*X5_0_1 - Gdr2*X5_0_2 - Gdr1*X5_0_3 - Gdr0*X5_0q4)
     P5_0_0 = N_0*X5_0_0
     P5_0_1 = L0_1*X5_0_0 + N_0*X5_0_1
     P5_0_2 = L0_2*X5_0_0 + L0_1*X5_0_1 + N_0*X5_0_2
@@ -7929,11 +8033,19 @@ cdef inline void recursion_32 "recursion_32_body"(State *s) noexcept nogil:
     C5_1_3 = L1_3*X5_0_0 + L1_2*X5_0_1 + L1_1*X5_0_2 + L1_0*X5_0_3
     C5_1q4 = L1q4*X5_0_0 + L1q3*X5_0_1 + L1q2*X5_0_2 + L1q1*X5_0_3 + L1q0*X5_0q4
     C5_1r4 = L1r4*X5_0_0 + L1r3*X5_0_1 + L1r2*X5_0_2 + L1r1*X5_0_3 + L1r0*X5_0q4 + L1q0*X5_0r4
-    R5_1_1 = V4_2_1 + S_1_a*C5_1_0 + S_0*C5_1_1
-    R5_1_2 = V4_2_2 + S_1_a*C5_1_1 + S_0*C5_1_2
-    R5_1_3 = V4_2_3 + S_1_a*C5_1_2 + S_0*C5_1_3
-    R5_1q4 = V4_2q4 + S_1_a*C5_1_3 + C5_1q4
-    R5_1r4 = V4_2r4 + S_1_a*C5_1q4 + C5_1r4
+    R5_1_1 = H1_1*P4_1_0 + H1_0*P4_1_1 + s.mu[0]*P4_2_0 + D_0_c*P4_2_1 + S_1_a*C5_1_0 + S_0*C5_1_1
+    R5_1_2 = H1_1*P4_1_1 + H1_0*P4_1_2 + s.mu[0]*P4_2_1 + D_0_c*P4_2_2 + S_1_a*C5_1_1 + S_0*C5_1_2
+    R5_1_3 = H1_1*P4_1_2 + H1_0*P4_1_3 + s.mu[0]*P4_2_2 + D_0_c*P4_2_3 + S_1_a*C5_1_2 + S_0*C5_1_3
+    P4_1q4 = P4_1_4 + s.h*P4_1q5
+    P4_1r4 = P4_1q5 + s.h*P4_1r5
+    R5_1q4 = H1_1*P4_1_3 + s.mu[0]*P4_2_3 + s.mu[0]*P4_2q4 + S_1_a*C5_1_3 + C5_1q4 - s.mu[0]*P4_1q4
+
+cdef inline void recursion_90 "recursion_90_body"(State *s) noexcept nogil:
+    global R5_1r4, X5_1_0, X5_1_1, X5_1_2, X5_1q3, X5_1r3, P5_1_0, P5_1_1, P5_1_2, C5_1q3
+    global C5_1r3, P5_1q3, P5_1r3, C5_2_0, C5_2_1, C5_2_2, X5_0q3, X5_0r3, C5_2q3, C5_2r3
+    global R5_2_1, R5_2_2, P4_2q3, P4_2r3, R5_2q3, R5_2r3, X5_2_0, X5_2_1, X5_2q2, X5_2r2
+    global P5_2_0, P5_2_1, C5_2q2, C5_2r2, P5_2q2
+    R5_1r4 = s.mu[0]*P4_2q4 + s.mu[0]*P4_2r4 + S_1_a*C5_1q4 + C5_1r4 + H1_1*P4_1q4 - s.mu[0]*P4_1r4
     X5_1_0 = Gdi_b*R5_1_1
     X5_1_1 = Gdi_b*(R5_1_2 - G_2_b*X5_1_0)
     X5_1_2 = Gdi_b*(R5_1_3 - G_3_b*X5_1_0 - G_2_b*X5_1_1)
@@ -7955,10 +8067,12 @@ cdef inline void recursion_32 "recursion_32_body"(State *s) noexcept nogil:
       + (L1q2*X5_1_1 + L1q1*X5_1_2 + L1q0*X5_1q3) + L2q0*X5_0q3)
     C5_2r3 = ((L2r3*X5_0_0 + L2r2*X5_0_1 + L2r1*X5_0_2 + L1r3*X5_1_0 + L1r2*X5_1_1)
       + (L1r1*X5_1_2 + L1r0*X5_1q3 + L1q0*X5_1r3 + L2r0*X5_0q3) + L2q0*X5_0r3)
-    R5_2_1 = V4_3_1 + S_1_a*C5_2_0 + S_0*C5_2_1
-    R5_2_2 = V4_3_2 + S_1_a*C5_2_1 + S_0*C5_2_2
-    R5_2q3 = V4_3q3 + S_1_a*C5_2_2 + C5_2q3
-    R5_2r3 = V4_3r3 + S_1_a*C5_2q3 + C5_2r3
+    R5_2_1 = H1_1*P4_2_0 + H1_0*P4_2_1 + s.mu[0]*P4_3_0 + D_0_c*P4_3_1 + S_1_a*C5_2_0 + S_0*C5_2_1
+    R5_2_2 = H1_1*P4_2_1 + H1_0*P4_2_2 + s.mu[0]*P4_3_1 + D_0_c*P4_3_2 + S_1_a*C5_2_1 + S_0*C5_2_2
+    P4_2q3 = P4_2_3 + s.h*P4_2q4
+    P4_2r3 = P4_2q4 + s.h*P4_2r4
+    R5_2q3 = H1_1*P4_2_2 + s.mu[0]*P4_3_2 + s.mu[0]*P4_3q3 + S_1_a*C5_2_2 + C5_2q3 - s.mu[0]*P4_2q3
+    R5_2r3 = s.mu[0]*P4_3q3 + s.mu[0]*P4_3r3 + S_1_a*C5_2q3 + C5_2r3 + H1_1*P4_2q3 - s.mu[0]*P4_2r3
     X5_2_0 = Gdi_b*R5_2_1
     X5_2_1 = Gdi_b*(R5_2_2 - G_2_b*X5_2_0)
     X5_2q2 = Gdj*(R5_2q3 - Gdq2*X5_2_0 - Gdq1*X5_2_1)
@@ -7968,34 +8082,32 @@ cdef inline void recursion_32 "recursion_32_body"(State *s) noexcept nogil:
     C5_2q2 = C5_2_2 + s.h*C5_2q3
     C5_2r2 = C5_2q3 + s.h*C5_2r3
     P5_2q2 = Nq2*X5_2_0 + Nq1*X5_2_1 + Nq0*X5_2q2 + C5_2q2
+
+cdef inline void recursion_91 "recursion_91_body"(State *s) noexcept nogil:
+    global P5_2r2, P5_0q3, P5_0r3, P5_0q2, P5_0r2, P5_0q1, P5_0r1, P5_0q0, P5_0r0, V5_0r0
+    global R6_0_1, R6_0_2, R6_0q3, R6_0r3, X6_0_0, X6_0_1, X6_0q2, X6_0r2, P6_0_0, P6_0_1
+    global P6_0q2, P6_0r2, C6_1_0, C6_1_1, C6_1q2, C6_1r2, R6_1_1, P5_1q2, P5_1r2, R6_1q2
+    global R6_1r2, X6_1_0, X6_1q1, X6_1r1, P6_1_0, C6_1q1, C6_1r1, P6_1q1, P6_1r1, P6_0q1
+    global P6_0r1, P6_0q0, P6_0r0, V6_0r0, R7_0q1, R7_0r1, X7_0q0, X7_0r0, P7_0q0, P7_0r0
+    global V7_0r0, v2_1
     P5_2r2 = Nr2*X5_2_0 + Nr1*X5_2_1 + Nr0*X5_2q2 + Nq0*X5_2r2 + C5_2r2
-    V5_0_1 = s.mu[0]*P5_0_0 + D_0_c*P5_0_1
-    V5_0_2 = s.mu[0]*P5_0_1 + D_0_c*P5_0_2
-    V5_0_3 = s.mu[0]*P5_0_2 + D_0_c*P5_0_3
-    V5_0q4 = s.mu[0]*P5_0_3 + s.mu[0]*P5_0q4
-    V5_0r4 = s.mu[0]*P5_0q4 + s.mu[0]*P5_0r4
-    V5_1_1 = H1_1*P5_0_0 + H1_0*P5_0_1 + s.mu[0]*P5_1_0 + D_0_c*P5_1_1
-    V5_1_2 = H1_1*P5_0_1 + H1_0*P5_0_2 + s.mu[0]*P5_1_1 + D_0_c*P5_1_2
     P5_0q3 = P5_0_3 + s.h*P5_0q4
     P5_0r3 = P5_0q4 + s.h*P5_0r4
-    V5_1q3 = H1_1*P5_0_2 + s.mu[0]*P5_1_2 + s.mu[0]*P5_1q3 - s.mu[0]*P5_0q3
-    V5_1r3 = s.mu[0]*P5_1q3 + s.mu[0]*P5_1r3 + H1_1*P5_0q3 - s.mu[0]*P5_0r3
-    V5_2_1 = H1_1*P5_1_0 + H1_0*P5_1_1 + s.mu[0]*P5_2_0 + D_0_c*P5_2_1
-    P5_1q2 = P5_1_2 + s.h*P5_1q3
-    P5_1r2 = P5_1q3 + s.h*P5_1r3
-    V5_2q2 = H1_1*P5_1_1 + s.mu[0]*P5_2_1 + s.mu[0]*P5_2q2 - s.mu[0]*P5_1q2
-    V5_2r2 = s.mu[0]*P5_2q2 + s.mu[0]*P5_2r2 + H1_1*P5_1q2 - s.mu[0]*P5_1r2
-    V5_0q3 = V5_0_3 + s.h*V5_0q4
-    V5_0r3 = V5_0q4 + s.h*V5_0r4
-    V5_0q2 = V5_0_2 + s.h*V5_0q3
-    V5_0r2 = V5_0q3 + s.h*V5_0r3
-    V5_0q1 = V5_0_1 + s.h*V5_0q2
-    V5_0r1 = V5_0q2 + s.h*V5_0r2
-    V5_0r0 = V5_0q1 + s.h*V5_0r1
-    X6_0_0 = Gdi_b*V5_1_1
-    X6_0_1 = Gdi_b*(V5_1_2 - G_2_b*X6_0_0)
-    X6_0q2 = Gdj*(V5_1q3 - Gdq2*X6_0_0 - Gdq1*X6_0_1)
-    X6_0r2 = Gdj*(V5_1r3 - Gdr2*X6_0_0 - Gdr1*X6_0_1 - Gdr0*X6_0q2)
+    P5_0q2 = P5_0_2 + s.h*P5_0q3
+    P5_0r2 = P5_0q3 + s.h*P5_0r3
+    P5_0q1 = P5_0_1 + s.h*P5_0q2
+    P5_0r1 = P5_0q2 + s.h*P5_0r2
+    P5_0q0 = P5_0_0 + s.h*P5_0q1
+    P5_0r0 = P5_0q1 + s.h*P5_0r1
+    V5_0r0 = s.mu[0]*P5_0q0 + s.mu[0]*P5_0r0
+    R6_0_1 = H1_1*P5_0_0 + H1_0*P5_0_1 + s.mu[0]*P5_1_0 + D_0_c*P5_1_1
+    R6_0_2 = H1_1*P5_0_1 + H1_0*P5_0_2 + s.mu[0]*P5_1_1 + D_0_c*P5_1_2
+    R6_0q3 = H1_1*P5_0_2 + s.mu[0]*P5_1_2 + s.mu[0]*P5_1q3 - s.mu[0]*P5_0q3
+    R6_0r3 = s.mu[0]*P5_1q3 + s.mu[0]*P5_1r3 + H1_1*P5_0q3 - s.mu[0]*P5_0r3
+    X6_0_0 = Gdi_b*R6_0_1
+    X6_0_1 = Gdi_b*(R6_0_2 - G_2_b*X6_0_0)
+    X6_0q2 = Gdj*(R6_0q3 - Gdq2*X6_0_0 - Gdq1*X6_0_1)
+    X6_0r2 = Gdj*(R6_0r3 - Gdr2*X6_0_0 - Gdr1*X6_0_1 - Gdr0*X6_0q2)
     P6_0_0 = N_0*X6_0_0
     P6_0_1 = L0_1*X6_0_0 + N_0*X6_0_1
     P6_0q2 = Nq2*X6_0_0 + Nq1*X6_0_1 + Nq0*X6_0q2
@@ -8004,9 +8116,11 @@ cdef inline void recursion_32 "recursion_32_body"(State *s) noexcept nogil:
     C6_1_1 = L1_1*X6_0_0 + L1_0*X6_0_1
     C6_1q2 = L1q2*X6_0_0 + L1q1*X6_0_1 + L1q0*X6_0q2
     C6_1r2 = L1r2*X6_0_0 + L1r1*X6_0_1 + L1r0*X6_0q2 + L1q0*X6_0r2
-    R6_1_1 = V5_2_1 + S_1_a*C6_1_0 + S_0*C6_1_1
-    R6_1q2 = V5_2q2 + S_1_a*C6_1_1 + C6_1q2
-    R6_1r2 = V5_2r2 + S_1_a*C6_1q2 + C6_1r2
+    R6_1_1 = H1_1*P5_1_0 + H1_0*P5_1_1 + s.mu[0]*P5_2_0 + D_0_c*P5_2_1 + S_1_a*C6_1_0 + S_0*C6_1_1
+    P5_1q2 = P5_1_2 + s.h*P5_1q3
+    P5_1r2 = P5_1q3 + s.h*P5_1r3
+    R6_1q2 = H1_1*P5_1_1 + s.mu[0]*P5_2_1 + s.mu[0]*P5_2q2 + S_1_a*C6_1_1 + C6_1q2 - s.mu[0]*P5_1q2
+    R6_1r2 = s.mu[0]*P5_2q2 + s.mu[0]*P5_2r2 + S_1_a*C6_1q2 + C6_1r2 + H1_1*P5_1q2 - s.mu[0]*P5_1r2
     X6_1_0 = Gdi_b*R6_1_1
     X6_1q1 = Gdj*(R6_1q2 - Gdq1*X6_1_0)
     X6_1r1 = Gdj*(R6_1r2 - Gdr1*X6_1_0 - Gdr0*X6_1q1)
@@ -8015,22 +8129,22 @@ cdef inline void recursion_32 "recursion_32_body"(State *s) noexcept nogil:
     C6_1r1 = C6_1q2 + s.h*C6_1r2
     P6_1q1 = Nq1*X6_1_0 + Nq0*X6_1q1 + C6_1q1
     P6_1r1 = Nr1*X6_1_0 + Nr0*X6_1q1 + Nq0*X6_1r1 + C6_1r1
-    V6_0_1 = s.mu[0]*P6_0_0 + D_0_c*P6_0_1
-    V6_0q2 = s.mu[0]*P6_0_1 + s.mu[0]*P6_0q2
-    V6_0r2 = s.mu[0]*P6_0q2 + s.mu[0]*P6_0r2
     P6_0q1 = P6_0_1 + s.h*P6_0q2
     P6_0r1 = P6_0q2 + s.h*P6_0r2
-    V6_1q1 = H1_1*P6_0_0 + s.mu[0]*P6_1_0 + s.mu[0]*P6_1q1 - s.mu[0]*P6_0q1
-    V6_1r1 = s.mu[0]*P6_1q1 + s.mu[0]*P6_1r1 + H1_1*P6_0q1 - s.mu[0]*P6_0r1
-    V6_0q1 = V6_0_1 + s.h*V6_0q2
-    V6_0r1 = V6_0q2 + s.h*V6_0r2
-    V6_0r0 = V6_0q1 + s.h*V6_0r1
-    X7_0q0 = Gdj*V6_1q1
-    X7_0r0 = Gdj*(V6_1r1 - Gdr0*X7_0q0)
+    P6_0q0 = P6_0_0 + s.h*P6_0q1
+    P6_0r0 = P6_0q1 + s.h*P6_0r1
+    V6_0r0 = s.mu[0]*P6_0q0 + s.mu[0]*P6_0r0
+    R7_0q1 = H1_1*P6_0_0 + s.mu[0]*P6_1_0 + s.mu[0]*P6_1q1 - s.mu[0]*P6_0q1
+    R7_0r1 = s.mu[0]*P6_1q1 + s.mu[0]*P6_1r1 + H1_1*P6_0q1 - s.mu[0]*P6_0r1
+    X7_0q0 = Gdj*R7_0q1
+    X7_0r0 = Gdj*(R7_0r1 - Gdr0*X7_0q0)
     P7_0q0 = Nq0*X7_0q0
     P7_0r0 = Nr0*X7_0q0 + Nq0*X7_0r0
     V7_0r0 = s.mu[0]*P7_0q0 + s.mu[0]*P7_0r0
     v2_1 = (s.mean[1] - V0_0r0)/(1.0 - s.rho[1])
+
+cdef inline void recursion_92 "recursion_92_body"(State *s) noexcept nogil:
+    global v2_2, v2_3, v2_4, v2_5, v2_6, v2_7, v2_8
     v2_2 = (-V1_0r0 + v2_1)/(1.0 - s.rho[1])
     v2_3 = (-V2_0r0 + v2_2)/(1.0 - s.rho[1])
     v2_4 = (-V3_0r0 + v2_3)/(1.0 - s.rho[1])
