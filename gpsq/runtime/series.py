@@ -106,7 +106,7 @@ def pade_point(batch: Batch, beta: float) -> tuple[float, float, float, float]:
     """``pade_table`` for one set and one beta: both means, and then their errors."""
     # Exported modules have only the functions of their format.
     if batch.doubt is None and (quick := getattr(batch.kernel.module, "pade_point", None)):
-        return quick(batch.params, beta)  # type: ignore[no-any-return]
+        return quick(batch.params, beta)
     value, error = pade_table(batch, np.array([[beta]]))
     return value.item(0), value.item(1), error.item(0), error.item(1)
 

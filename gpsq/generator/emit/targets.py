@@ -61,7 +61,7 @@ def _warn_of_hidden_header(name: str) -> None:
 
 def _calls() -> dict[str, Any]:
     """What the C and Cython interfaces of an export document."""
-    meanings = {**C_MEANINGS, **SHORTFALL_MEANINGS}
+    meanings = dict([*C_MEANINGS.items(), *SHORTFALL_MEANINGS.items()])
     usual = re.search(r"define GPSQ_USUAL_WORKSPACE (\d+)", (NATIVE / "exact.h").read_text())
     assert usual is not None
     return {"statuses": list(meanings), "meanings": meanings, "workspace": int(usual[1])}
