@@ -14,6 +14,9 @@
 
 /* A residual of this many roundings is noise, which no larger basis removes. */
 #define GPSQ_ROUNDING_RESIDUAL 1e3
+/* In the small bases, a relative residual above this is not the solve's rounding. */
+#define GPSQ_SMALL_LEVELS 3
+#define GPSQ_CLOSE_FIT 1e-12
 /* Nodes within this many times the nearest pole's distance are at that pole's scale. */
 #define GPSQ_NEAR_ONE 8
 /* The nearest pole is this much nearer to z = 1 than the queue's scale suggests. */
@@ -173,8 +176,8 @@ static inline int gpsq_make_fit(gpsq_fit *fit, const gpsq_problem *problem, doub
     if (!gpsq_furnish(fit, room)) return 0;
     GPSQ_PICK(gpsq_find_zeros, fit->avx2)(fit);
     GPSQ_PICK(gpsq_fill_matrix, fit->avx2)(fit);
-    gpsq_least_squares(s, fit->avx2);
-    fit->residual = sqrt(gpsq_dot(s->misfit, s->misfit, s->rows));
+    fit->residual = gpsq_least_squares(
+        s, level < GPSQ_SMALL_LEVELS ? GPSQ_CLOSE_FIT * fit->scale : HUGE_VAL, fit->avx2);
     room->effort += (double)s->rows * (double)(s->size * s->size) / 2;
     return 1;
 }

@@ -204,12 +204,18 @@ GPSQ_MERGED void gpsq_refine_body(gpsq_squares *s) {
 }
 GPSQ_TWICE(gpsq_refine, (gpsq_squares *s), (s))
 
-static inline void gpsq_least_squares(gpsq_squares *s, int avx2) {
+/* Solves, and returns the norm of the misfit. Rounding is removed only if that is below `close`. */
+static inline double gpsq_least_squares(gpsq_squares *s, double close, int avx2) {
+    double residual;
     memset(s->weights, 0, (size_t)s->columns * sizeof(double));
     memset(s->projected, 0, (size_t)s->columns * sizeof(double));
     GPSQ_PICK(gpsq_gram, avx2)(s);
     GPSQ_PICK(gpsq_cholesky, avx2)(s);
+    GPSQ_PICK(gpsq_refine, avx2)(s);
+    residual = sqrt(gpsq_dot(s->misfit, s->misfit, s->rows));
+    if (residual > close) return residual;
     /* The condition number is near 100, so a second step recovers all the digits. */
-    for (int step = 0; step < 2; step++) GPSQ_PICK(gpsq_refine, avx2)(s);
+    GPSQ_PICK(gpsq_refine, avx2)(s);
+    return sqrt(gpsq_dot(s->misfit, s->misfit, s->rows));
 }
 #endif
