@@ -227,7 +227,7 @@ def test_an_interrupt_stops_every_thread(monkeypatch):
     rates, beta = busy(100_000)
     with pytest.raises(KeyboardInterrupt):
         gpsq.load("continuous")(rates).mean(beta, method="exact")
-    assert len(calls) < 100
+    assert len(calls) < 40
 
 
 def test_a_batch_needs_little_more_memory_than_its_inputs_and_outputs(monkeypatch):

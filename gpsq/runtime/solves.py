@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from threading import Event
 
 import numpy as np
@@ -14,10 +15,9 @@ from .parallel import thread_count
 from .progress import progress
 from .results import Array
 
-# A slice hides the Python around it, yet is short enough for the threads to finish together.
+# Large slices hide the Python around them. The last are small, so that threads finish together.
 SMALLEST_SLICE = 32
-LARGEST_SLICE = 256
-SLICES_A_THREAD = 4
+LARGEST_SLICE = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +94,16 @@ def _share(
 ) -> None:
     """Run ``work`` on slices. It yields what it has done whenever it can be interrupted."""
     threads = min(thread_count(), -(-count // SMALLEST_SLICE))
-    size = min(max(count // (threads * SLICES_A_THREAD), SMALLEST_SLICE), LARGEST_SLICE)
-    starts, stopped = iter(range(0, count, size)), Event()
+    edges = [0]
+    while (left := count - edges[-1]) > 0:
+        edges.append(edges[-1] + min(max(left // (2 * threads), SMALLEST_SLICE), LARGEST_SLICE))
+    slices, stopped = iter(list(pairwise(edges))), Event()
     done, shown = [0] * threads, 0
 
     def run(thread: int) -> None:
         nonlocal shown
-        for start in starts:
-            for amount in work(start, start + size):
+        for start, stop in slices:
+            for amount in work(start, stop):
                 done[thread] += amount
                 if stopped.is_set():
                     return
