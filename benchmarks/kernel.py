@@ -1,5 +1,6 @@
 """The compiled kernel at order 8, against NumPy and against itself without vector instructions."""
 
+import shutil
 import sys
 import tempfile
 import tracemalloc
@@ -14,6 +15,7 @@ import gpsq
 from gpsq.generator.emit.program import gps_program
 from gpsq.generator.emit.render import describe, prepare
 from gpsq.kinds import as_model
+from gpsq.runtime import _exact
 from gpsq.runtime.results import Array
 from gpsq.toolchain.compiler import Compiler
 
@@ -80,6 +82,7 @@ def without_vectors(name: str) -> gpsq.Evaluator:
     with tempfile.TemporaryDirectory() as folder:
         gpsq.generate(name, folder)
         Compiler.find("-DGPSQ_SCALAR").compile(Path(folder, name, "kernel.pyx"))
+        shutil.copy(_exact.__file__, Path(folder, name, "_support"))
         sys.path.insert(0, folder)
         return gpsq.load(import_module(name))
 
