@@ -141,3 +141,10 @@ def test_a_formula_that_is_undefined_at_one_builds_without_a_series():
     np.testing.assert_allclose(
         built(UNIFORM, order=0)(a=0.1, b=0.2, n=2).mean(0.4).value, expected, 1e-6
     )
+
+
+def test_a_batch_size_as_a_parameter_needs_no_more_digits():
+    system = built("a*(z1**k - 1) + b*(z2 - 1)", order=0)(a=0.1, b=0.2, k=[1, 2])
+    assert system._batch.doubt is None
+    expected = chain.moments(truth({2: 1}))[0]
+    np.testing.assert_allclose(system.mean(0.4).value[:, 1], expected, 1e-6)

@@ -20,6 +20,7 @@ SCREENED_DEGREE = 6
 INFINITY = PowerAtZero(-1, 0)
 # A point inside the disc at which no typed formula is likely to be 0/0.
 _INSIDE = sympy.Rational(59, 128)
+_NEAR_ZERO = sympy.Rational(11, 128)
 
 
 def screened(steps: Steps, pgf: Expr, discrete: bool) -> dict[str, Expr]:
@@ -51,7 +52,13 @@ def screened(steps: Steps, pgf: Expr, discrete: bool) -> dict[str, Expr]:
 
 def _watch_inside(steps: Steps, rounding: Rounding, pgf: Expr, queue: int, rate: Expr) -> None:
     """The exact solver works on increments from (1, 1), and the series on jets where one z is 0."""
-    rounding.watch(Increments(steps, sympy.S(queue - 1), sympy.S(-queue)).of(pgf).delta, rate)
+    # The increment of z**k goes through log(z), whose bound is infinite where z is 0.
+    has_root = any(
+        not x.exp.is_Integer and x.base.xreplace({z1: ZERO, z2: ZERO}) == 0
+        for x in pgf.atoms(sympy.Pow)
+    )
+    step = _NEAR_ZERO - 1 if has_root else -ONE
+    rounding.watch(Increments(steps, step * (1 - queue), step * queue).of(pgf).delta, rate)
     point = (_INSIDE, ZERO) if queue else (ZERO, _INSIDE)
     jet = Expansion.taylor(steps, point, 1, "i").of(pgf)
     rounding.watch(coefficient(jet, 1 - queue, queue), rate)
