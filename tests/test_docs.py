@@ -3,6 +3,7 @@
 import doctest
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import pytest
 
 import gpsq
 from gpsq.cli import gpsq as commands
+from gpsq.runtime import _exact
 from gpsq.toolchain.compiler import Compiler
 
 from .support import ROOT, run
@@ -24,6 +26,7 @@ DRAWINGS = {"paper_figures": 11, "companion_figures": 5}
 def portable(text):
     """Without what differs between CPUs: error estimates, and the digits near rounding."""
     text = re.sub(r"(?<![\d.])\d\.\d\d?e(-0[5-9]|-1\d|\+00)", "error", text)
+    text = re.sub(r"wrote \d\d files", "wrote many files", text)  # it changes with the runtime
     return re.sub(r"(\.\d{9})\d{3,8}\b", r"\1", text).split()
 
 
@@ -36,6 +39,7 @@ def output_of(line):
     for source in Path().glob("*/*/kernel.pyx"):
         if not list(source.parent.glob("*.so")):
             Compiler.find().compile(source)
+            shutil.copy(_exact.__file__, source.parent / "_support")
             sys.path.insert(0, str(source.parent.parent.resolve()))
     return done.stdout + done.stderr
 
