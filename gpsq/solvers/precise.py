@@ -27,8 +27,9 @@ from ..generator.recursion import (
 from ..model.digits import STEP_BITS, Formula, Powers, UndefinedError
 from ..model.precise_arrivals import PreciseArrivals
 from ..model.tabulated import Tabulated
-from ..runtime.arrivals import NEGATIVE_MASS, Arrivals
+from ..runtime.arrivals import Arrivals
 from ..runtime.kernel import Kernel
+from ..runtime.masses import NEGATIVE_MASS
 from ..runtime.names import SERVICE_RATES
 from ..runtime.results import Array
 from ..runtime.status import Status

@@ -1,0 +1,192 @@
+"""One parameter set as plain numbers: independent sources, each a Markov chain over batch laws.
+
+Solvers and simulators take this, and so need not know how a model was stated. Classes count from 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import numpy as np
+
+from .errors import InputError
+from .masses import MAX_CELLS
+from .results import Array
+
+# A mass below this share of the arrivals cannot move a double, and only widens a table.
+NEGLIGIBLE = 1e-19
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """``masses[i, j, ...]`` is the chance of a batch of i, j, ... customers of the ``classes``.
+
+    In continuous time it is that batch's rate, and the empty batch has rate 0.
+    """
+
+    classes: tuple[int, ...]
+    masses: Array
+
+    def marginal(self, classes: Sequence[int], discrete: bool) -> "Law | None":
+        """The law of those of its classes that are among ``classes``, numbered by their place."""
+        kept = [j for j in self.classes if j in classes]
+        if not kept:
+            return None
+        masses = self.masses.sum(axis=tuple(i for i, j in enumerate(self.classes) if j not in kept))
+        masses = np.array(masses)
+        if not discrete:
+            masses.flat[0] = 0
+        return Law(tuple(classes.index(j) for j in kept), masses)
+
+    @cached_property
+    def rates(self) -> Array:
+        """The mean arrivals of each of its classes."""
+        rows = (np.moveaxis(self.masses, i, 0) for i in range(self.masses.ndim))
+        return np.array([np.arange(len(x)) @ x.reshape(len(x), -1).sum(axis=1) for x in rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A chain with one closed set, and for each of its phases the independent laws that add up.
+
+    ``generator`` has rows that add up to 0: in discrete time it is the transition matrix less the
+    identity, which keeps the digits of long stays. A slot's arrivals come from the phase at its
+    start. Within a phase, no two laws share a class.
+    """
+
+    generator: Array
+    phases: tuple[tuple[Law, ...], ...]
+
+    @classmethod
+    def plain(cls, law: Law) -> "Source":
+        return cls(np.zeros((1, 1)), ((law,),))
+
+    @cached_property
+    def classes(self) -> tuple[int, ...]:
+        return tuple(sorted({j for laws in self.phases for law in laws for j in law.classes}))
+
+    @cached_property
+    def stationary(self) -> Array:
+        return stationary(self.generator)
+
+    def rates(self, classes: int) -> Array:
+        """The mean arrivals as [phase, class]."""
+        found = np.zeros((len(self.phases), classes))
+        for row, laws in zip(found, self.phases, strict=True):
+            for law in laws:
+                row[list(law.classes)] += law.rates
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Traffic:
+    """``doubt`` is the relative error that the rounding of these numbers gives a mean."""
+
+    sources: tuple[Source, ...]
+    mu: Array
+    discrete: bool
+    doubt: float = 0.0
+
+    @property
+    def classes(self) -> int:
+        return len(self.mu)
+
+    @cached_property
+    def rates(self) -> Array:
+        return sum((s.stationary @ s.rates(self.classes) for s in self.sources), 0 * self.mu)
+
+    @cached_property
+    def rho(self) -> Array:
+        return np.asarray(self.rates / self.mu)
+
+    def of_classes(self, classes: Sequence[int]) -> "Traffic":
+        """These classes alone, numbered by their place in ``classes``."""
+        classes, sources = list(classes), []
+        for source in self.sources:
+            phases = [[x.marginal(classes, self.discrete) for x in laws] for laws in source.phases]
+            if any(map(any, phases)):
+                kept = tuple(tuple(filter(None, laws)) for laws in phases)
+                sources.append(Source(source.generator, kept))
+        return replace(self, sources=tuple(sources), mu=self.mu[classes])
+
+    def joined(
+        self, sources: Sequence[Source] | None = None, classes: Sequence[int] | None = None
+    ) -> tuple[Array, list[Array]]:
+        """The ``sources``, by default all, as one chain: its generator, and each phase's masses.
+
+        A table has an axis for each of ``classes``, which must hold all that the sources feed.
+        """
+        classes = list(range(self.classes) if classes is None else classes)
+        empty = np.full((1,) * len(classes), float(self.discrete))
+        generator, tables = np.zeros((1, 1)), [empty]
+        for source in self.sources if sources is None else sources:
+            own = [
+                reduce(self._add, (_on_axes(law, classes) for law in laws), empty)
+                for laws in source.phases
+            ]
+            tables = [self._add(table, other) for table in tables for other in own]
+            generator = joint_generator(generator, source.generator, self.discrete)
+        return generator, tables
+
+    def _add(self, first: Array, second: Array) -> Array:
+        """The table of the sum of two independent arrivals."""
+        pairs = zip(first.shape, second.shape, strict=True)
+        shape = [m + n - 1 if self.discrete else max(m, n) for m, n in pairs]
+        if np.prod(shape, dtype=float) > MAX_CELLS:
+            raise InputError(f"the sources' batches together are past the limit of {MAX_CELLS}")
+        if self.discrete and all(
+            1 in sizes for sizes in zip(first.shape, second.shape, strict=True)
+        ):
+            return np.asarray(first * second)
+        total = np.zeros(shape)
+        if not self.discrete:
+            for table in (first, second):
+                total[tuple(map(slice, table.shape))] += table
+            return total
+        # Term by term: a transform would bury the small masses in its rounding.
+        first, second = sorted((first, second), key=np.count_nonzero)
+        for cell in zip(*np.nonzero(first), strict=True):
+            window = tuple(slice(i, i + n) for i, n in zip(cell, second.shape, strict=True))
+            total[window] += first[cell] * second
+        return _trimmed(total)
+
+
+def joint_generator(first: Array, second: Array, discrete: bool) -> Array:
+    """Of two independent chains. The first one's phase changes slowest in the index."""
+    joint = np.kron(first, np.eye(len(second))) + np.kron(np.eye(len(first)), second)
+    return np.asarray(joint + np.kron(first, second) if discrete else joint)
+
+
+def stationary(generator: Array) -> Array:
+    """By the elimination of Grassmann, Taksar and Heyman, which subtracts nothing."""
+    flows = generator.copy()
+    for k in range(len(flows) - 1, 0, -1):
+        flows[:k, k] /= flows[k, :k].sum()
+        flows[:k, :k] += np.outer(flows[:k, k], flows[k, :k])
+    found = np.ones(len(flows))
+    for k in range(1, len(flows)):
+        found[k] = found[:k] @ flows[:k, k]
+    return found / found.sum()
+
+
+def closed_sets(moves: Array) -> list[tuple[int, ...]]:
+    """The sets of phases that are never left, given which ``moves`` are possible."""
+    reach = moves | np.eye(len(moves), dtype=bool)
+    for _ in range(len(moves).bit_length()):
+        reach = reach @ reach
+    closed = (row for i, row in enumerate(reach) if reach[row, i].all())
+    return sorted({tuple(np.flatnonzero(row).tolist()) for row in closed})
+
+
+def _on_axes(law: Law, classes: list[int]) -> Array:
+    places = [classes.index(j) for j in law.classes]
+    padded = law.masses.reshape(law.masses.shape + (1,) * (len(classes) - len(places)))
+    return np.moveaxis(padded, range(len(places)), places)
+
+
+def _trimmed(table: Array) -> Array:
+    for axis in range(table.ndim):
+        masses = np.moveaxis(table, axis, 0).reshape(table.shape[axis], -1).sum(axis=1)
+        kept = np.flatnonzero(masses > NEGLIGIBLE * masses[1:].sum())
+        table = table.take(range(int(kept.max(initial=0)) + 1), axis)
+    return table
