@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +13,13 @@ from .arrays import Shape, common_shape, place, real_array
 from .arrivals import Arrivals
 from .errors import InputError, one_of, suggestion
 from .kernel import Kernel
-from .names import SERVICE_RATES, missing, name_of, warn_of_look_alikes
+from .names import missing, name_of, warn_of_look_alikes
 from .parallel import in_slices
 from .progress import progress
 from .refined import PLAIN_TOLERANCE, REFINERS, SHARE_OF_TOLERANCE, Refined, doubt_of_means
 from .results import Array
 from .status import MEANINGS, Status
+from .traffic import Source, Traffic
 
 # The rounding of a parameter in single precision, near 1.
 SINGLE_ROUNDING = 2.0**-24
@@ -54,7 +56,7 @@ def check_names(kernel: Kernel, names: Any) -> None:
                 f"unknown parameter {name!r}{suggestion(name, kernel.parameters)}; "
                 f"the model takes {', '.join(kernel.parameters) or 'none'}"
             )
-    if absent := [n for n in kernel.parameters if n not in names and n not in SERVICE_RATES]:
+    if absent := [n for n in kernel.parameters if n not in names and n not in kernel.service_rates]:
         raise InputError(missing(absent))
     if not warn_of_look_alikes([*names, *kernel.fixed]):
         kernel.accepted_names.add(known)
@@ -67,6 +69,13 @@ def _one_set(kernel: Kernel, given: Mapping[str, Any]) -> Array | None:
         if not (isinstance(value, float) or (type(value) is int and abs(value) < 2**53)):
             return None
     return np.array(values or [0.0], float)[:, None]
+
+
+def doubted(traffic: Traffic, rates: Array, rounding: float) -> Traffic:
+    """Add the formula's ``rounding`` to the doubt, and how far the tables miss its ``rates``."""
+    missed = np.abs(traffic.rates - rates) / np.where(rates > 0, rates, 1)
+    doubt = doubt_of_means(np.array(rounding + missed.max()), traffic.rho.sum())
+    return replace(traffic, doubt=float(doubt))
 
 
 class Batch:
@@ -88,11 +97,14 @@ class Batch:
         self.size, self._slack = 1, 0.0
         column = None if extra else _one_set(kernel, given)
         self.params = self._broadcast(given, extra or {}) if column is None else column
-        self.rates = np.empty((2, self.size))
+        self.rates = np.empty((kernel.classes, self.size))
         self.status = np.empty(self.size, np.uint8)
         self._details: dict[int, str] = {}
         self.refined: dict[int, Refined] = {}
-        doubt = np.zeros(self.size)
+        self._screen()
+
+    def _screen(self) -> None:
+        kernel, doubt = self.kernel, np.zeros(self.size)
         guard = (doubt, self._slack) if kernel.formula else ()
         screen = kernel.module.screen
         in_slices(
@@ -160,7 +172,7 @@ class Batch:
 
     @cached_property
     def mu(self) -> Array:
-        return np.array([self.values(name) for name in SERVICE_RATES])
+        return np.array([self.values(name) for name in self.kernel.service_rates])
 
     @cached_property
     def reasons(self) -> Array:
@@ -174,6 +186,14 @@ class Batch:
         kernel, params = self.kernel, self.params[:, index].copy()
         noise = self._slack + (0.0 if self.doubt is None else float(self.doubt[index]))
         return Arrivals(kernel.module, params, self.rates[:, index], kernel.discrete, noise)
+
+    def traffic(self, index: int) -> Traffic:
+        """One valid set, as tables of batches."""
+        sources = tuple(map(Source.plain, self.arrivals(index).laws()))
+        traffic = Traffic(sources, self.mu[:, index], self.kernel.discrete)
+        return doubted(
+            traffic, self.rates[:, index], 0 if self.doubt is None else self.doubt[index]
+        )
 
     def shaped(self, flat: Array) -> Array:
         """Give the last axis the parameters' shape, with NaN for invalid sets."""
@@ -252,7 +272,7 @@ class Batch:
             first = int(np.argmin(np.isfinite(column)))
             return f"{self.names[first]} is {column[first]}"
         if status == Status.BAD_MU:
-            j = 0 if mu[0] <= 0 or (discrete and mu[0] > 1) else 1
+            j = int(np.argmax((mu <= 0) | (discrete & (mu > 1))))
             return f"mu{j + 1} must be {'in (0, 1]' if discrete else 'positive'}, not {mu[j]:g}"
         if status == Status.UNSTABLE:
             return f"the load rho = {(self.rates[:, index] / mu).sum():.6g} must be below 1"

@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .errors import InputError
+from .names import service_rates
 
 if TYPE_CHECKING:
     from ._driver import Driver
@@ -48,6 +49,10 @@ class Kernel:
         # The first exported packages have neither, and do not bound their rounding.
         self.formula: list[Any] | None = info.get("formula")
         self.cancels: bool = info.get("cancels", False)
+        # How a model of several sources lays out its numbers: see source_batch.py.
+        self.layout: dict[str, Any] | None = info.get("layout")
+        self.classes: int = info.get("classes", 2)
+        self.service_rates = service_rates(self.classes)
         # Sets of parameter names that a call has passed already, and need no second check.
         self.accepted_names: set[frozenset[str]] = set()
 

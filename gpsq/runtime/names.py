@@ -11,6 +11,10 @@ _ALIASES = {"μ1": "mu1", "μ2": "mu2"}
 _LIKE_A_RATE = re.compile(r"\\?(?:mu|μ)[_{ ]*([12]?)\}?", re.IGNORECASE)
 
 
+def service_rates(classes: int) -> tuple[str, ...]:
+    return tuple(f"mu{j + 1}" for j in range(classes))
+
+
 def canonical(name: str) -> str:
     """Normalise as Python does with keywords, so that ``λ₁`` and ``λ1`` are one name."""
     name = unicodedata.normalize("NFKC", name)

@@ -1,0 +1,27 @@
+"""Who gets what share of the server, in the plain form that solvers and simulators take."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.results import Array
+
+
+class Schedule(NamedTuple):
+    """Each class's weight, which is positive, and its tier. A lower tier has strict priority."""
+
+    weights: tuple[float, ...]
+    tiers: tuple[int, ...]
+
+    @classmethod
+    def of_beta(cls, beta: float) -> "Schedule":
+        if beta in (0, 1):
+            return cls((1.0, 1.0), (int(1 - beta), int(beta)))
+        return cls((beta, 1 - beta), (0, 0))
+
+    def shares(self, busy: Array) -> Array:
+        """Each class's share of the server as [..., class], given who is ``busy`` there."""
+        tiers = np.where(busy, self.tiers, max(self.tiers) + 1)
+        served = (busy & (tiers == tiers.min(axis=-1, keepdims=True))) * np.array(self.weights)
+        total = served.sum(axis=-1, keepdims=True)
+        return np.asarray(served / np.where(total > 0, total, 1))
