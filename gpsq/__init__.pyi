@@ -7,6 +7,7 @@ from .companions.correlated.system import CorrelatedSystem as CorrelatedSystem
 from .companions.coupled import CoupledProcessors as CoupledProcessors
 from .files.model_file import read_model as read_model
 from .model.model import Model as Model
+from .model.sources import Modulated as Modulated
 from .pipeline import build as build
 from .pipeline import derive as derive
 from .pipeline import generate as generate

@@ -7,18 +7,19 @@ from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from fractions import Fraction
 from numbers import Rational, Real
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import sympy
 from sympy.core.function import AppliedUndef
 
 from ..runtime.errors import InputError, one_of, suggestion
-from ..runtime.names import SERVICE_RATES, name_of
-from . import formula, normalising, singular, spelling, trees
+from ..runtime.names import SERVICE_RATES, name_of, service_rates
+from . import formula, normalising, singular, sources, spelling, trees
 from .expression import names_in, plain_name
 from .formula import z1, z2
 from .own_symbols import own_symbols
+from .sources import Chain, Modulated
 
 # Far above any real model; it keeps a pasted mistake from a long derivation.
 MAX_PARAMETERS = 200
@@ -33,6 +34,7 @@ class Model:
     ``pgf`` is text or a sympy expression in ``z1``, ``z2`` and any parameters. In discrete time
     it is the pgf A of the arrivals in a slot. In continuous time it is the sum of
     ``rate*(z1**i * z2**j - 1)`` over the batches. ``"A(z1, z2)"`` leaves it unspecified.
+    It may also be a list of independent sources that add up, each a pgf or a Modulated.
 
     ``fixed`` gives values to parameters, ``mu1`` and ``mu2`` included. ``service`` is a pair of
     service-time pgfs in ``z``; such a model describes unfinished work, not queue lengths.
@@ -44,11 +46,9 @@ class Model:
     ('a', 'b', 'mu2')
     """
 
-    kind: ClassVar[str] = "gps"
-
     def __init__(
         self,
-        pgf: str | sympy.Expr,
+        pgf: str | sympy.Expr | Modulated | Sequence[str | sympy.Expr | Modulated],
         *,
         time: str = "discrete",
         fixed: Mapping[str, float] | None = None,
@@ -63,27 +63,43 @@ class Model:
         self.name = name
         self.time = time
         self.quantity = "queue" if service is None else "work"
-        self.fixed = {name_of(key): _exact(key, v) for key, v in (fixed or {}).items()}
+        self.fixed = {
+            name_of(key): _exact(f"fixed value {key}", v) for key, v in (fixed or {}).items()
+        }
         if len(self.fixed) < len(fixed or {}):
             raise InputError("fixed gives a parameter twice, in two spellings")
+        self.classes = 2
+        self.variables = tuple(sympy.Symbol(f"z{j + 1}") for j in range(self.classes))
+        self._rates = service_rates(self.classes)
         if isinstance(pgf, str) and (match := _UNSPECIFIED.fullmatch(spelling.plain(pgf))):
             pgf = sympy.Function(match[1])(z1, z2)
-        self._own_symbols = own_symbols([pgf, *(service if type(service) in (list, tuple) else ())])  # type: ignore[misc]
+        given = sources.as_sources(pgf, self.discrete)
+        sources.require_few_phases(given, "the sources")
+        texts = [x for source in given for row in (source.pgfs, *source.transitions) for x in row]
+        texts += service if isinstance(service, list | tuple) else ()
+        self._own_symbols = own_symbols(texts)
         self._names: set[str] = set()
+        self._has_variables = False
         arguments = pgf.args if isinstance(pgf, AppliedUndef) else ()
         self.unspecified = [plain_name(name_of(x)) for x in arguments] == ["z1", "z2"]
-        typed = pgf.func(z1, z2) if self.unspecified else self._read(pgf, ("z1", "z2"))  # type: ignore[union-attr]
-        if service is not None:
-            typed = self._work_pgf(typed, service)
-        self.pgf: sympy.Expr = formula.printable(self._with_fixed_values(typed))
+        if self.unspecified:
+            given = sources.as_sources(pgf.func(z1, z2), self.discrete)  # type: ignore[union-attr]
+        inner = {} if service is None else self._service_pgfs(service)
+        is_listed = isinstance(pgf, list | tuple | Modulated)
+        self.sources = tuple(
+            self._chain(source, inner, number if is_listed else None)
+            for number, source in enumerate(given, 1)
+        )
+        self.pgf: sympy.Expr = self._whole_pgf()
         # Whether the formula is 0/0 at a corner in a way that algebra could not remove.
-        self.singular = not (self.unspecified or singular.is_defined(self.pgf, (z1, z2)))
-        self.mu = tuple(self.fixed.get(mu, sympy.Symbol(mu)) for mu in SERVICE_RATES)
-        own = sorted({s.name for s in self.pgf.free_symbols} - {"z1", "z2", *SERVICE_RATES})
-        self.parameters = (*own, *(mu for mu in SERVICE_RATES if mu not in self.fixed))
+        self.singular = not (self.unspecified or singular.is_defined(self.pgf, self.variables))
+        self.mu = tuple(self.fixed.get(mu, sympy.Symbol(mu)) for mu in self._rates)
+        free = {s.name for chain in self.sources for f in chain.formulas for s in f.free_symbols}
+        own = sorted(free - {*map(str, self.variables), *self._rates})
+        self.parameters = (*own, *(mu for mu in self._rates if mu not in self.fixed))
         if len(own) > MAX_PARAMETERS:
             raise InputError(f"the pgf has more than the limit of {MAX_PARAMETERS} parameters")
-        self._check_constants()
+        self._check_fixed()
 
     @classmethod
     def from_counts(
@@ -112,19 +128,89 @@ class Model:
         return cls(empirical_pgf(trace_counts(first, second, slot)), fixed=fixed, name=name)
 
     @property
+    def kind(self) -> str:
+        """The name of what serves this model: ``"sources"`` with phases, or else ``"gps"``."""
+        return "sources" if self.modulated else "gps"
+
+    @property
+    def modulated(self) -> bool:
+        """Whether a source has phases."""
+        return any(chain.modulated for chain in self.sources)
+
+    @property
     def discrete(self) -> bool:
         """Whether time runs in slots."""
         return self.time == "discrete"
 
     def __repr__(self) -> str:
         fixed = ", ".join(f"{key!r}: {value}" for key, value in self.fixed.items())
-        return f"{type(self).__name__}({str(self.pgf)!r}, time={self.time!r}, fixed={{{fixed}}})"
+        stated = list(self.sources) if self.modulated else str(self.pgf)
+        return f"{type(self).__name__}({stated!r}, time={self.time!r}, fixed={{{fixed}}})"
 
     def _repr_latex_(self) -> str:
         letter = "A" if self.discrete else r"\Lambda"
         return f"$\\displaystyle {letter}(z_1, z_2) = {sympy.latex(self.pgf)}$"
 
-    def _read(self, given: object, variables: tuple[str, str]) -> sympy.Expr:
+    def _chain(
+        self, source: Modulated, inner: dict[sympy.Symbol, sympy.Expr], number: int | None
+    ) -> Chain:
+        """``inner`` holds any service-time pgfs. A source that has a ``number`` is named by it."""
+        pgfs, where = [], ""
+        try:
+            for phase, given in enumerate(source.pgfs, 1):
+                where = f", phase {phase}" * (len(source.pgfs) > 1)
+                pgfs.append(given if self.unspecified else self._phase(given, inner, bool(number)))
+            where = ""
+            rows = tuple(tuple(map(self._transition, row)) for row in source.transitions)
+            sources.require_chain(chain := Chain(tuple(pgfs), rows), self.discrete)
+        except InputError as error:
+            if number is None:
+                raise
+            raise InputError(f"source {number}{where}: {error}") from None
+        return chain
+
+    def _phase(
+        self, given: object, inner: dict[sympy.Symbol, sympy.Expr], may_be_idle: bool
+    ) -> sympy.Expr:
+        if may_be_idle and isinstance(given, Real):
+            given = _exact("a pgf", given)
+        pgf = self._read(given, tuple(map(str, self.variables)), may_be_idle)
+        pgf = formula.substitute(pgf, inner) if inner else pgf
+        pgf = formula.substitute(pgf, {sympy.Symbol(k): v for k, v in self.fixed.items()})
+        pgf = formula.printable(singular.compilable(pgf, self.variables))
+        total = singular.total_of(pgf, self.variables)
+        if total is not None and abs(complex(total) - self.discrete) > NORMALISED:
+            rule = "A(1, 1) must be 1" if self.discrete else "Λ(1, 1) must be 0 in continuous time"
+            hint = ' (rates need time="continuous")' if total == 0 else ""
+            raise InputError(f"the pgf is not normalised: {rule}, but is {total.n(15)}{hint}")
+        return pgf
+
+    def _transition(self, given: object) -> sympy.Expr:
+        if not isinstance(given, str | sympy.Expr):
+            return _exact("a transition", given)
+        tree = trees.tree_of(given)
+        if not (names := names_in(tree)).isdisjoint(map(str, self.variables)):
+            raise InputError(f"a transition cannot depend on a variable z, as {given} does")
+        self._names |= names
+        return formula.printable(formula.from_tree(formula.prepared(tree, self._values(names))))
+
+    def _values(self, names: set[str]) -> dict[str, Fraction]:
+        return {name: Fraction(v.p, v.q) for name, v in self.fixed.items() if name in names}
+
+    def _whole_pgf(self) -> sympy.Expr:
+        """All sources together. A modulated one shows as a function of its phases' pgfs."""
+        parts = [
+            sympy.Function("Modulated")(*chain.pgfs) if chain.modulated else chain.pgfs[0]
+            for chain in self.sources
+        ]
+        whole = sympy.Mul(*parts) if self.discrete else sympy.Add(*parts)
+        if not (self._has_variables or self.unspecified):
+            raise InputError("the pgf must be a function of z1 and z2")
+        return whole
+
+    def _read(
+        self, given: object, variables: tuple[str, ...], may_be_constant: bool = False
+    ) -> sympy.Expr:
         """One formula with the fixed values in it, normalised if only their rounding is amiss."""
         tree = trees.tree_of(given)
         names = names_in(tree)
@@ -133,13 +219,14 @@ class Model:
         self._names |= (names := names - {*variables, "z1", "z2"})
         if len(names - self.fixed.keys()) > MAX_PARAMETERS + len(SERVICE_RATES):
             raise InputError(f"the pgf has more than the limit of {MAX_PARAMETERS} parameters")
-        values = {name: Fraction(v.p, v.q) for name, v in self.fixed.items() if name in names}
-        tree = formula.prepared(tree, values)
+        tree = formula.prepared(tree, values := self._values(names))
         pgf = formula.from_tree(tree)
         # Fixed rates of 0 may leave no variable, and that is valid.
         present = names_in(tree) if values else {s.name for s in pgf.free_symbols}
-        if "z" not in variables and present.isdisjoint(variables):
-            raise InputError("the pgf must be a function of z1 and z2")
+        if "z" not in variables:
+            self._has_variables |= not present.isdisjoint(variables)
+            if not (self._has_variables or may_be_constant):
+                raise InputError("the pgf must be a function of z1 and z2")
         if not normalising.misses_by_rounding(tree, self.discrete, variables):
             return pgf
         symbols = sympy.symbols(variables)
@@ -149,7 +236,7 @@ class Model:
             return pgf
         return pgf / total if self.discrete else pgf - total
 
-    def _work_pgf(self, arrivals: sympy.Expr, service: Sequence[str | sympy.Expr]) -> sympy.Expr:
+    def _service_pgfs(self, service: Sequence[str | sympy.Expr]) -> dict[sympy.Symbol, sympy.Expr]:
         """Work arrives in slots, each served in one: A(S1(z1), S2(z2)) with mu = 1."""
         if not self.discrete or self.unspecified:
             raise InputError("service-time pgfs need discrete time and a specified arrival pgf")
@@ -167,35 +254,23 @@ class Model:
             total = singular.total_of(inner[z], (z,))
             if total is not None and abs(complex(total) - 1) > NORMALISED:
                 raise InputError(f"the service-time pgf {text} is {total} at z = 1, not 1")
-        return formula.substitute(arrivals, inner)
+        return inner
 
-    def _with_fixed_values(self, pgf: sympy.Expr) -> sympy.Expr:
-        known = self._names | set(SERVICE_RATES)
+    def _check_fixed(self) -> None:
+        known = self._names | set(self._rates)
         for key in self.fixed.keys() - known:
             raise InputError(f"fixed names {key!r}, which is no parameter{suggestion(key, known)}")
-        if self.unspecified:
-            return pgf
-        pgf = formula.substitute(pgf, {sympy.Symbol(k): v for k, v in self.fixed.items()})
-        return singular.compilable(pgf, (z1, z2))
-
-    def _check_constants(self) -> None:
-        for name, mu in zip(SERVICE_RATES, self.mu, strict=True):
+        for name, mu in zip(self._rates, self.mu, strict=True):
             if mu.is_number and (mu <= 0 or (self.discrete and mu > 1)):
                 allowed = "in (0, 1] in discrete time" if self.discrete else "positive"
                 raise InputError(f"{name} must be {allowed}, not {float(mu):g}")
-        if self.unspecified or (total := singular.total_of(self.pgf, (z1, z2))) is None:
-            return
-        if abs(complex(total) - self.discrete) > NORMALISED:
-            rule = "A(1, 1) must be 1" if self.discrete else "Λ(1, 1) must be 0 in continuous time"
-            hint = ' (rates need time="continuous")' if total == 0 else ""
-            raise InputError(f"the pgf is not normalised: {rule}, but is {total.n(15)}{hint}")
 
 
-def _exact(name: object, value: object) -> sympy.Rational:
+def _exact(name: str, value: object) -> sympy.Rational:
     if isinstance(value, Rational) and not isinstance(value, bool):
         if abs(Fraction(int(value.numerator), int(value.denominator))) > sys.float_info.max:
-            raise InputError(f"fixed value {name} is past the limit of floating point")
+            raise InputError(f"{name} is past the limit of floating point")
         return sympy.Rational(int(value.numerator), int(value.denominator))
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"fixed value {name} must be a finite number, not {value!r}")
+        raise InputError(f"{name} must be a finite number, not {value!r}")
     return sympy.Rational(*Fraction(repr(float(value))).as_integer_ratio())

@@ -9,6 +9,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from .chains import joint_generator, stationary
 from .errors import InputError
 from .masses import MAX_CELLS
 from .results import Array
@@ -149,33 +150,6 @@ class Traffic:
             window = tuple(slice(i, i + n) for i, n in zip(cell, second.shape, strict=True))
             total[window] += first[cell] * second
         return _trimmed(total)
-
-
-def joint_generator(first: Array, second: Array, discrete: bool) -> Array:
-    """Of two independent chains. The first one's phase changes slowest in the index."""
-    joint = np.kron(first, np.eye(len(second))) + np.kron(np.eye(len(first)), second)
-    return np.asarray(joint + np.kron(first, second) if discrete else joint)
-
-
-def stationary(generator: Array) -> Array:
-    """By the elimination of Grassmann, Taksar and Heyman, which subtracts nothing."""
-    flows = generator.copy()
-    for k in range(len(flows) - 1, 0, -1):
-        flows[:k, k] /= flows[k, :k].sum()
-        flows[:k, :k] += np.outer(flows[:k, k], flows[k, :k])
-    found = np.ones(len(flows))
-    for k in range(1, len(flows)):
-        found[k] = found[:k] @ flows[:k, k]
-    return found / found.sum()
-
-
-def closed_sets(moves: Array) -> list[tuple[int, ...]]:
-    """The sets of phases that are never left, given which ``moves`` are possible."""
-    reach = moves | np.eye(len(moves), dtype=bool)
-    for _ in range(len(moves).bit_length()):
-        reach = reach @ reach
-    closed = (row for i, row in enumerate(reach) if reach[row, i].all())
-    return sorted({tuple(np.flatnonzero(row).tolist()) for row in closed})
 
 
 def _on_axes(law: Law, classes: list[int]) -> Array:

@@ -27,5 +27,7 @@ class CorrelatedModel(Model):
         name: str = "model",
     ) -> None:
         super().__init__(pgf, fixed={"mu1": 1, "mu2": 1, **(fixed or {})}, name=name)
+        if self.modulated:
+            raise InputError("the correlated model has its own chain: for phases use gpsq.Model")
         if self.mu != (1, 1):
             raise InputError("in the correlated model service takes one slot: mu1 = mu2 = 1")
