@@ -23,9 +23,14 @@ class Increment(NamedTuple):
 
 
 class Increments:
-    def __init__(self, steps: Steps, w1: Expr, w2: Expr) -> None:
+    """``more`` holds the increments of z3 and up, for which there is no gradient."""
+
+    def __init__(self, steps: Steps, w1: Expr, w2: Expr = ZERO, *more: Expr) -> None:
         self.let = steps.let
         self._known = {z1: Increment(ONE, w1, ONE, ZERO), z2: Increment(ONE, w2, ZERO, ONE)}
+        for number, w in enumerate(more, 3):
+            self._known[sympy.Symbol(f"z{number}")] = Increment(ONE, w, ZERO, ZERO)
+        self._variables = tuple(self._known)
 
     def of(self, f: Expr) -> Increment:
         if f not in self._known:
@@ -40,7 +45,7 @@ class Increments:
         return self._named(base, delta, slope * inner.d1, slope * inner.d2)
 
     def _evaluate(self, f: Expr) -> Increment:
-        if not f.has(z1, z2):
+        if not f.has(*self._variables):
             return Increment(f, ZERO, ZERO, ZERO)
         if f.is_Add:
             return self._named(*(Add(*part) for part in zip(*map(self.of, f.args), strict=True)))

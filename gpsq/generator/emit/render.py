@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 import jinja2
+import sympy
 
 from ...model.formula import z1, z2
 from ...model.model import Model
@@ -82,26 +83,26 @@ class KernelSource:
 
     @property
     def info_lines(self) -> list[str]:
-        return _json_lines(self.info)
+        return json_lines(self.info)
 
     @property
     def recursion_lines(self) -> list[str]:
         """The plan that the kernel borrows, or else what it has to lend."""
         assert self.plan is not None
         if self.lender:
-            return _json_lines(terms(self.plan))
+            return json_lines(terms(self.plan))
         (own,) = (stage for stage in self.stages if stage.name == "recursion")
-        return _json_lines({"plan": terms(self.plan), "operations": own.operations})
+        return json_lines({"plan": terms(self.plan), "operations": own.operations})
 
 
-def _json_lines(value: Any) -> list[str]:
-    text = json.dumps(value, ensure_ascii=True)
+def json_lines(info: dict[str, Any]) -> list[str]:
+    text = json.dumps(info, ensure_ascii=True)
     return [json.dumps(text[i : i + 80]) for i in range(0, len(text), 80)]
 
 
 def describe(model: Model, order: int) -> dict[str, Any]:
     """What a compiled kernel says about itself."""
-    return {
+    info = {
         "format": FORMAT,
         "kind": model.kind,
         "name": model.name,
@@ -111,6 +112,10 @@ def describe(model: Model, order: int) -> dict[str, Any]:
         "order": order,
         "parameters": list(model.parameters),
         "fixed": {name: float(value) for name, value in sorted(model.fixed.items())},
+    }
+    if model.modulated:
+        return info | {"classes": model.classes}
+    return info | {
         # For more digits, where doubles do not suffice.
         "formula": tree_of(model.pgf, (z1, z2), model.parameters),
         "cancels": can_cancel(model.pgf, (z1, z2)),
@@ -124,7 +129,7 @@ def prepare(info: dict[str, Any], program: Program, language: str = "cython") ->
     assert plan is None or workspace.slots.keys() == plan.used
     stages = [_print_stage(stage, workspace.place(stage), language) for stage in program.stages]
     inputs = len(info["parameters"]) + program.extra_inputs
-    arrivals = _print_arrivals(program.arrivals)
+    arrivals = print_scalar(program.arrivals, (w1, w2))
     by_hand = program.written_by_hand
     return KernelSource(info, stages, workspace, arrivals, inputs, by_hand, plan, program.lender)
 
@@ -147,8 +152,8 @@ def _print_stage(stage: Stage, identifiers: dict[str, str], language: str) -> Pr
     return PrintedStage(stage.name, stage.purpose, named, printer.operations)
 
 
-def _print_arrivals(stage: Stage) -> list[Assignment]:
-    complex_symbols = {w1, w2}
+def print_scalar(stage: Stage, complex_inputs: Iterable[sympy.Symbol]) -> list[Assignment]:
+    complex_symbols = set(complex_inputs)
     printer = ScalarPrinter(complex_symbols)
     lines = []
     for symbol, value in stage.steps:

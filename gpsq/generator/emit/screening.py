@@ -37,7 +37,7 @@ def screened(steps: Steps, pgf: Expr, discrete: bool) -> dict[str, Expr]:
             scale += Magnitude(moment := coefficient(at_one, k * (1 - j), k * j))
             rounding.watch(moment, scale)
         if cancels:
-            _watch_inside(steps, rounding, pgf, j, rate)
+            watch_inside(steps, rounding, pgf, j, rate)
     doubt = rounding.worst()
     return {
         "total": total,
@@ -50,7 +50,7 @@ def screened(steps: Steps, pgf: Expr, discrete: bool) -> dict[str, Expr]:
     }
 
 
-def _watch_inside(steps: Steps, rounding: Rounding, pgf: Expr, queue: int, rate: Expr) -> None:
+def watch_inside(steps: Steps, rounding: Rounding, pgf: Expr, queue: int, rate: Expr) -> None:
     """The exact solver works on increments from (1, 1), and the series on jets where one z is 0."""
     # The increment of z**k goes through log(z), whose bound is infinite where z is 0.
     has_root = any(

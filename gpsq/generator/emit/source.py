@@ -45,7 +45,7 @@ def _dealt(kernel: KernelSource, count: int) -> list[list[str]]:
 
 def identity(model: Model, order: int) -> str:
     """Equal identities give equal source, so the cache can be searched without deriving."""
-    facts = (describe(model, order), sympy.srepr(model.pgf), model.mu)
+    facts = (describe(model, order), [sympy.srepr(x.formulas) for x in model.sources], model.mu)
     return hashlib.sha256(repr((facts, sympy.__version__, _own_digest())).encode()).hexdigest()
 
 
