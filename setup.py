@@ -22,6 +22,10 @@ def is_generated(source: Path) -> bool:
     return source.parent.name == "generated"
 
 
+def has_lanes(source: Path) -> bool:
+    return is_generated(source) and "GPSQ_SCALAR" not in source.read_text(encoding="utf-8")
+
+
 def extension(source: Path) -> Extension:
     flags = FLAGS["KERNEL_FLAGS" if is_generated(source) else "HAND_WRITTEN_FLAGS"]
     return Extension(
@@ -68,7 +72,7 @@ def extensions(jobs: int) -> list[Extension]:
     wide = [
         path
         for path in sources
-        if suffix and (is_generated(path) or path.stem == "_driver")
+        if suffix and (has_lanes(path) or path.stem == "_driver")
         if path in narrow or ONLY.search(str(path.with_stem(path.stem + suffix)))
     ]
     wanted = {path: extension(path) for path in sources if path in narrow or path in wide}

@@ -5,7 +5,7 @@ A kind imports the generator inside its methods, so that loading a shipped famil
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from .companions.correlated.kind import Correlated
 from .model.families import FAMILIES
@@ -61,8 +61,35 @@ class Gps(Kind):
         return Evaluator(kernel)
 
 
+class Sources(Kind):
+    """Independent sources, some of them with phases."""
+
+    name = "sources"
+    has_series = False
+
+    def model(self, **entries: Any) -> Model:
+        return GPS.model(**entries)
+
+    def derive(self, model: Model, order: int) -> NoReturn:
+        raise InputError(
+            "closed forms and the series in beta are not available for modulated sources: "
+            "use gpsq.build"
+        )
+
+    def source(self, model: Model, order: int) -> str:
+        from .generator.emit.laws import laws_source
+
+        return laws_source(model)
+
+    def export(self, model: Model, order: int, target: str) -> NoReturn:
+        raise InputError("exports are not available for modulated sources: use gpsq.build")
+
+    def evaluator(self, kernel: Kernel) -> Compiled:
+        return Evaluator(kernel)
+
+
 GPS = Gps()
-KINDS: dict[str, Kind] = {kind.name: kind for kind in (GPS, Correlated())}
+KINDS: dict[str, Kind] = {kind.name: kind for kind in (GPS, Sources(), Correlated())}
 
 
 def kind_named(name: str) -> Kind:
@@ -73,10 +100,12 @@ def kind_named(name: str) -> Kind:
 
 def as_model(model: Model | str) -> Model:
     from .model.model import Model
+    from .model.sources import Modulated
 
     if isinstance(model, str) and model in FAMILIES:
         family = FAMILIES[model]
-        return kind_named(family.kind).model(pgf=family.pgf, time=family.time, name=model)
+        pgf = family.pgf or [Modulated(*source) for source in family.sources]
+        return kind_named(family.kind).model(pgf=pgf, time=family.time, name=model)
     if not isinstance(model, Model):
         raise InputError(f"expected a gpsq.Model or one of {', '.join(FAMILIES)}, not {model!r}")
     return model
@@ -96,6 +125,8 @@ def shipped(family: str) -> Kernel:
             f"there are {', '.join(FAMILIES)}"
         )
     try:
-        return imported(f"gpsq.generated.{family}")
+        kernel = imported(f"gpsq.generated.{family}")
     except ImportError as error:
         raise BuildError(f"gpsq is not built ({error}): run make, or pip install .") from error
+    kernel.advice = FAMILIES[family].advice
+    return kernel

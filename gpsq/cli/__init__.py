@@ -16,7 +16,7 @@ from . import building, companions, data, queues, streams, weights
 def gpsq() -> None:
     """Queue lengths, delays and weights under generalized processor sharing.
 
-    MODEL is binomial, poisson, geometric, bernoulli, continuous, or a TOML file with a pgf.
+    MODEL is binomial, poisson, geometric, bernoulli, continuous, onoff, or a TOML model file.
 
     \b
     Example: gpsq mean binomial lam1=0.7 lam2=0.1 n=2 --beta 0.3

@@ -19,6 +19,9 @@ SLOPE_BITS = 60
 VALUE_BITS = 120
 # Solves at one weight visit the same points, for the mean, the variance and the tail.
 REMEMBERED_POINTS = 2**14
+# A point takes 0.1 ms, so batches and the table that is checked are smaller than in doubles.
+LARGEST_BATCH = 2**13
+CHECKED_CELLS = 2**10
 
 
 class PreciseArrivals:

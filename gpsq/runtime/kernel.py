@@ -49,10 +49,13 @@ class Kernel:
         # The first exported packages have neither, and do not bound their rounding.
         self.formula: list[Any] | None = info.get("formula")
         self.cancels: bool = info.get("cancels", False)
-        # How a model of several sources lays out its numbers: see source_batch.py.
+        # How a model of several sources lays out its numbers: see model/laws.py.
         self.layout: dict[str, Any] | None = info.get("layout")
+        self.has_series = self.layout is None
         self.classes: int = info.get("classes", 2)
         self.service_rates = service_rates(self.classes)
+        # What to tell a user whose parameters give no valid chain.
+        self.advice = ""
         # Sets of parameter names that a call has passed already, and need no second check.
         self.accepted_names: set[frozenset[str]] = set()
 

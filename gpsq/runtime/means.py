@@ -47,7 +47,7 @@ def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float, quiet: bool
         tables = value.reshape(2, -1), error.reshape(2, -1), exact.ravel()
         MeanSolver(batch, rtol).improve(Points(sets, grid.beta.ravel(), *tables), wanted.ravel())
         if not quiet and (wanted & _misses(value, error, rtol)).any():
-            _report(grid.finish(value.copy()), grid.finish(error.copy()), rtol)
+            report(grid.finish(value.copy()), grid.finish(error.copy()), rtol)
     return grid.mean(value, error, of, exact)
 
 
@@ -61,7 +61,7 @@ def _one_point(batch: Batch, beta: float, of: str, method: str, rtol: float, qui
         found, exact, met = Case(batch, 0).solve(beta, rtol, found)
     value, error = np.array(found[:2]), np.array(found[2:])
     if not (quiet or met):
-        _report(value, error, rtol)
+        report(value, error, rtol)
     if of != "queue":
         factor = series.per_customer(batch, of)[:, 0]
         value, error = value * factor, error * factor
@@ -72,7 +72,7 @@ def _misses(value: Array, error: Array, rtol: float) -> Array:
     return np.asarray(~((error[0] <= rtol * value[0]) & (error[1] <= rtol * value[1])))
 
 
-def _report(value: Array, error: Array, rtol: float) -> None:
+def report(value: Array, error: Array, rtol: float) -> None:
     relative = np.nan_to_num(error / np.maximum(value, 1e-300)).max(axis=0)
     worst = int(relative.argmax())
     warn(

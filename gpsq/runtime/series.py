@@ -24,7 +24,14 @@ _METHODS = np.array(["pade", "exact"])
 _NO_REASON = np.array([""], dtype=object)
 
 
+def require_series(batch: Batch, wanted: str) -> None:
+    """Refuse what exists only for two classes with independent slots."""
+    if not batch.kernel.has_series:
+        raise InputError(f"{wanted} is not available for modulated sources")
+
+
 def coefficients(batch: Batch, about: int) -> Array:
+    require_series(batch, "the series in beta")
     one_of("about", about, (0, 1))
     # High derivatives suffer most from a 0/0 in the disc, which only a proof rules out.
     batch = batch.within(

@@ -25,7 +25,7 @@ from ..generator.recursion import (
     series_sizes,
 )
 from ..model.digits import STEP_BITS, Formula, Powers, UndefinedError
-from ..model.precise_arrivals import PreciseArrivals
+from ..model.precise_arrivals import CHECKED_CELLS, LARGEST_BATCH, PreciseArrivals
 from ..model.tabulated import Tabulated
 from ..runtime.arrivals import Arrivals
 from ..runtime.kernel import Kernel
@@ -37,9 +37,6 @@ from ..runtime.status import Status
 # As in native/block.h, which gives their reasons.
 NORMALISED = 1e-12
 LEAST_IDLE = 1e-14
-# A point takes 0.1 ms, so batches and the table that is checked are smaller than in doubles.
-LARGEST_BATCH = 2**13
-CHECKED_CELLS = 2**10
 # The priority moments subtract, but never more than the ratio of two doubles' rates squared.
 MOMENT_BITS = 200
 # Newton's method is linear at first, near a double root, and then doubles its digits.
