@@ -73,7 +73,11 @@ class Evaluator(Compiled):
         Arrays broadcast. A bad parameter set raises InputError; with ``on_invalid="nan"`` it gives
         NaN and a ``.reason`` instead.
         """
-        return System(Batch(self._kernel, merged(mapping, keywords), on_invalid))
+        if self._kernel.has_series:
+            return System(Batch(self._kernel, merged(mapping, keywords), on_invalid))
+        from .model.source_batch import SourceBatch
+
+        return System(SourceBatch(self._kernel, merged(mapping, keywords), on_invalid))
 
 
 class Parametrised:
@@ -156,7 +160,9 @@ class System(Parametrised):
         >>> system.priority(high=1).mean.round(4)
         array([1.1083, 0.4917])
         """
-        return series.priority(self._batch, high)
+        from .solvers.questions import priority
+
+        return priority(self._batch, high)
 
     def truncation(self, order: int | None = None, about: int = 0) -> Truncation:
         """The mean queue lengths' series about beta = ``about``, 0 or 1, as a function of beta.
@@ -165,6 +171,7 @@ class System(Parametrised):
         """
         from .runtime.pade import Truncation
 
+        series.require_series(self._batch, "the series in beta")
         last = self.order if order is None else whole_number("order", order, 0, self.order)
         return Truncation(self.coefficients(about)[:, : last + 1], about)
 
@@ -176,6 +183,7 @@ class System(Parametrised):
         """
         from .runtime.pade import Approximant
 
+        series.require_series(self._batch, "the Padé approximant")
         top, bottom = whole_number("L", L, 0, MAX_DEGREE), whole_number("N", N, 0, MAX_DEGREE)
         if (top + bottom) % 2 == 0 or top + bottom > 2 * self.order + 1:
             raise InputError(
@@ -199,7 +207,11 @@ class System(Parametrised):
         >>> system.mean(0.3, of="delay").value.round(4)
         array([2.0971, 1.3205])
         """
-        return means.mean(self._batch, beta, of, method, rtol)
+        if self._batch.kernel.has_series:
+            return means.mean(self._batch, beta, of, method, rtol)
+        from .solvers.questions import mean
+
+        return mean(self._batch, beta, of, method, rtol)
 
     def variance(self, beta: Any, rtol: float = 1e-6) -> Estimate:
         """An Estimate of each queue length's variance at the weight ``beta``.
@@ -211,7 +223,7 @@ class System(Parametrised):
         >>> system.variance(0.3).value.round(3)
         array([1.854, 0.129])
         """
-        from .solvers.boundary.variances import second_moments
+        from .solvers.questions import second_moments
 
         return second_moments(self._batch, beta, rtol)[0]
 
@@ -220,7 +232,7 @@ class System(Parametrised):
 
         It has no queue axis. ``rtol`` is relative to the product of the standard deviations.
         """
-        from .solvers.boundary.variances import second_moments
+        from .solvers.questions import second_moments
 
         return second_moments(self._batch, beta, rtol)[1]
 
@@ -234,14 +246,14 @@ class System(Parametrised):
         >>> system.tail(0.3, k=2).value.round(4)
         array([0.1738, 0.0003])
         """
-        from .solvers.boundary.distribution import ask
+        from .solvers.questions import ask
         from .solvers.tails import Tail
 
         return ask(self._batch, beta, Tail.above, k=whole_array("k", k))
 
     def pmf(self, beta: Any, k: Any) -> Estimate:
         """An Estimate of P(u_j = k) at the weight ``beta``, for whole numbers ``k``."""
-        from .solvers.boundary.distribution import ask
+        from .solvers.questions import ask
         from .solvers.tails import Tail
 
         return ask(self._batch, beta, Tail.mass, k=whole_array("k", k))
@@ -256,7 +268,7 @@ class System(Parametrised):
         >>> system.buffer_size(0.3, overflow=1e-6).value
         array([17.,  4.])
         """
-        from .solvers.boundary.distribution import ask
+        from .solvers.questions import ask
         from .solvers.tails import Tail
 
         return ask(self._batch, beta, Tail.buffer, overflow=probability("overflow", overflow))

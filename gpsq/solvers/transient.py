@@ -13,7 +13,7 @@ from ..runtime.batch import Batch
 from ..runtime.errors import InputError, whole_number
 from ..runtime.progress import progress
 from ..runtime.results import Array, Estimate
-from ..runtime.series import BetaGrid
+from ..runtime.series import BetaGrid, require_series
 
 # These two bound time and memory: each slot is a pass over all the states.
 MAX_SLOTS = 10**6
@@ -29,6 +29,7 @@ CHECK_EVERY = 32
 
 
 def transient(batch: Batch, beta: Any, start: Any, slots: int) -> Estimate:
+    require_series(batch, "transient")
     if not batch.kernel.discrete:
         raise InputError("transient means need a model in discrete time")
     if np.shape(start) != (2,):

@@ -1,45 +1,20 @@
 """Marginal distributions at any beta, from the exact solution."""
 
 from collections import deque
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ...runtime._exact import Solution, solutions
-from ...runtime.batch import Batch
 from ...runtime.case import Case
-from ...runtime.progress import progress
-from ...runtime.results import Array, Estimate
-from ...runtime.series import BetaGrid
-from ..tails import WARN_ABOVE, Tail, report_error
+from ...runtime.results import Array
+from ..tails import Tail
 
 # A residual this small leaves the tails well within the error that would draw a warning.
 TAIL_TOLERANCE = 1e-11
-Question = Callable[[Tail, Array], tuple[Array, Array]]
 # Tails need the whole boundary function, which smaller bases fit too coarsely.
 FIRST_LEVEL = 2
 # Inversion stops this far below the fit's residual, where it adds nothing to the error.
 BELOW_RESIDUAL = 100
-
-
-def ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Estimate:
-    """Put one question to both queues' distributions, at every point."""
-    batch = batch.within(WARN_ABOVE)
-    points = BetaGrid(batch, beta, **argument)
-    (levels,) = points.others.values()
-    value, error = np.zeros((2, 2, *points.beta.shape))
-    worst = 0.0
-    with progress("gpsq: distributions", points.beta.size, "points") as advance:
-        for index, weight, where in points.distinct():
-            case = Case(batch, index)
-            for queue, tail in enumerate(tails(case, weight)):
-                answer = question(tail, levels[index, where])
-                value[queue, index, where], error[queue, index, where] = answer
-                worst = max(worst, tail.error)
-            advance(where.size)
-    report_error(worst)
-    return Estimate(points.finish(value), points.finish(error))
 
 
 def tails(case: Case, beta: float, queues: tuple[int, ...] = (0, 1)) -> list[Tail]:

@@ -1,18 +1,12 @@
 """Variances and the covariance at any beta, from the exact solution."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ...runtime._exact import Solution, solutions
-from ...runtime.arrays import real_number
-from ...runtime.batch import Batch
 from ...runtime.case import Case
-from ...runtime.errors import warn
-from ...runtime.progress import progress
-from ...runtime.results import Array, Estimate
-from ...runtime.series import BetaGrid
+from ...runtime.results import Array
 
 Expander = Callable[[Array], Array]
 # The second level of bases can meet this. A tighter rtol starts at the third.
@@ -22,31 +16,14 @@ MAX_RELATIVE = 1e6
 _TAYLOR_TERMS = np.eye(4).reshape(4, 2, 2)
 
 
-def second_moments(batch: Batch, beta: Any, rtol: float) -> tuple[Estimate, Estimate]:
-    """The variances and the covariance."""
-    rtol = real_number("rtol", rtol, 0, 1)
-    batch = batch.within(rtol)
-    points = BetaGrid(batch, beta)
-    value, error = np.zeros((2, 3, *points.beta.shape))
-    with progress("gpsq: exact solves", points.beta.size, "points") as advance:
-        for index, weight, where in points.distinct():
-            found = _second_moments(Case(batch, index), weight, rtol)
-            value[:, index, where], error[:, index, where] = (x[:, None] for x in found)
-            advance(where.size)
-    if (worst := _relative(value, error).max(initial=0)) > rtol:
-        warn(f"rtol = {rtol:g} was not met; the relative error reached is {worst:.1e}. See .error")
-    value, error = points.finish(value), points.finish(error)
-    return Estimate(value[:2], error[:2]), Estimate(value[2, ...], error[2, ...])
-
-
-def _relative(value: Array, error: Array) -> Array:
+def relative_errors(value: Array, error: Array) -> Array:
     """The covariance may be zero, so it is measured against the standard deviations."""
     finite = np.where(np.isfinite(value[:2]), value[:2], 1)
     scale = np.array([*finite, np.sqrt(np.abs(finite[0] * finite[1]))])
     return error / np.maximum(scale, np.where(np.isfinite(error), error, 0) / MAX_RELATIVE + 1e-300)
 
 
-def _second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]:
+def second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]:
     if beta in (0, 1) or 0 in case.rho:
         value = np.array(case.priority[int(beta == 1)][2:])
         return value, 4 * case.rounding * np.nan_to_num(np.abs(value), posinf=0)
@@ -73,9 +50,9 @@ def _second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]
             if not heavy.any():
                 error *= _shortfall(solution, value, error)
             candidate = np.where(infinite, np.inf, value), error
-            if _relative(*candidate).max() < _relative(candidate[0], best[1]).max():
+            if relative_errors(*candidate).max() < relative_errors(candidate[0], best[1]).max():
                 best = candidate
-            if _relative(*best).max() <= rtol:
+            if relative_errors(*best).max() <= rtol:
                 break
         previous = value
     return best
