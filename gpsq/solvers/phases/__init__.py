@@ -1,0 +1,1 @@
+"""The exact solver for two classes with Markov-modulated sources."""

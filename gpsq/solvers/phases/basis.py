@@ -1,0 +1,58 @@
+"""Rational functions that vanish at 0 and are orthogonal on the unit circle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...runtime.results import Array
+
+# Poles farther from 1 than this do no more than the polynomial does.
+FARTHEST = 3.0
+# Real equations for each unknown.
+OVERSAMPLING = 1.4
+# One function in this many is left out of the coarser basis.
+SPARED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Function k adds a pole at 1/(1 - gaps[k]). The first ``coarse`` are a basis of their own."""
+
+    gaps: Array
+    coarse: int
+
+    @classmethod
+    def graded(cls, nearest: float, density: float, degree: int) -> "Basis":
+        """With ``density`` poles for each factor e in their distance from 1."""
+        count = int(np.ceil(density * np.log(FARTHEST / nearest)))
+        distances = np.geomspace(nearest, FARTHEST, count)
+        gaps = np.append(distances / (1 + distances), np.ones(degree))[::-1]
+        spared = np.arange(gaps.size)[::-1] % SPARED == 1
+        return cls(np.append(gaps[~spared], gaps[spared]), int((~spared).sum()))
+
+    @property
+    def node_count(self) -> int:
+        return int(OVERSAMPLING * self.gaps.size / 2) + 2
+
+    def nodes(self) -> Array:
+        """z - 1 on the upper half of the circle, as dense as the functions turn there."""
+        grid = np.linspace(np.log(self.gaps.min() / self.gaps.size) - 4, 10, 200)
+        turned = np.arctan(np.exp(grid)[:, None] * (2 / self.gaps - 1)).mean(axis=1) / (np.pi / 2)
+        wanted = (np.arange(self.node_count) + 0.5) / self.node_count
+        return np.asarray(np.expm1(2j * np.arctan(np.exp(np.interp(wanted, turned, grid)))))
+
+    def at(self, w: Array) -> Array:
+        """The functions at z = 1 + w, as [point, function]."""
+        w = w[:, None]
+        poles = 1 / (self.gaps - (1 - self.gaps) * w)
+        factors = np.hstack([1 + w, (w + self.gaps[:-1]) * poles[:, :-1]])
+        return np.asarray(np.cumprod(factors, axis=1) * poles * self.gaps)
+
+    def at_matrices(self, w: Array) -> Array:
+        """The functions at the matrices I + w, as [function, matrix, row, column]."""
+        eye = np.eye(w.shape[-1])
+        found, product = np.empty((self.gaps.size, *w.shape), w.dtype), w + eye
+        for k, gap in enumerate(self.gaps):
+            found[k] = product if gap == 1 else np.linalg.solve(eye - (1 / gap - 1) * w, product)
+            product = found[k] @ (w / gap + eye)
+        return found

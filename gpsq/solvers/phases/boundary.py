@@ -1,0 +1,103 @@
+"""The unknown parts of the functional equation, by least squares where the kernel is singular.
+
+They are p = U(0, 0), F_1 = (1 - β)·(U(z, 0) - p) and F_2 = β·(U(0, z) - p): rows over the phases.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dgeqrt
+
+from ...runtime.results import Array
+from .basis import Basis
+from .chain import Chain, chunks
+
+# Fits that are disturbed at random by the size of the residual, and by how many times that size.
+DISTURBED, DISTURBANCE = 4, 2.0
+# No equation is trusted beyond this, however small the residual.
+ROUNDING = 2e-16
+# Residuals below this are mostly rounding.
+EXHAUSTED = 1e-14
+# The error is this many times the largest change from the best fit to any other.
+SAFETY = 2.0
+# Columns that the QR factorisation takes at once.
+BLOCK = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """Several fits, along the first axis: the best, a coarser one, and disturbed ones.
+
+    ``empty`` is p as [fit, phase]. ``coefficients[queue]`` is [fit, function, phase].
+    It is ``exhausted`` if even the coarser fit is down to rounding, so a larger basis cannot help.
+    """
+
+    beta: float
+    bases: tuple[Basis, Basis]
+    empty: Array
+    coefficients: tuple[Array, Array]
+    exhausted: bool
+
+
+def spread(values: Array) -> Array:
+    """The error of values[0], given the same quantity from every fit."""
+    return np.nan_to_num(SAFETY * np.abs(values[1:] - values[0]).max(axis=0), nan=np.inf)
+
+
+def fit(
+    chain: Chain, beta: float, bases: tuple[Basis, Basis], advance: Callable[[int], None]
+) -> Boundary:
+    m = chain.size
+    # Both coarse bases come first, so that one factorisation gives both fits.
+    late = np.concatenate([np.arange(b.gaps.size) >= b.coarse for b in bases])
+    places = np.split(np.argsort(np.argsort(late, kind="stable")), [bases[0].gaps.size])
+    system = _equations(chain, beta, bases, places, advance)
+    rows, unknowns = system.shape[0], system.shape[1] - 1
+    factor = dgeqrt(min(BLOCK, unknowns), system, overwrite_a=True)[0]
+    noise = DISTURBANCE * abs(factor[unknowns, unknowns]) / np.sqrt(rows - unknowns) + ROUNDING
+    targets = np.tile(-factor[:unknowns, -1], (2 + DISTURBED, 1))
+    coarse = unknowns - m * late.sum()
+    exhausted = bool(np.sqrt(np.mean(factor[coarse : unknowns + 1, -1] ** 2)) < EXHAUSTED)
+    targets[1, coarse:] = 0
+    targets[2:] += noise * np.random.default_rng(0).standard_normal((DISTURBED, unknowns))
+    found = solve_triangular(factor[:unknowns, :unknowns], targets.T, check_finite=False).T
+    moved = found[:, : m - 1]
+    empty = (1 - chain.rho.sum()) * chain.shares + np.c_[moved, -moved.sum(axis=1)]
+    coefficients = found[:, m - 1 :].reshape(len(found), -1, m)
+    by_queue = coefficients[:, places[0]], coefficients[:, places[1]]
+    return Boundary(beta, bases, empty, by_queue, exhausted)
+
+
+def _equations(
+    chain: Chain,
+    beta: float,
+    bases: tuple[Basis, Basis],
+    places: list[Array],
+    advance: Callable[[int], None],
+) -> Array:
+    """F_own(z) - F_other(G) - p·R = 0, for z on the circle and each queue in turn as the own.
+
+    The columns are the mass of p that moves from the last phase to each other, the functions in
+    their ``places``, and the constant term.
+    """
+    m, eye = chain.size, np.eye(chain.size)
+    functions, nodes = sum(map(len, places)), sum(basis.node_count for basis in bases)
+    columns = np.zeros(((functions + 1) * m, nodes, m), complex)
+    blocks, start = columns[m - 1 : -1].reshape(functions, m, nodes, m), 0
+    for own, share in enumerate((beta, 1 - beta)):
+        other = 1 - own
+        for w in chunks(bases[own].nodes(), chain.numbers_each(own) + len(places[other]) * m * m):
+            here = slice(start, start := start + len(w))
+            root = chain.roots(own, share, w)
+            served = chain.sigma(own, w)[:, None, None] * (root + eye)
+            minus_r = (1 - share) * eye - np.linalg.solve(served + chain.mu[other] * root, served)
+            columns[: m - 1, here] = (minus_r[:, :-1] - minus_r[:, -1:]).swapaxes(0, 1)
+            columns[-1, here] = (1 - chain.rho.sum()) * chain.shares @ minus_r
+            blocks[places[other], :, here] = -bases[other].at_matrices(root).swapaxes(1, 2)
+            values = bases[own].at(w).T
+            for phase in range(m):
+                blocks[places[own], phase, here, phase] = values
+            advance(1)
+    return columns.view(float).reshape(len(columns), -1).T

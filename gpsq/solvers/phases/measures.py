@@ -1,0 +1,112 @@
+"""Moments and tails from a fitted boundary, through V·K = σ·p - (σ_1 - σ_2)·(F_1 - F_2).
+
+V is the pgf after a slot's service, so U = V·N.
+"""
+
+from itertools import combinations
+
+import numpy as np
+
+from ...runtime.results import Array
+from .boundary import Boundary, spread
+from .chain import TERMS, Chain, chunks
+
+# Lines (σ_1, σ_2) = t·direction. Each divides by its own drift, and at most one drift is zero.
+DIRECTIONS = np.array([(1, 0), (0, 1), (1, 1), (1, -1)])
+# Of each term of a sum.
+ROUNDING = 4e-15
+
+
+def moments(chain: Chain, boundary: Boundary, order: int) -> tuple[Array, Array]:
+    """The means and their errors; with ``order`` 2, of [var1, var2, cov]."""
+    jets = [_jet(chain, boundary, queue) for queue in (0, 1)]
+    with np.errstate(all="ignore"):
+        lines = [_along(chain, boundary, jets, direction, order) for direction in DIRECTIONS]
+    values = np.array([value for value, _ in lines])
+    errors = np.array([spread(value.T) + rounding for value, rounding in lines])
+    mu = chain.mu
+    mean, mean_error = _combined(-DIRECTIONS / mu, values[:, 0, 0], errors[:, 0])
+    if order == 1:
+        return mean, mean_error
+    a, b = (DIRECTIONS / mu).T
+    # Of E[u1·(u1 + 1)], E[u2·(u2 + 1)] and E[u1·u2].
+    raw, error = _combined(np.c_[a * a / 2, b * b / 2, a * b], values[:, 1, 0], errors[:, 1])
+    return raw - np.append(mean * (mean + 1), mean.prod()), error + np.append(
+        mean_error * (2 * abs(mean) + 1), mean_error @ abs(mean[::-1])
+    )
+
+
+def _combined(forms: Array, values: Array, errors: Array) -> tuple[Array, Array]:
+    """Solves forms·x = values, each x from the equations that give it the least error."""
+    count = forms.shape[1]
+    best, least = np.full(count, np.nan), np.full(count, np.inf)
+    for chosen in map(list, combinations(np.flatnonzero(np.isfinite(errors + values)), count)):
+        weights = np.linalg.inv(forms[chosen])
+        error = abs(weights) @ errors[chosen]
+        best, least = np.where(error < least, weights @ values[chosen], best), np.fmin(error, least)
+    return best, least
+
+
+def _jet(chain: Chain, boundary: Boundary, queue: int) -> Array:
+    """The Taylor coefficients of the queue's F in its σ, as [order, fit, phase]."""
+    eye = np.eye(TERMS - 1)
+    w = np.linalg.inv(eye + np.eye(TERMS - 1, k=1) / chain.mu[queue]) - eye
+    functions = boundary.bases[queue].at_matrices(w[None])[:, 0, 0]
+    return np.asarray((functions.T @ boundary.coefficients[queue]).swapaxes(0, 1))
+
+
+def _along(
+    chain: Chain, boundary: Boundary, jets: list[Array], direction: Array, order: int
+) -> tuple[Array, Array]:
+    """The coefficients of t, ..., t^order in U·1 as [power, fit], and their rounding."""
+    a, b = direction
+    share, slot = boundary.beta * a + (1 - boundary.beta) * b, chain.discrete
+    terms = range(order + 2)
+    pgf = [sum(chain.expansion[:, i, k - i] * a**i * b ** (k - i) for i in range(k + 1)) for k in terms]
+    # The kernel's coefficient k > 0 is diag(rows[k])·moves.
+    rows = [pgf[0], pgf[1] + share, *(pgf[k] + slot * share * pgf[k - 1] for k in terms[2:])]
+    sides = [(b - a) * (jets[0][k] * a**k - jets[1][k] * b**k) for k in terms[:-1]]
+    sides[0] = sides[0] + share * boundary.empty
+    drift, v = chain.shares @ rows[1], [chain.shares]
+    found, rounding = [], []
+    for k in terms[1:-1]:
+        flow = sum(v[k - j] * rows[j] for j in range(1, k + 1)) @ chain.moves - sides[k - 1]
+        part = flow @ chain.deviation
+        pieces = [sides[k], -part * pgf[1], *(-v[k + 1 - j] * rows[j] for j in range(2, k + 2))]
+        total = sum(pieces).sum(axis=-1) / drift
+        v.append(part + total[:, None] * chain.shares)
+        found.append(total + slot * sum(v[k - j] @ pgf[j] for j in range(1, k + 1)))
+        size = sum(np.abs(piece).sum(axis=-1).max() for piece in pieces)
+        size += abs(total[0]) * (abs(share) + abs(chain.shares @ pgf[1]))
+        rounding.append(ROUNDING * size / abs(drift))
+    return np.array(found), np.array(rounding)
+
+
+def tail_function(chain: Chain, boundary: Boundary, queue: int, w: Array, fits: int) -> Array:
+    """The sum of P(u > k)·z^k at z = 1 + w, as [fit, point], for the first ``fits``."""
+    share = (boundary.beta, 1 - boundary.beta)[queue]
+    basis, own = boundary.bases[queue], boundary.coefficients[queue][:fits]
+    # Every function is 1 at z = 1.
+    level = share * boundary.empty[:fits] + boundary.coefficients[1 - queue][:fits].sum(axis=1)
+    # The flow through the queue is known, and an error in it would put a pole at 1.
+    excess = (level - own.sum(axis=1)).sum(axis=1) - (share - chain.rho[queue])
+    level -= excess[:, None] * chain.shares
+    found = []
+    for part in chunks(w, chain.numbers_each(queue) + 4 * basis.gaps.size):
+        arrivals, sigma = chain.arrivals(queue, part), chain.sigma(queue, part)
+        kernel = chain.kernel(arrivals, share * sigma)
+        weights = arrivals * (1 + chain.discrete * share * sigma[:, None]) + share * sigma[:, None]
+        # This side gives V less the phases' distribution, which keeps the digits near 1.
+        side = sigma[:, None] * (level[:, None] - basis.at(part) @ own)
+        side -= chain.shares * weights @ chain.moves
+        response = np.linalg.solve(kernel, 1 + chain.discrete * arrivals[..., None])[..., 0]
+        found.append(((side * response).sum(axis=2) + chain.discrete * arrivals @ chain.shares) / part)
+    return np.hstack(found)
+
+
+def tail_error(chain: Chain, boundary: Boundary, queue: int) -> float:
+    """No tail probability is off by more than the mean error of their series on the circle."""
+    w = boundary.bases[queue].nodes()
+    angles = np.angle(1 + w)
+    widths = np.diff(np.r_[0, (angles[1:] + angles[:-1]) / 2, np.pi]) / np.pi
+    return float(spread(tail_function(chain, boundary, queue, w, len(boundary.empty))) @ widths)
