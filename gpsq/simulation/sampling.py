@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..runtime.errors import whole_number
+from ..runtime.arrays import real_array, require
+from ..runtime.errors import InputError, warn, whole_number
 from ..runtime.progress import progress
 from ..runtime.results import Array, Estimate
 from . import _simulate
@@ -19,16 +21,26 @@ BLOCK = 2**16
 MAX_TAIL = 10**5
 # Hours of simulation at the least: a longer run is taken for a slip.
 MAX_STEPS = 10**13
+# After this many relaxation times a queue has forgotten its start, or the batch before.
+RELAXATIONS = 10
+# A batch must see the rarest event this often for its mean to be near normal.
+RARE_EVENTS = 5
+# Covers light loads, where the estimate of the relaxation time is too short.
+LEAST_WARM_UP = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation(Estimate):
     """Simulated means in ``value``, with the half-widths of 95% intervals in ``error``.
 
-    ``tail`` is P(u > k) as [queue, k, ...], if it was asked for.
+    If they were asked for, ``tail`` is P(u > k) as [queue, k, ...], ``delay_tail`` is
+    P(delay > t) as [queue, t, ...], and ``delay_quantile`` holds the delay's percentiles as
+    [queue, q, ...].
     """
 
     tail: Estimate | None = None
+    delay_tail: Estimate | None = None
+    delay_quantile: Estimate | None = None
 
 
 def streams(seed: int | None, count: int) -> Array:
@@ -39,6 +51,33 @@ def streams(seed: int | None, count: int) -> Array:
 
 def run_length(name: str, value: int) -> int:
     return whole_number(name, value, BATCHES, MAX_STEPS)
+
+
+def warm_up_for(length: int, relaxation: float, rarest: float) -> int:
+    """Also warns when the run is too short for its confidence interval to be believed."""
+    if (enough := max(RELAXATIONS * BATCHES * relaxation, RARE_EVENTS * BATCHES / rarest)) > length:
+        warn(
+            f"{length} steps are too few for this system, so the interval may be too narrow: "
+            f"use {enough:.0e} or more"
+        )
+    return int(min(RELAXATIONS * relaxation + LEAST_WARM_UP, length))
+
+
+def delay_points(delays: Any, percentiles: Any) -> tuple[Array, Array]:
+    """The checked times and probabilities, each empty if it is None."""
+    times, chances = _listed("delays", delays), _listed("percentiles", percentiles)
+    require("delays", times, (times >= 0) & (times < np.inf), "finite and at least 0")
+    require(
+        "percentiles", chances, (chances > 0) & (chances < 1), "above 0 and below 1, as 0.99 is"
+    )
+    return times, chances
+
+
+def _listed(name: str, value: Any) -> Array:
+    array = np.atleast_1d(real_array(name, () if value is None else value))
+    if array.ndim > 1 or array.size > MAX_TAIL:
+        raise InputError(f"{name} must be a number, or a flat list of up to {MAX_TAIL} of them")
+    return array
 
 
 def histogram_size(tail: int | None) -> int:
@@ -87,11 +126,26 @@ class Sampler:
         return self._events[:count]
 
 
+def batch_sizes(length: int, warm_up: int) -> list[int]:
+    return [warm_up, *((length + i) // BATCHES for i in range(BATCHES))]
+
+
+def half_width(deviations: Array) -> Array:
+    """Of the mean over the batches, which are the first axis."""
+    return np.asarray(STUDENT_95 * deviations.std(axis=0, ddof=1) / np.sqrt(BATCHES))
+
+
+def ratio(totals: Array, sizes: Array) -> Estimate:
+    """The sum of ``totals`` over that of ``sizes``. Both have the batch as their first axis."""
+    value = totals.sum(axis=0) / sizes.sum()
+    return Estimate(value, half_width((totals - np.multiply.outer(sizes, value)) / sizes.mean()))
+
+
 def batch_means(
     advance: Callable[[int], tuple[Array, float]], length: int, warm_up: int, block: int = BLOCK
 ) -> Estimate:
     """Time averages. ``advance(count)`` returns sums over that many steps, and their time."""
-    sizes = [warm_up, *((length + i) // BATCHES for i in range(BATCHES))]
+    sizes = batch_sizes(length, warm_up)
     sums, durations = [], []
     with progress("gpsq: simulating", sum(sizes), "steps") as report:
         for size in sizes:
@@ -102,7 +156,4 @@ def batch_means(
                 report(count)
             sums.append(total)
             durations.append(duration)
-    totals, times = np.array(sums[1:]), np.array(durations[1:])
-    value = totals.sum(axis=0) / times.sum()
-    deviations = (totals - np.multiply.outer(times, value)) / times.mean()
-    return Estimate(value, STUDENT_95 * deviations.std(axis=0, ddof=1) / np.sqrt(BATCHES))
+    return ratio(np.array(sums[1:]), np.array(durations[1:]))

@@ -2,6 +2,7 @@
 
 Every weight sees the same arrivals, service times and scheduler's coins, as in Section IV of
 Vanlerberghe, Maertens, Walraevens, De Vuyst and Bruneel. Continuous time is uniformised.
+Models with sources, and the delays of single customers, are handed to sources.py.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,24 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from ..model.schedule import Schedule
 from ..runtime import series
 from ..runtime.batch import Batch
 from ..runtime.case import Case
-from ..runtime.errors import warn
 from ..runtime.results import Array, Estimate
 from . import _simulate, sampling
-from .sampling import BATCHES, BLOCK, Sampler, Simulation
+from .sampling import BLOCK, Sampler, Simulation
+from .sources import TrafficSimulator
 
 # The guide to a larger alias table would not stay in the CPU's cache.
 GUIDED_CELLS = 1024
 # From this many weights, blocks are shorter, so that Ctrl-C still acts at once.
 MANY_WEIGHTS = 200
-# After this many relaxation times a queue has forgotten its start, or the batch before.
-RELAXATIONS = 10
-# A batch must see the rarest event this often for its mean to be near normal.
-RARE_EVENTS = 5
-# Covers light loads, where the estimate of the relaxation time is too short.
-LEAST_WARM_UP = 100
 # A short trace is repeated to this many slots, to average out the scheduler's draws.
 LEAST_REPLAY = 100_000
 
@@ -86,16 +82,6 @@ def run(
     return Estimate(np.moveaxis(result.value, 0, -1), np.moveaxis(result.error, 0, -1))
 
 
-def warm_up_for(length: int, relaxation: float, rarest: float) -> int:
-    """Also warns when the run is too short for its confidence interval to be believed."""
-    if (enough := max(RELAXATIONS * BATCHES * relaxation, RARE_EVENTS * BATCHES / rarest)) > length:
-        warn(
-            f"{length} steps are too few for this system, so the interval may be too narrow: "
-            f"use {enough:.0e} or more"
-        )
-    return int(min(RELAXATIONS * relaxation + LEAST_WARM_UP, length))
-
-
 class Simulator:
     """One parameter set. Every call replays the same random numbers."""
 
@@ -117,7 +103,7 @@ class Simulator:
             (x @ self._weights) ** 2 / (x**2 @ self._weights) / pace for x in squares if x.any()
         ]
         relaxation = 2 * pace * case.work / (case.idle * max(1 - case.idle, 1e-300))
-        self._warm_up = warm_up_for(slots, relaxation, min(chances, default=1))
+        self._warm_up = sampling.warm_up_for(slots, relaxation, min(chances, default=1))
 
     def __call__(self, betas: Array, tail: int | None = None) -> Estimate:
         # One number a slot serves the arrivals by its high bits and the scheduler by its low bits.
@@ -126,21 +112,50 @@ class Simulator:
         return run(source, self._effects, self._completion, betas, *options)
 
 
+def mean_lengths(batch: Batch, index: int, slots: int, seeds: Array) -> Callable[[float], Array]:
+    """One set's simulated means as a function of beta, as [queue, 1], from one run's numbers."""
+    if batch.kernel.layout is None:
+        plain = Simulator(Case(batch, index), slots, seeds)
+        return lambda beta: plain(np.array([beta])).value[:, 0]
+    general = TrafficSimulator(batch.traffic(index), slots, seeds)
+    return lambda beta: general([Schedule.of_beta(beta)]).mean.value
+
+
 def simulate(
-    batch: Batch, beta: Any, slots: int, seed: int | None, of: str, tail: int | None
+    batch: Batch,
+    beta: Any,
+    slots: int,
+    seed: int | None,
+    of: str,
+    tail: int | None,
+    delays: Any = None,
+    percentiles: Any = None,
 ) -> Simulation:
     factor = series.per_customer(batch, of)
     slots, seeds = sampling.run_length("slots", slots), sampling.streams(seed, 3)
+    times, chances = sampling.delay_points(delays, percentiles)
+    if timed := bool(times.size or chances.size):
+        series.check_measure(batch, "delay")
     points = series.BetaGrid(batch, beta)
-    columns = max(sampling.histogram_size(tail), 1)
-    value, error = np.zeros((2, 2, columns, *points.beta.shape))
+    columns = [1, max(sampling.histogram_size(tail) - 1, 0), times.size, chances.size]
+    table = np.zeros((2, 2, sum(columns), *points.beta.shape))
     for index in range(batch.size):
-        if (where := points.valid(index)).size:
-            found = Simulator(Case(batch, index), slots, seeds)(points.beta[index, where], tail)
-            value[:, :, index, where], error[:, :, index, where] = found.value, found.error
-    for table in (value, error):
-        table[:, 0] *= factor[:, :, None]
-    return packaged(points.finish(value), points.finish(error))
+        if not (where := points.valid(index)).size:
+            continue
+        betas = points.beta[index, where]
+        if timed or batch.kernel.layout is not None:
+            simulator = TrafficSimulator(batch.traffic(index), slots, seeds)
+            found = simulator([*map(Schedule.of_beta, betas.tolist())], tail, times, chances)
+            mean = Estimate(found.mean.value[:, None], found.mean.error[:, None])
+            parts = [mean, found.tail, found.delay_tail, found.delay_quantile]
+        else:
+            parts = [Simulator(Case(batch, index), slots, seeds)(betas, tail)]
+        rows = [np.array([x.value, x.error]) for x in parts if x is not None]
+        table[:, :, :, index, where] = np.concatenate(rows, axis=2)
+    table[:, :, 0] *= factor[:, :, None]
+    means, *extras = np.split(points.finish(table), np.cumsum(columns)[:-1], axis=2)
+    asked = (Estimate(*x) if x.shape[2] else None for x in extras)
+    return Simulation(means[0, :, 0], means[1, :, 0], *asked)
 
 
 def packaged(value: Array, error: Array) -> Simulation:

@@ -13,12 +13,11 @@ import numpy as np
 
 from ..runtime.arrays import Grid, common_shape, real_number, unit_array
 from ..runtime.batch import Batch
-from ..runtime.case import Case
 from ..runtime.errors import InputError, warn, whole_number
 from ..runtime.means import mean
 from ..runtime.results import Array
 from ..simulation import sampling
-from ..simulation.two_classes import Simulator
+from ..simulation.two_classes import mean_lengths
 from .objective import CONVEX, FLAT, INVALID, MIXED, NON_MONOTONE, SEARCH_POINTS, Objective, chunks
 from .tradeoff import RTOL
 
@@ -166,11 +165,11 @@ def nearest_weights(beta: Array, largest: int) -> Array:
 def _by_simulation(
     objective: Objective, index: int, gamma: float, slots: int, seeds: Array, tolerance: float
 ) -> tuple[float, float, float]:
-    case = Case(objective.tradeoff.batch, index)
-    simulator = Simulator(case, slots, seeds)
+    batch = objective.tradeoff.batch
+    lengths = mean_lengths(batch, index, slots, seeds)
 
     def simulated(beta: float) -> float:
-        work = simulator(np.array([beta])).value[:, 0] / np.array(case.mu)[:, None]
+        work = lengths(beta) / batch.mu[:, index, None]
         return float(objective.total(np.array([index]), work, gamma)[0])
 
     return _golden_section(simulated, tolerance)

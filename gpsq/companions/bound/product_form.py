@@ -13,7 +13,6 @@ from ...runtime.errors import InputError, whole_number
 from ...runtime.results import Array, Estimate
 from ...simulation import _simulate, sampling
 from ...simulation.sampling import Sampler, Simulation
-from ...simulation.two_classes import warm_up_for
 from . import _subsets
 
 # The tables have 2**classes entries: 32 MB each at this limit.
@@ -160,7 +159,7 @@ class ProductFormBound:
 
         idle = 1 - self.loads.sum() / self.rates.sum()
         relaxation = 2 * rates.sum() * size.max() / self.rates.sum() / idle**2
-        warm_up = warm_up_for(events, relaxation, rates[rates > 0].min() / rates.sum())
+        warm_up = sampling.warm_up_for(events, relaxation, rates[rates > 0].min() / rates.sum())
         found = sampling.batch_means(advance, events, warm_up)
         tails = Estimate(found.value[:, 1:], found.error[:, 1:])
         return Simulation(found.value[:, 0], found.error[:, 0], tails)

@@ -190,7 +190,7 @@ def simulate(
     rates = occupancy(e)[1:] + arrivals.rates
     memory = 1 / max(1 - np.sort(np.linalg.eigvals(e).real)[1], LEAST_GAP)
     relaxation = memory + 2 * mean / (1 - rates.sum())
-    warm_up = two_classes.warm_up_for(slots, relaxation, min(filter(None, rates), default=1))
+    warm_up = sampling.warm_up_for(slots, relaxation, min(filter(None, rates), default=1))
     return two_classes.run(
         source, effects, (1, 1), np.array([2.0 - high]), seeds[2:], slots, warm_up, tail
     )
