@@ -295,16 +295,28 @@ class System(Parametrised):
         *,
         of: str = "queue",
         tail: int | None = None,
+        delays: Any = None,
+        percentiles: Any = None,
     ) -> Simulation:
         """A Simulation of ``slots`` slots at the weight ``beta``: means with 95% half-widths.
 
         ``of`` is as in ``mean``. With ``tail=K`` the result's ``.tail`` is P(u_j > k) for k up to
         K. The same ``seed`` gives the same run, and all weights share their random numbers. In
-        continuous time a slot is one arrival or one chance of service.
+        continuous time a slot is one arrival, one change of phase or one chance of service.
+
+        Two options time single customers. ``delays`` lists times t, for ``.delay_tail``:
+        P(delay > t) as [queue, t, ...]. ``percentiles`` lists probabilities such as 0.99, for
+        ``.delay_quantile`` as [queue, q, ...]. Either may change the run that a seed gives.
+
+        >>> import gpsq
+        >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
+        >>> system.simulate(0.3, seed=1, percentiles=0.9).delay_quantile.value
+        array([[4.],
+               [2.]])
         """
         from .simulation.two_classes import simulate
 
-        return simulate(self._batch, beta, slots, seed, of, tail)
+        return simulate(self._batch, beta, slots, seed, of, tail, delays, percentiles)
 
     def optimize(
         self,

@@ -5,6 +5,7 @@ from operator import methodcaller
 import click
 import numpy as np
 
+from ..runtime.errors import InputError
 from ..system import System
 from . import options
 from .options import numbers, system_of
@@ -96,18 +97,47 @@ def transient(
 @options.betas
 @options.of
 @click.option("--slots", type=options.count, default=10**7, show_default=True)
+@click.option(
+    "--percentile",
+    "percentiles",
+    multiple=True,
+    metavar="P",
+    help="Also this percentile of the delay, such as 99. Repeatable.",
+)
 @options.seed
 @options.as_json
 def simulate(
-    model: str, parameters: Words, beta: Words, of: str, slots: int, seed: int, as_json: bool
+    model: str,
+    parameters: Words,
+    beta: Words,
+    of: str,
+    slots: int,
+    percentiles: Words,
+    seed: int,
+    as_json: bool,
 ) -> None:
     """Simulated means, with 95% half-widths."""
     weights = numbers("beta", beta)
-    found = system_of(model, parameters).simulate(weights, slots, seed, of=of)
+    levels = np.atleast_1d(numbers("percentile", percentiles) if percentiles else [])
+    for level in levels[~((levels > 0) & (levels < 100))]:
+        raise InputError(f"a percentile must be above 0 and below 100, not {level:g}")
+    system = system_of(model, parameters)
+    found = system.simulate(weights, slots, seed, of=of, percentiles=levels / 100)
+    fields = {"beta": weights, "quantity": of, "value": found.value, "error": found.error}
+    if delays := found.delay_quantile:
+        fields["delay_quantile"] = {
+            "percentile": levels,
+            "value": delays.value,
+            "error": delays.error,
+        }
     if as_json:
-        print_json({"beta": weights, "quantity": of, "value": found.value, "error": found.error})
-    else:
-        print_table({"beta": weights, **by_queue(of, found, "±")})
+        print_json(fields)
+        return
+    print_table({"beta": weights, **by_queue(of, found, "±")})
+    if delays:
+        click.echo()
+        rows = levels.reshape(-1, *[1] * weights.ndim)
+        print_table({"beta": weights, "percentile": rows, **by_queue("delay", delays, "±")})
 
 
 COMMANDS = (mean, distribution, transient, simulate)
