@@ -4,12 +4,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sympy
-from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 
 import gpsq
-from gpsq.cli import gpsq as command
 from gpsq.model.schedule import Schedule
 from gpsq.runtime.traffic import Law, Source, Traffic
 from gpsq.simulation import arrivals, delays, sampling, sources
@@ -211,4 +209,15 @@ def test_the_command_takes_percentiles():
     found = json.loads(invoke(f"{line} --percentile 99 --json"))["delay_quantile"]
     assert found["value"][0] == pytest.approx(2 * np.log([2, 100]), 0.04)
     assert "percentile" in invoke(f"{line} --beta 0.5")
-    assert "below 100" in CliRunner().invoke(command, f"{line} --percentile 100").output
+    with pytest.raises(gpsq.Error, match="below 100"):
+        invoke(f"{line} --percentile 100")
+
+
+def test_a_model_with_sources_is_simulated_and_optimised():
+    case = BURSTS[3]
+    voice, data = case["sources"]
+    model = gpsq.Model([gpsq.Modulated(voice["pgfs"], voice["transitions"]), data])
+    system = gpsq.build(model)()
+    agrees(system.simulate(0.6, 4 * 10**6, 1), case["mean"], 0.05)
+    found = system.optimize("u**2", method="simulation", slots=10**6, seed=1, tolerance=0.02)
+    assert found.beta == pytest.approx(system.optimize("u**2").beta, abs=0.04)

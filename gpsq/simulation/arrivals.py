@@ -4,7 +4,7 @@ A draw from a table gives an *action*: a sparse batch, a count of parts to draw 
 or a change of phase. In continuous time the unit is the mean of the fastest service.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -148,13 +148,13 @@ class Arrivals:
     """
 
     def __init__(self, tables: Tables, random: np.random.Generator, timed: bool) -> None:
-        self._options = tables.discrete, timed, BLOCK_EVENTS, *tables.arrays
         phases = [base + random.choice(len(p), p=p) for base, p in tables.starts]
-        self._state = np.array(phases, np.int64), random.bit_generator.random_raw(3), np.zeros(1)
+        state = np.array(phases, np.int64), random.bit_generator.random_raw(3), np.zeros(1)
         self.events = np.empty((BLOCK_EVENTS + tables.most_events + 1, _events.EVENT_DOUBLES))
+        options = tables.discrete, timed, BLOCK_EVENTS
+        self._arguments: tuple[Any, ...] = *options, *tables.arrays, *state, self.events
 
     def draw(self, steps: int) -> tuple[int, int, float]:
         """Refill ``events`` by at most ``steps``. Returns the steps, the events and their time."""
         # Changes of phase write no event, and alone must not keep Ctrl-C waiting.
-        arguments = min(steps, BLOCK_EVENTS), *self._options, *self._state, self.events
-        return _events.draw(*arguments)
+        return _events.draw(min(steps, BLOCK_EVENTS), *self._arguments)

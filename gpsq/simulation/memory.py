@@ -27,14 +27,14 @@ def time_scales(traffic: Traffic) -> tuple[float, float]:
             for law in laws:
                 classes = list(law.classes)
                 mean, square, _ = _moments(law, law.sizes @ (1 / mu[classes]))
-                variance += share * (square - traffic.discrete * mean**2)
+                variance += float(share * (square - traffic.discrete * mean**2))
                 pace += share * law.counts[1:].sum()
                 _, square, fourth = _moments(law, law.sizes.astype(float))
                 squares[classes] += share * square
                 fourths[classes] += share * fourth
         if len(source.phases) > 1:
             flows, surprises = _changes(source, traffic.classes)
-            variance += flows @ (surprises @ (1 / mu)) ** 2
+            variance += float(flows @ (surprises @ (1 / mu)) ** 2)
             pace += flows.sum()
             bursts = _frequencies(flows @ surprises**2, flows @ surprises**4)
             frequencies += [x / CHANGES_PER_BURST for x in bursts]

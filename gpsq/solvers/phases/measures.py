@@ -62,7 +62,9 @@ def _along(
     a, b = direction
     share, slot = boundary.beta * a + (1 - boundary.beta) * b, chain.discrete
     terms = range(order + 2)
-    pgf = [sum(chain.expansion[:, i, k - i] * a**i * b ** (k - i) for i in range(k + 1)) for k in terms]
+    pgf = [
+        sum(chain.expansion[:, i, k - i] * a**i * b ** (k - i) for i in range(k + 1)) for k in terms
+    ]
     # The kernel's coefficient k > 0 is diag(rows[k])·moves.
     rows = [pgf[0], pgf[1] + share, *(pgf[k] + slot * share * pgf[k - 1] for k in terms[2:])]
     sides = [(b - a) * (jets[0][k] * a**k - jets[1][k] * b**k) for k in terms[:-1]]
@@ -100,7 +102,9 @@ def tail_function(chain: Chain, boundary: Boundary, queue: int, w: Array, fits: 
         side = sigma[:, None] * (level[:, None] - basis.at(part) @ own)
         side -= chain.shares * weights @ chain.moves
         response = np.linalg.solve(kernel, 1 + chain.discrete * arrivals[..., None])[..., 0]
-        found.append(((side * response).sum(axis=2) + chain.discrete * arrivals @ chain.shares) / part)
+        found.append(
+            ((side * response).sum(axis=2) + chain.discrete * arrivals @ chain.shares) / part
+        )
     return np.hstack(found)
 
 
