@@ -54,5 +54,6 @@ class Basis:
         found, product = np.empty((self.gaps.size, *w.shape), w.dtype), w + eye
         for k, gap in enumerate(self.gaps):
             found[k] = product if gap == 1 else np.linalg.solve(eye - (1 / gap - 1) * w, product)
-            product = found[k] @ (w / gap + eye)
+            # On the same side as the inverse, or rounding that does not commute with w would grow.
+            product = (w / gap + eye) @ found[k]
         return found
