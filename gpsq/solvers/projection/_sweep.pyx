@@ -1,0 +1,45 @@
+# cython: language_level=3, auto_pickle=False, boundscheck=False, wraparound=False
+"""Back substitution along a queue's basis. In NumPy the calls would cost ten times the arithmetic."""
+
+import numpy as np
+
+
+cdef inline double dot(const double *x, const double *y, Py_ssize_t n) noexcept nogil:
+    # Four sums, because the compiler may not reorder one.
+    cdef double s0 = 0, s1 = 0, s2 = 0, s3 = 0
+    cdef Py_ssize_t i = 0
+    while i + 4 <= n:
+        s0 += x[i] * y[i]
+        s1 += x[i + 1] * y[i + 1]
+        s2 += x[i + 2] * y[i + 2]
+        s3 += x[i + 3] * y[i + 3]
+        i += 4
+    while i < n:
+        s0 += x[i] * y[i]
+        i += 1
+    return (s0 + s1) + (s2 + s3)
+
+
+def sweep(
+    const double[:, :, ::1] inverses,
+    const Py_ssize_t[::1] which,
+    const double[:, ::1] served,
+    const double[::1] a,
+    const double[::1] c,
+    double[:, ::1] state,
+):
+    """From the last row up, state[k] becomes inverses[which[k]] @ (state[k] + c[k] served @ w).
+
+    w gathers the rows below: it becomes c[k] state[k] - a[k] w.
+    """
+    cdef Py_ssize_t n = state.shape[1], k, i
+    cdef double[:, ::1] room = np.zeros((2, n))
+    cdef double *w = &room[0, 0]
+    cdef double *right = &room[1, 0]
+    with nogil:
+        for k in range(state.shape[0] - 1, -1, -1):
+            for i in range(n):
+                right[i] = state[k, i] + c[k] * dot(&served[i, 0], w, n)
+            for i in range(n):
+                state[k, i] = dot(&inverses[which[k], i, 0], right, n)
+                w[i] = c[k] * state[k, i] - a[k] * w[i]

@@ -1,0 +1,78 @@
+"""One queue's axis: orthonormal rational functions, and what arrivals and departures do to them.
+
+With poles at 1/a_k and c_k² = 1 - a_k², the functions are those of Takenaka and Malmquist:
+phi_k(z) = c_k/(1 - a_k z) · prod_{j<k} (z - a_j)/(1 - a_j z). They are stated by the *gaps*
+1 - a_k, which keep their digits when a queue is long.
+"""
+
+from functools import cached_property
+from math import isqrt
+
+import numpy as np
+
+from ...runtime.results import Array
+
+# What leaves the basis is put back with its value and two derivatives at z = 1, which conserves
+# probability, flow and work.
+MATCHED = 3
+
+
+def couplings(a: Array, c: Array) -> Array:
+    """The strictly lower triangular matrix of c_i · c_j · prod_{j<k<i} (-a_k)."""
+    below = np.tri(len(a), k=-1, dtype=bool)
+    products = np.cumprod(np.where(below, -a[:, None], 1.0), axis=0)
+    found = np.zeros(below.shape)
+    found[1:] = products[:-1] * below[1:]
+    return np.asarray(found * c * c[:, None])
+
+
+class Basis:
+    """The first gap is 1, so that only function 0 has mass at an empty queue."""
+
+    def __init__(self, gaps: Array) -> None:
+        self.gaps, self.size = gaps, len(gaps)
+        self.a, self.c = 1 - gaps, np.sqrt(gaps * (2 - gaps))
+        self.mass = self.c / gaps
+        shift = couplings(np.append(self.a, 0), np.append(self.c, 1))[:, :-1]
+        inside = shift[:-1] - np.diag(gaps)
+        # 1/z - 1: one customer fewer, and whoever had none ahead is gone.
+        self.advance = inside.T.copy()
+        # The same for a queue, which stays empty.
+        self.departure = self.advance.copy()
+        self.departure[0, 0] = 0
+        inside[-MATCHED:] += np.outer(self._stand_in(), shift[-1])
+        # z - 1. It is lower triangular but for the last MATCHED rows.
+        self.arrival = inside
+        self._powers = np.eye(self.size)[None]
+
+    @cached_property
+    def length(self) -> Array:
+        """Each function's derivative at 1: the weights that give a mean."""
+        lags = (1 + self.a) / self.gaps
+        return np.asarray(self.mass * (self.a / self.gaps + np.cumsum(lags) - lags))
+
+    def _stand_in(self) -> Array:
+        """The combination of the last functions that matches the product of all factors at 1."""
+        series, product = [], np.eye(MATCHED)[0]
+        unit = self.gaps[-1]
+        for gap, c in zip(self.gaps[-MATCHED:], self.c[-MATCHED:], strict=True):
+            pole = ((1 - gap) * unit / gap) ** np.arange(MATCHED) / gap
+            product = np.convolve(product, pole)[:MATCHED]
+            series.append(c * product)
+            product = np.convolve(product, [gap, unit])[:MATCHED]
+        return np.linalg.solve(np.transpose(series), product)
+
+    def polynomial(self, coefficients: Array) -> Array:
+        """The matrix that multiplies by a polynomial in z, by Paterson and Stockmeyer's rule."""
+        stride = isqrt(len(coefficients)) + 1
+        if len(self._powers) <= stride:
+            powers = list(self._powers)
+            while len(powers) <= stride:
+                powers.append(powers[-1] + self.arrival @ powers[-1])
+            self._powers = np.array(powers)
+        flat, total = self._powers.reshape(len(self._powers), -1), None
+        for first in reversed(range(0, len(coefficients), stride)):
+            part = coefficients[first : first + stride]
+            block = (part @ flat[: len(part)]).reshape(self.size, self.size)
+            total = block if total is None else block + total @ self._powers[stride]
+        return np.zeros((self.size, self.size)) if total is None else total

@@ -1,0 +1,210 @@
+"""The distribution of one customer's delay, on bases that grow until it is accurate."""
+
+from collections.abc import Callable, Iterator
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.schedule import Schedule
+from ...runtime.results import Array
+from ...runtime.traffic import Traffic
+from .chain import Chain, shape_of
+from .elimination import eliminate, work
+from .sizes import scales
+from .survival import Survival
+from .tagged import Tagged, block_size
+
+# A tail is good to RTOL of its value, down to the probability SMALLEST.
+RTOL, SMALLEST = 1e-3, 1e-4
+# A percentile is resolved if its probability is known to this share.
+RESOLVED = 0.1
+# The error does not fall at every level, so the last curve is compared with two before it. These
+# are the weights of its distances from them.
+WEIGHTS = (0.25, 2.0)
+# Rounding leaves about this much in every curve, and alike at all levels.
+NOISE = 1e-11
+# Curves are compared at this many times for each doubling of t.
+PROBES_AN_OCTAVE = 6
+# Levels below 0 serve when the usual first ones are too large.
+LOWEST_LEVEL, HIGHEST_LEVEL = -4, 11
+# Limits on one level: about ten seconds, 250 MB for an array of blocks, and a queue's functions.
+MOST_WORK, MOST_ENTRIES, MOST_FUNCTIONS = 4e11, 3e7, 700
+# Times are evaluated in runs of this many, which bounds the memory.
+RUN = 4096
+
+
+def allowed(value: Array, smallest: float = SMALLEST) -> Array:
+    """The error that a tail probability may have."""
+    return np.asarray(RTOL * np.maximum(value, smallest))
+
+
+class Delays:
+    """Queues count from 0. Nothing here warns: a miss shows in the errors.
+
+    ``pulse`` is called now and then during long work.
+    """
+
+    def __init__(
+        self, traffic: Traffic, schedule: Schedule, pulse: Callable[[], object] = lambda: None
+    ) -> None:
+        self._traffic, self._schedule, self._pulse = traffic, schedule, pulse
+        self._systems: dict[tuple[int, ...], _Levels] = {}
+        self._classes: dict[int, _ClassDelay] = {}
+
+    def tail(self, queue: int, t: Array) -> tuple[Array, Array]:
+        """P(delay > t) for real t >= 0, and its absolute error."""
+        return self._ask(queue, t, _ClassDelay.tail)
+
+    def quantile(self, queue: int, q: Array) -> tuple[Array, Array]:
+        """The least t with P(delay <= t) >= q, and its error: NaN and infinity if unresolved."""
+        return self._ask(queue, q, _ClassDelay.quantile)
+
+    def _ask(
+        self, queue: int, points: Array, question: Callable[["_ClassDelay", Array], Array]
+    ) -> tuple[Array, Array]:
+        points = np.asarray(points, float)
+        found = np.full((2, points.size), np.nan)
+        if self._traffic.rates[queue] > 0 and points.size:
+            # A basis that is too small can overflow. Its curve then shows a large error.
+            with np.errstate(all="ignore"):
+                found = question(self._of(queue), points.ravel())
+        return found[0].reshape(points.shape), found[1].reshape(points.shape)
+
+    def _of(self, queue: int) -> "_ClassDelay":
+        if queue not in self._classes:
+            weights, tiers = self._schedule
+            rates = self._traffic.rates
+            felt = tuple(j for j, tier in enumerate(tiers) if tier <= tiers[queue] and rates[j] > 0)
+            if felt not in self._systems:
+                schedule = Schedule(tuple(weights[j] for j in felt), tuple(tiers[j] for j in felt))
+                self._systems[felt] = _Levels(self._traffic.of_classes(felt), schedule)
+            self._classes[queue] = _ClassDelay(self._systems[felt], felt.index(queue), self._pulse)
+        return self._classes[queue]
+
+
+class _Curve(NamedTuple):
+    """``mismatch`` is the relative distance of its mean from that of Little's law."""
+
+    survival: Survival
+    mismatch: float
+
+
+class _Levels:
+    """One system on ever larger bases. Its classes share the stationary solutions."""
+
+    def __init__(self, traffic: Traffic, schedule: Schedule) -> None:
+        self.traffic, self._schedule = traffic, schedule
+        self._scales = scales(traffic, schedule)
+        self._solved: dict[int, tuple[Chain, Array]] = {}
+
+    def curves(self, queue: int) -> Iterator[_Curve]:
+        first = 0
+        while first > LOWEST_LEVEL and not self._affordable(first + len(WEIGHTS), queue):
+            first -= 1
+        for level in range(first, HIGHEST_LEVEL + 1):
+            if not self._affordable(level, queue):
+                return
+            try:
+                curve = self._curve(level, queue)
+            except (np.linalg.LinAlgError, ArithmeticError):
+                continue
+            yield curve
+
+    def _gaps(self, level: int) -> list[Array]:
+        return [scale.gaps(level) for scale in self._scales]
+
+    def _affordable(self, level: int, queue: int) -> bool:
+        sizes = [len(gaps) for gaps in self._gaps(level)]
+        shape = shape_of(self.traffic, sizes)
+        block = block_size(shape, queue)
+        entries = max(prod(shape) ** 2 / max(sizes), sizes[queue] * block**2)
+        # The tagged chain inverts each block about ten times.
+        operations = max(work(shape), 20.0 * sizes[queue] * block**3)
+        return operations <= MOST_WORK and entries <= MOST_ENTRIES and max(sizes) <= MOST_FUNCTIONS
+
+    def _curve(self, level: int, queue: int) -> _Curve:
+        if level not in self._solved:
+            chain = Chain(self.traffic, self._schedule, self._gaps(level))
+            self._solved[level] = chain, eliminate(chain)
+        chain, stationary = self._solved[level]
+        survival = Survival(Tagged(chain, queue, stationary))
+        little = chain.weights(length_of=queue) @ stationary.ravel() / self.traffic.rates[queue]
+        return _Curve(survival, abs(survival.mean / little - 1))
+
+
+class _ClassDelay:
+    """The best curve so far, with a bound on its error at each probe and all later times."""
+
+    def __init__(self, levels: _Levels, queue: int, pulse: Callable[[], object]) -> None:
+        self._doubt, self._pulse = levels.traffic.doubt, pulse
+        self._curves = levels.curves(queue)
+        self._last: list[_Curve] = []
+        self._best: Survival | None = None
+        self._probes, self._values, self._errors = np.zeros(1), np.ones(1), np.ones(1)
+
+    def tail(self, t: Array) -> Array:
+        curve = self._refined(SMALLEST)
+        if curve is None:
+            return np.array([np.full(len(t), np.nan), np.full(len(t), np.inf)])
+        value = _in_runs(curve.at, t)
+        return np.array([value, np.minimum(self._error(t) + self._rounding(value), 1)])
+
+    def quantile(self, q: Array) -> Array:
+        p = 1 - q
+        curve = self._refined(min(SMALLEST, max(p.min(), NOISE / RTOL) * RESOLVED / RTOL))
+        if curve is None:
+            return np.array([np.full(len(q), np.nan), np.full(len(q), np.inf)])
+        # The error at the last probe that is surely too early holds from there on.
+        surely = np.minimum.accumulate(self._values - self._errors - self._rounding(self._values))
+        before = np.maximum(np.searchsorted(-surely, -p) - 1, 0)
+        doubt = self._errors[before] + self._rounding(p)
+        levels = np.concatenate([p, p + doubt, np.maximum(p - doubt, 0)])
+        value, early, late = _in_runs(curve.first_below, levels).reshape(3, -1)
+        error = np.maximum(value - early, late - value)
+        resolved = (doubt <= RESOLVED * p) | ((error == 0) & (doubt < p))
+        return np.where(resolved, [value, error], [[np.nan], [np.inf]])
+
+    def _error(self, t: Array) -> Array:
+        return np.asarray(self._errors[np.searchsorted(self._probes, t, side="right") - 1])
+
+    def _rounding(self, value: Array) -> Array:
+        """A relative error in the time scale moves a tail of exp(-x) by x times as much."""
+        return np.asarray(self._doubt * value * (1 - np.log(np.maximum(value, NOISE))))
+
+    def _miss(self, values: Array, errors: Array, smallest: float) -> float:
+        # Half of what is allowed, as the curve falls from one probe to the next.
+        return float((2 * errors / allowed(values, smallest)).max())
+
+    def _refined(self, smallest: float) -> Survival | None:
+        while self._miss(self._values, self._errors, smallest) > 1:
+            curve = next(self._curves, None)
+            if curve is None:
+                break
+            self._pulse()
+            self._last = [*self._last[-len(WEIGHTS) :], curve]
+            if len(self._last) > len(WEIGHTS):
+                self._compare(smallest)
+        return self._best
+
+    def _compare(self, smallest: float) -> None:
+        newest, mismatch = self._last[-1]
+        first = 1.0 if newest.discrete else min(newest.mean, newest.tick * 2**14) / 16
+        count = int(PROBES_AN_OCTAVE * np.log2(newest.end / first))
+        probes = first * 2.0 ** (np.arange(count) / PROBES_AN_OCTAVE)
+        if newest.discrete:
+            probes = np.union1d(np.floor(probes), np.arange(len(newest.head)))
+        else:
+            probes = np.append(0, probes)
+        *older, values = (_in_runs(curve.survival.at, probes) for curve in self._last)
+        errors = np.array(WEIGHTS) @ np.abs(older - values) + mismatch * values
+        # Curves cross, so each probe takes the largest gap from the one before it onward.
+        errors = np.maximum.accumulate(errors[::-1])[::-1]
+        errors = np.append(errors[0], errors[:-1]) + newest.error + NOISE
+        miss = self._miss(values, errors, smallest)
+        if miss < self._miss(self._values, self._errors, smallest):
+            self._best, self._probes, self._values, self._errors = newest, probes, values, errors
+
+
+def _in_runs(function: Callable[[Array], Array], points: Array) -> Array:
+    return np.concatenate([function(points[i : i + RUN]) for i in range(0, len(points), RUN)])

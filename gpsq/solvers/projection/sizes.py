@@ -1,0 +1,110 @@
+"""Where each queue's poles go, and how their number grows from one level to the next."""
+
+from math import ceil, log
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.schedule import Schedule
+from ...runtime.results import Array
+from ...runtime.traffic import Law, Traffic
+from .basis import MATCHED
+
+# Poles lie between these distances from z = 1, and nearer if the queue's singularity does.
+FARTHEST, NEAREST_AT_MOST = 3.0, 0.4
+# Poles for each factor of e in distance at level 0, and the factor from level to level.
+DENSITY, GROWTH = 2.5, 1.25
+# Decay rates are sought on this grid, as shares of the service rate. The poles need no more digits.
+DECAYS = 0.9 * 1.5 ** -np.arange(68.0)
+# A batch size is *sharp* if its mass stands out from its neighbours' by this share, and it brings
+# this share of the customers. Geometric poles cannot follow the steps that it makes.
+SHARP, NOTICEABLE = 0.3, 1e-3
+# They do follow steps among the first few lengths.
+SMALL_BATCH = 5
+# At level 0, no more functions than this go to the steps. Wider steps are followed more coarsely.
+MOST_FOR_STEPS = 32
+LARGEST_EXPONENT = 600.0
+
+
+class Scale(NamedTuple):
+    """A queue's ``distance`` from 1 to its nearest singularity, and its largest sharp ``batch``."""
+
+    distance: float
+    batch: int
+
+    def gaps(self, level: int) -> Array:
+        growth = GROWTH**level
+        nearest = min(self.distance / 2, NEAREST_AT_MOST)
+        count = max(ceil(DENSITY * growth * (1 + log(FARTHEST / nearest))), MATCHED)
+        distances = FARTHEST * (nearest / FARTHEST) ** (np.arange(count) / (count - 1))
+        # A gap of 1 is a plain power of z. Equal smaller gaps spread over more lengths.
+        span = max(level, 0) + (ceil(self.batch * growth) if self.batch > SMALL_BATCH else 0)
+        steps = min(span, ceil(MOST_FOR_STEPS * growth))
+        even = np.full(steps, 2 * steps / max(span + steps, 1))
+        return -np.sort(-np.concatenate([[1.0], even, distances / (1 + distances)]))
+
+
+def scales(traffic: Traffic, schedule: Schedule) -> list[Scale]:
+    """A queue is no longer than the work of its tier and those above, or than on its own share."""
+    tiers, mu = np.array(schedule.tiers), traffic.mu
+    shares = schedule.shares(np.ones(traffic.classes, bool))
+    together = {tier: _decay(traffic, mu * (tiers <= tier)) for tier in set(schedule.tiers)}
+    found = []
+    for j, tier in enumerate(schedule.tiers):
+        decay = together[tier]
+        if shares[j] > traffic.rho[j]:
+            alone = _decay(traffic, mu * shares[j] * (np.arange(len(mu)) == j))
+            decay = max(decay, alone / shares[j])
+        found.append(Scale(decay / (mu[j] - decay), _sharp_batch(traffic, j)))
+    return found
+
+
+def _decay(traffic: Traffic, mu: Array) -> float:
+    """The decay rate of the work of the classes with a rate in ``mu``, from below."""
+    counted = mu > 0
+    theta = DECAYS * mu[counted].min()
+    log_z = np.zeros((len(mu), len(theta)))
+    log_z[counted] = -np.log1p(-theta / mu[counted, None])
+    drift = np.log1p(-theta) if traffic.discrete else -theta
+    with np.errstate(all="ignore"):
+        for source in traffic.sources:
+            gains = np.zeros((len(theta), len(source.phases)))
+            for gain, laws in zip(gains.T, source.phases, strict=True):
+                for law in laws:
+                    more = _gain(law, log_z)
+                    gain += more + gain * more * traffic.discrete
+            # Past this the drift is positive anyway, and eigenvalues would overflow.
+            gains = np.fmin(gains, 1e100)
+            perron = gains[:, 0]
+            if len(source.phases) > 1:
+                moves = np.eye(len(source.phases)) + source.generator * traffic.discrete
+                tilted = source.generator + gains[:, :, None] * moves
+                perron = np.linalg.eigvals(tilted).real.max(axis=1)
+            drift = drift + (np.log1p(perron) if traffic.discrete else perron)
+    return float(theta[drift < 0].max(initial=theta[-1]))
+
+
+def _gain(law: Law, log_z: Array) -> Array:
+    """The pgf less its value at 1, at each column of ``log_z``."""
+    masses = law.masses.copy()
+    masses.flat[0] = 0
+    value = masses[None]
+    for j in law.classes:
+        exponents = np.outer(log_z[j], np.arange(value.shape[1]))
+        powers = np.exp(np.minimum(exponents, LARGEST_EXPONENT / masses.ndim))
+        value = np.einsum("tk,tk...->t...", powers, value)
+    return np.asarray(value - masses.sum())
+
+
+def _sharp_batch(traffic: Traffic, queue: int) -> int:
+    largest = 0
+    for source in traffic.sources:
+        for weight, laws in zip(source.stationary, source.phases, strict=True):
+            for law in filter(None, (x.marginal([queue], discrete=False) for x in laws)):
+                masses = np.append(law.masses, 0)
+                before, here, after = masses[:-2], masses[1:-1], masses[2:]
+                sizes = np.arange(1, len(here) + 1)
+                sharp = np.abs(before - 2 * here + after) > SHARP * here
+                sharp &= weight * sizes * here > NOTICEABLE * traffic.rates[queue]
+                largest = max(largest, int(sizes[sharp].max(initial=0)))
+    return largest
