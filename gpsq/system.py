@@ -277,6 +277,37 @@ class System(Parametrised):
         """An Estimate of the least k with P(u_j <= k) >= ``q``, at the weight ``beta``."""
         return self.buffer_size(beta, 1 - probability("q", q))
 
+    def delay_tail(self, beta: Any, t: Any) -> Estimate:
+        """An Estimate of P(delay > ``t``) for one customer of each class, at the weight ``beta``.
+
+        A class is served first come, first served, and a delay includes the customer's service.
+        The result is within 1e-3 of the probability, relative, down to 1e-4, or it warns. Below
+        that, read ``.error``, which is absolute. A class without arrivals gives NaN.
+
+        >>> import gpsq
+        >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
+        >>> system.delay_tail(0.3, t=3).value.round(3)
+        TAIL
+        """
+        from .solvers.delays import delay_tail
+
+        return delay_tail(self._batch, beta, t)
+
+    def delay_quantile(self, beta: Any, q: Any) -> Estimate:
+        """An Estimate of the least t with P(delay <= t) >= ``q``, at the weight ``beta``.
+
+        In discrete time it is a whole number of slots. It is NaN, with a warning, where it cannot
+        be resolved.
+
+        >>> import gpsq
+        >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
+        >>> system.delay_quantile(0.3, q=0.99).value
+        QUANT
+        """
+        from .solvers.delays import delay_quantile
+
+        return delay_quantile(self._batch, beta, probability("q", q))
+
     def transient(self, beta: Any, start: Sequence[int] = (0, 0), slots: int = 100) -> Estimate:
         """An Estimate of the mean queue lengths as [queue, slot, ...], in discrete time.
 

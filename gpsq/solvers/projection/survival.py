@@ -77,7 +77,11 @@ class Survival:
         keep = len(self._ladder) * tagged.resolvent_bytes <= KEPT_BYTES
         shifts, coefficients, left = [], [], list[float]()
         # A chain of slots that has not settled by then is better stepped further.
-        most = MOST_FUNCTIONS if not self.discrete else max(MOST_FUNCTIONS // 4, 12 * len(self._ladder))
+        most = (
+            MOST_FUNCTIONS
+            if not self.discrete
+            else max(MOST_FUNCTIONS // 4, 12 * len(self._ladder))
+        )
         while len(shifts) < most:
             for shift in self._ladder:
                 solve = self._kept.get(shift) or tagged.resolvent(shift)
@@ -126,7 +130,11 @@ class Survival:
         first, changes = self._motion
         top = np.clip(first @ self._coefficients, 0, self.head[-1]) if self.discrete else 1.0
         rows = np.tile(first, (count, 1))
-        start, high, low = np.full(count, float(len(self.head))), np.full(count, top), np.zeros(count)
+        start, high, low = (
+            np.full(count, float(len(self.head))),
+            np.full(count, top),
+            np.zeros(count),
+        )
         for level in reversed(range(self._levels)):
             middle, moved = start + self.tick * 2.0**level, rows + rows @ changes[level]
             value = np.minimum(np.maximum(moved @ self._coefficients, low), high)
@@ -152,4 +160,6 @@ class Survival:
         if self.discrete:
             early = np.searchsorted(-self.head, -p)
             return np.where(early < len(self.head), early, start + (high > p))
-        return np.asarray(start + self.tick * np.clip((high - p) / np.maximum(high - low, 1e-300), 0, 1))
+        return np.asarray(
+            start + self.tick * np.clip((high - p) / np.maximum(high - low, 1e-300), 0, 1)
+        )
