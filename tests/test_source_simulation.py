@@ -221,3 +221,12 @@ def test_a_model_with_sources_is_simulated_and_optimised():
     agrees(system.simulate(0.6, 4 * 10**6, 1), case["mean"], 0.05)
     found = system.optimize("u**2", method="simulation", slots=10**6, seed=1, tolerance=0.02)
     assert found.beta == pytest.approx(system.optimize("u**2").beta, abs=0.04)
+
+
+def test_sixteen_classes_are_served_by_their_weights():
+    """Eight classes of the reference, spread among eight without traffic."""
+    case, rates, weights = CLASSES[-1], np.zeros(16), np.full(16, 5.0)
+    rates[1::2], weights[1::2] = traffic_of(case).rates, case["weights"]
+    found = simulator(poisson(rates, [1] * 16), 10**7)([Schedule(tuple(weights), (0,) * 16)]).mean
+    agrees(gpsq.Estimate(found.value[1::2], found.error[1::2]), case["mean"], 0.06)
+    assert not found.value[::2].any()

@@ -135,26 +135,20 @@ def draw(int64_t steps, bint discrete, bint timed, Py_ssize_t room, const int64_
     return step, event - start, at
 
 
-cdef int pick(uint32_t busy, uint32_t coin, const double *weights, const int64_t *tiers,
-              int classes) noexcept nogil:
+cdef inline int pick(uint32_t busy, uint32_t coin, const double *edges, const int64_t *outranked,
+                     int classes) noexcept nogil:
     """The class that this coin serves; ``classes`` if none is busy. It rises with the coin."""
-    cdef int j, count = 0
-    cdef int rivals[CLASSES]
-    cdef double total = 0
-    for j in range(classes):
-        if busy >> j & 1:
-            if count and tiers[j] < tiers[rivals[0]]:
-                count, total = 0, 0
-            if not count or tiers[j] == tiers[rivals[0]]:
-                rivals[count] = j
-                count += 1
-                total += weights[j]
-    total *= (coin + 0.5) / 4294967296.0
-    for j in range(count - 1):
-        total -= weights[rivals[j]]
-        if total < 0:
-            return rivals[j]
-    return rivals[count - 1] if count else classes
+    busy &= ~(outranked[busy & 255] | outranked[256 + (busy >> 8)])
+    cdef const double *low = edges + 8 * (busy & 255)
+    cdef const double *high = edges + 8 * (256 + (busy >> 8))
+    cdef double point = (low[7] + high[7]) * ((coin + 0.5) / 4294967296.0)
+    return min(reached(low, point) + reached(high, point - low[7]), classes)
+
+
+cdef inline int reached(const double *edges, double point) noexcept nogil:
+    cdef int j = 4 * (edges[3] <= point)
+    j += 2 * (edges[j + 1] <= point)
+    return j + (edges[j] <= point) + (edges[7] <= point)
 
 
 cdef struct Queue:
@@ -163,12 +157,13 @@ cdef struct Queue:
     double since, area, squares, padding
 
 
-def serve(const double[:, ::1] events, Py_ssize_t count, double duration, const double[::1] weights,
-          const int64_t[::1] tiers, uint8_t[::1] guide, int cell_bits,
+def serve(const double[:, ::1] events, Py_ssize_t count, double duration,
+          const double[:, ::1] edges, const int64_t[::1] outranked, uint8_t[::1] guide, int cell_bits,
           const uint64_t[::1] completion, int64_t[::1] lengths, uint64_t[::1] streams,
           double[:, ::1] sums, double[:, ::1] histogram, uint32_t[:, ::1] departures):
     """Add to each class's ``sums`` of u and u**2 over time, and to its ``histogram`` if it has bins.
 
+    ``edges`` and ``outranked`` are those of sources.halves. Unless ``cell_bits`` is 0,
     guide[busy classes, the coin's leading bits] remembers pick + 1. ``completion`` is a chance
     times 2**53. A class's stream moves only when it is served, so every schedule sees the same
     service times. Returns the number of ``departures``, each (event, class).
@@ -180,9 +175,9 @@ def serve(const double[:, ::1] events, Py_ssize_t count, double duration, const 
     cdef uint8_t *cells = &guide[0]
     cdef uint8_t *cell
     cdef uint32_t *departure = &departures[0, 0]
-    cdef uint32_t busy = 0, coin, within = (<uint32_t> 1 << shift) - 1
+    cdef uint32_t busy = 0, coin, within = (<uint64_t> 1 << shift) - 1
     cdef int64_t service, done, top = histogram.shape[1] - 1
-    cdef bint coins = False
+    cdef bint whole, coins = False
     cdef double span, area
     cdef Py_ssize_t i
     with nogil:
@@ -195,16 +190,16 @@ def serve(const double[:, ::1] events, Py_ssize_t count, double duration, const 
         for i in range(count):
             service = block[i].queue >> 31
             coin = block[i].amount & service
-            cell = cells + (busy << cell_bits | coin >> shift)
-            j = cell[0]
-            if rarely(j == UNKNOWN or j == SPLIT):
-                if j == UNKNOWN:
-                    j = pick(busy, coin & ~within, &weights[0], &tiers[0], classes)
-                    if j == pick(busy, coin | within, &weights[0], &tiers[0], classes):
-                        cell[0] = j + 1
-                    else:
-                        cell[0] = SPLIT
-                j = pick(busy, coin, &weights[0], &tiers[0], classes) + 1
+            j = SPLIT
+            if cell_bits:
+                cell = cells + (busy << cell_bits | coin >> shift)
+                if rarely(cell[0] == UNKNOWN):
+                    j = pick(busy, coin & ~within, &edges[0, 0], &outranked[0], classes)
+                    whole = j == pick(busy, coin | within, &edges[0, 0], &outranked[0], classes)
+                    cell[0] = j + 1 if whole else SPLIT
+                j = cell[0]
+            if j == SPLIT:
+                j = pick(busy, coin, &edges[0, 0], &outranked[0], classes) + 1
             j = block[i].queue + (j & service)
             queue = queues + j
             span = block[i].at - queue.since

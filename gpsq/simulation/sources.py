@@ -25,9 +25,11 @@ MAX_CLASSES = _events.MAX_CLASSES
 PASS_BYTES = 2**27
 # More schedules in a pass would save little drawing, and keep Ctrl-C waiting.
 PASS_SCHEDULES = 256
-# A guide to who is served has 2**CELL_BITS cells for each set of busy classes, unless that would
-# take more than 2**GUIDE_BITS bytes.
-CELL_BITS, GUIDE_BITS = 8, 22
+# A guide to who is served has 2**CELL_BITS cells for each set of busy classes. For more than
+# GUIDED_CLASSES it would not stay in the CPU's cache.
+CELL_BITS, GUIDED_CLASSES = 8, 8
+# Keeps a coin times a weight clear of underflow, where a lone class would go unserved.
+LEAST_WEIGHT = 1e-290
 
 
 class Measured(NamedTuple):
@@ -45,6 +47,20 @@ class Measured(NamedTuple):
     delay_quantile: Estimate | None
 
 
+def halves(schedule: Schedule) -> tuple[Array, Array]:
+    """Two tables, with a row for each set of the first eight classes, then of the last eight.
+
+    One has the running sums of the set's weights, and one a bit for each class that it outranks.
+    """
+    classes, weights = len(schedule.weights), np.array(schedule.weights, float)
+    sets = np.concatenate([np.arange(256), np.arange(256) << 8])
+    members = sets[:, None] >> np.arange(MAX_CLASSES) & 1
+    weights = np.pad(np.maximum(weights / weights.max(), LEAST_WEIGHT), (0, MAX_CLASSES - classes))
+    edges = (members * weights).reshape(-1, 2, 8).sum(axis=1).cumsum(axis=1)
+    outranked = members[:, :classes] @ np.less.outer(schedule.tiers, schedule.tiers) > 0
+    return edges, outranked @ 2 ** np.arange(classes)
+
+
 class Server:
     """The queues under one schedule. Sums are [batch, class, ...], where batch 0 is the warm-up."""
 
@@ -52,11 +68,9 @@ class Server:
         classes = len(completion)
         if not len(schedule.weights) == len(schedule.tiers) == classes:
             raise InputError(f"{classes} classes need {classes} weights and tiers")
-        cell_bits = min(CELL_BITS, GUIDE_BITS - classes)
-        weights = np.array(schedule.weights, float)
+        cell_bits = CELL_BITS * (classes <= GUIDED_CLASSES)
         self._state = (
-            weights / weights.max(),
-            np.array(schedule.tiers, np.int64),
+            *halves(schedule),
             np.zeros(2 ** (classes + cell_bits), np.uint8),
             cell_bits,
             (completion * 2.0**53).astype(np.uint64),
@@ -107,8 +121,8 @@ class TrafficSimulator:
         """
         times, chances = np.asarray(delays, float), np.asarray(percentiles, float)
         bins, classes = sampling.histogram_size(tail), self._traffic.classes
-        counters = bins + times.size + _events.DELAY_BINS * bool(chances.size)
-        size = 8 * (BATCHES + 1) * classes * counters + 2 ** min(classes + CELL_BITS, GUIDE_BITS)
+        counters = 1 + bins + times.size + _events.DELAY_BINS * bool(chances.size)
+        size = 8 * (BATCHES + 1) * classes * counters
         width = min(max(PASS_BYTES // size, 1), PASS_SCHEDULES)
         groups = [schedules[i : i + width] for i in range(0, len(schedules), width)]
         with progress("gpsq: simulating", len(groups) * sum(self._sizes), "steps") as report:
