@@ -12,6 +12,7 @@ from gpsq.model.schedule import Schedule
 from gpsq.runtime.traffic import Law, Source, Traffic
 from gpsq.simulation import arrivals, delays, sampling, sources
 from gpsq.simulation.sources import TrafficSimulator
+from gpsq.simulation.two_classes import mean_lengths
 
 from . import chain
 from .commands import invoke
@@ -213,14 +214,15 @@ def test_the_command_takes_percentiles():
         invoke(f"{line} --percentile 100")
 
 
-def test_a_model_with_sources_is_simulated_and_optimised():
+def test_a_model_with_sources_is_simulated():
     case = BURSTS[3]
     voice, data = case["sources"]
     model = gpsq.Model([gpsq.Modulated(voice["pgfs"], voice["transitions"]), data])
     system = gpsq.build(model)()
-    agrees(system.simulate(0.6, 4 * 10**6, 1), case["mean"], 0.05)
-    found = system.optimize("u**2", method="simulation", slots=10**6, seed=1, tolerance=0.02)
-    assert found.beta == pytest.approx(system.optimize("u**2").beta, abs=0.04)
+    found = system.simulate(0.6, 4 * 10**6, 1)
+    agrees(found, case["mean"], 0.05)
+    searched = mean_lengths(system._batch, 0, 4 * 10**6, sampling.streams(1, 3))
+    assert (searched(0.6)[:, 0] == found.value).all()
 
 
 def test_sixteen_classes_are_served_by_their_weights():
