@@ -287,7 +287,7 @@ class System(Parametrised):
         >>> import gpsq
         >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
         >>> system.delay_tail(0.3, t=3).value.round(3)
-        TAIL
+        array([0.134, 0.017])
         """
         from .solvers.delays import delay_tail
 
@@ -302,7 +302,7 @@ class System(Parametrised):
         >>> import gpsq
         >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
         >>> system.delay_quantile(0.3, q=0.99).value
-        QUANT
+        array([7., 4.])
         """
         from .solvers.delays import delay_quantile
 

@@ -77,7 +77,7 @@ class Chain:
         return reduce(np.multiply.outer, chosen, np.ones(1)).ravel()
 
     def service_beside(self, queue: int, busy: bool, dims: Sequence[int]) -> tuple[Array, Array]:
-        """On ``dims``, which leave ``queue`` out: its rate, and the change by the others' service."""
+        """On ``dims``, which leave ``queue`` out: its rate, and the others' change by service."""
         shape = [size if dim in dims else 1 for dim, size in enumerate(self.shape)]
         rates = [
             np.broadcast_to(self.service_rate(j, {queue: busy}), shape).ravel()

@@ -21,6 +21,8 @@ TOLERANCE = 1e-9
 # The error was never seen above this multiple of what is left.
 SAFETY = 4.0
 MOST_FUNCTIONS = 400
+# A basis that is too small can give the chain a mode that grows. What is left then passes this.
+DIVERGED = 1e3
 # Factorisations are kept up to this many bytes. Otherwise each is used REPEATS times in a row.
 KEPT_BYTES, REPEATS = 2e8, 8
 # Slots are stepped through first, for the corners and the periodic parts that slow functions miss.
@@ -52,37 +54,36 @@ class Survival:
         count = ceil(log(fastest / slowest) / log(SHIFT_RATIO)) + 1
         self._ladder = (fastest * (slowest / fastest) ** (np.arange(count) / (count - 1))).tolist()
         self._kept: dict[float, Resolvent] = {}
-        self._fit(tagged)
+        self._fit(tagged, lifetime)
         self._kept.clear()
         self.tick = 1.0 if self.discrete else FINEST * 2.0 ** -ceil(log2(fastest))
         self._levels = ceil(log2(LIFETIMES / slowest / self.tick))
         self.end = len(self.head) + self.tick * 2.0**self._levels
 
-    def _fit(self, tagged: Tagged) -> None:
+    def _fit(self, tagged: Tagged, lifetime: float) -> None:
         state, head = tagged.start, list[float]()
         slots = FIRST_SLOTS * self.discrete
-        most = min(MOST_SLOTS, MOST_STEP_WORK / (state.size * sum(state.shape)))
+        most = int(min(MOST_SLOTS, MOST_STEP_WORK / (state.size * sum(state.shape))))
         while True:
             while len(head) < slots:
                 head.append(tagged.mass(state))
                 state = tagged.step(state)
-            self._expand(tagged, state)
-            slots = min(slots * MORE_SLOTS, int(most))
-            if self.error <= SAFETY * TOLERANCE or slots <= len(head):
+            following = min(slots * MORE_SLOTS, most)
+            rough = self._expand(tagged, state, hurry=following > slots)
+            slots = following if rough or lifetime < most else slots
+            if not self.error > SAFETY * TOLERANCE or slots <= len(head):
                 break
         self.head = np.minimum.accumulate(np.clip(head, 0, 1))
         self.head[:1] = 1
 
-    def _expand(self, tagged: Tagged, state: Array) -> None:
+    def _expand(self, tagged: Tagged, state: Array, hurry: bool) -> bool:
+        """Says whether what is left is *rough*: it changes from slot to slot.
+
+        More functions then hardly help, so in a ``hurry`` it stops.
+        """
         keep = len(self._ladder) * tagged.resolvent_bytes <= KEPT_BYTES
-        shifts, coefficients, left = [], [], list[float]()
-        # A chain of slots that has not settled by then is better stepped further.
-        most = (
-            MOST_FUNCTIONS
-            if not self.discrete
-            else max(MOST_FUNCTIONS // 4, 12 * len(self._ladder))
-        )
-        while len(shifts) < most:
+        shifts, coefficients, left = list[float](), [], []
+        while True:
             for shift in self._ladder:
                 solve = self._kept.get(shift) or tagged.resolvent(shift)
                 if keep:
@@ -95,14 +96,19 @@ class Survival:
                     coefficients.append(square**0.5 * tagged.mass(solved))
                     left.append(abs(tagged.mass(state)))
                 del solve
-            if not max(left[-len(self._ladder) - 1 :]) > TOLERANCE:
-                break
-        left = left[-len(self._ladder) - 1 :]
-        for _ in range(FIRST_SLOTS // 2 * self.discrete):
-            state = tagged.step(state)
-            left.append(abs(tagged.mass(state)))
-        self.error = SAFETY * float(np.max(left))
+            recent = float(np.max(left[-len(self._ladder) - 1 :]))
+            done = not TOLERANCE < recent < DIVERGED or len(shifts) >= MOST_FUNCTIONS
+            if done or (hurry and len(shifts) >= MOST_FUNCTIONS // 4):
+                ahead, masses = state, [tagged.mass(state)]
+                for _ in range(FIRST_SLOTS // 2 * self.discrete):
+                    ahead = tagged.step(ahead)
+                    masses.append(tagged.mass(ahead))
+                rough = bool(np.ptp(masses) > recent / 2)
+                if done or rough:
+                    break
+        self.error = SAFETY * float(np.max(np.abs([recent, *masses])))
         self._shifts, self._coefficients = np.array(shifts), np.array(coefficients)
+        return rough
 
     @cached_property
     def _motion(self) -> tuple[Array, list[Array]]:
