@@ -161,7 +161,7 @@ def test_model_files_as_people_save_them(tmp_path, content):
         (MODEL.replace("0.5", "0,5"), "line 5.*with a point"),
         (MODEL.replace('"m"', "“m”"), "straight quotation"),
         (MODEL.replace("pgf", "pfg"), "did you mean 'pgf'"),
-        ("format = 2\n" + MODEL, "upgrade"),
+        ("format = 3\n" + MODEL, "upgrade"),
         ("order = 99\n" + MODEL, "order must be"),
         ('name = "m"', "key pgf"),
     ],

@@ -127,3 +127,20 @@ def test_any_model_file(tmp_path, entries, noise, place):
     (tmp_path / "m.toml").write_bytes(data[:place] + noise * (place < len(data)) + data[place:])
     with result_or_error():
         check(gpsq.read_model(tmp_path / "m.toml").model)
+
+
+ENTRIES = st.sampled_from([0, 1, 0.5, "a", "1 - a"]) | VALUES
+SOURCES = st.fixed_dictionaries(
+    {
+        "pgfs": st.lists(st.sampled_from(["1", "z1", "z2"]) | VALUES, min_size=2, max_size=2),
+        "transitions": st.tuples(st.just(["a", "1 - a"]), st.tuples(ENTRIES, ENTRIES)),
+    }
+) | st.dictionaries(st.sampled_from(["pgf", "pgfs", "transitions", "time"]), VALUES, max_size=2)
+
+
+@quick
+@given(st.lists(SOURCES, max_size=2) | VALUES, st.dictionaries(KEYS, VALUES, max_size=1))
+def test_any_sources_in_a_file(tmp_path, sources, entries):
+    (tmp_path / "m.toml").write_bytes(tomli_w.dumps({"source": sources, **entries}).encode())
+    with result_or_error():
+        check(gpsq.read_model(tmp_path / "m.toml").model)

@@ -1,11 +1,11 @@
-"""Model files, format 1: TOML with the keys in KEYS."""
+"""Model files: TOML with the keys in KEYS. A file is written in the oldest format that holds it."""
 
 import os
 import re
 import sys
 import textwrap
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,19 +15,27 @@ import tomli_w
 from ..kinds import kind_named
 from ..model.families import ORDER
 from ..model.model import Model
+from ..model.sources import Modulated
 from ..runtime.errors import InputError, suggestion, whole_number
 from ..runtime.kernel import MAX_ORDER
 from .atomic import atomic_text
 from .text import open_text
 
-FORMAT = 1
-KEYS = ("format", "name", "kind", "pgf", "time", "order", "service", "fixed")
+FORMAT = 2
+# Each key, and the first format that has it.
+KEYS = {
+    **dict.fromkeys(("format", "name", "kind", "pgf", "time", "order", "service", "fixed"), 1),
+    "source": 2,
+}
+SOURCE_KEYS = ("pgf", "pgfs", "transitions")
 MAX_CHARACTERS = 10**6
-# A model needs two levels.
+# A model needs five levels.
 MAX_DEPTH = 20
 _DECIMAL = r"[-+]?(?:[0-9]{1,100}(?:\.[0-9]{0,100})?|\.[0-9]{1,100})(?:[eE][-+]?[0-9]{1,2})?"
 _QUOTED = re.compile(rf"({_DECIMAL})(?: */ *({_DECIMAL}))?")
-_BARE_FRACTION = re.compile(rf"(=[ \t]*)({_DECIMAL} */ *{_DECIMAL})(?=[ \t]*(?:[,}}#]|$))", re.M)
+_BARE_FRACTION = re.compile(
+    rf"([=\[,][ \t]*)({_DECIMAL} */ *{_DECIMAL})(?=[ \t]*(?:[,}}\]#]|$))", re.M
+)
 _MANY_DOTS = re.compile(
     r"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){100}""", re.M
 )
@@ -55,14 +63,45 @@ def read_model(path: str | os.PathLike[str], encoding: str | None = None) -> Mod
 
 
 def write_model(
-    path: Path, name: str, pgf: str, order: int, fixed: Mapping[str, float], note: str
+    path: Path,
+    name: str,
+    pgf: str | Sequence[str | Modulated],
+    order: int,
+    fixed: Mapping[str, float],
+    note: str,
+    **more: Any,
 ) -> None:
-    """Write a model file, with ``note`` as its first line and a long ``pgf`` wrapped."""
+    """Write a model file, with ``note`` as its first line. ``pgf`` may be a list of sources.
+
+    ``more`` holds any other KEYS, such as ``time``.
+    """
     comment = " ".join(filter(str.isprintable, note.split()))
-    lines = textwrap.fill(pgf, 96, break_long_words=False) + "\n"
-    table = {"format": FORMAT, "name": name, "order": order, "pgf": lines, "fixed": dict(fixed)}
+    stated = {"pgf": _wrapped(pgf)} if isinstance(pgf, str) else {"source": list(map(_table, pgf))}
+    table = {"name": name, "order": order, **more, **stated, "fixed": dict(fixed)}
+    table = {"format": max(KEYS[key] for key in table), **table}
+    # tomli_w would put short sources on one line, which is hard to edit.
+    sources = [f"\n[[source]]\n{_dumps(source)}" for source in table.pop("source", ())]
     with atomic_text(path) as stream:
-        stream.write(f"# {comment}\n{tomli_w.dumps(table, multiline_strings=True)}")
+        stream.write(f"# {comment}\n{_dumps(table)}{''.join(sources)}")
+
+
+def _dumps(table: dict[str, Any]) -> str:
+    return tomli_w.dumps(table, multiline_strings=True)
+
+
+def _wrapped(formula: object) -> str:
+    return textwrap.fill(str(formula), 96, break_long_words=False) + "\n"
+
+
+def _table(source: str | Modulated) -> dict[str, Any]:
+    if not isinstance(source, Modulated):
+        return {"pgf": _wrapped(source).strip()}
+    return {
+        "pgfs": [_wrapped(pgf).strip() for pgf in source.pgfs],
+        "transitions": [
+            [x if isinstance(x, float) else str(x) for x in row] for row in source.transitions
+        ],
+    }
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -117,27 +156,67 @@ def _number(value: Any) -> Any:
     return int(top / bottom) if top % bottom == 0 else top / bottom
 
 
-def _interpret(table: dict[str, Any], default_name: str) -> ModelFile:
-    _require_plain(table, 0)
+def _lower_case(table: dict[str, Any]) -> dict[str, Any]:
     values = {key.strip().lower(): value for key, value in table.items()}
     if len(values) < len(table):
         raise InputError("a key is given twice, in different letter case")
+    return values
+
+
+def _refuse_unknown(values: dict[str, Any], keys: Collection[str]) -> None:
+    for key in sorted(values.keys() - set(keys)):
+        if key in KEYS:
+            raise InputError(f"the key {key} belongs above the first [[source]]")
+        raise InputError(
+            f"unknown key {key!r}{suggestion(key, keys)}; the keys are {', '.join(keys)}"
+        )
+
+
+def _source(table: Any, number: int) -> str | Modulated:
+    try:
+        values = _lower_case(table) if isinstance(table, dict) else {}
+        _refuse_unknown(values, SOURCE_KEYS)
+        if values.keys() == {"pgfs", "transitions"}:
+            return Modulated(**values)
+        if values.keys() != {"pgf"} or not isinstance(values["pgf"], str):
+            raise InputError('a [[source]] holds either pgf = "...", or pgfs and transitions')
+        return values["pgf"]
+    except InputError as error:
+        raise InputError(f"source {number}: {error}") from None
+
+
+def _arrivals(values: dict[str, Any]) -> str | list[str | Modulated]:
+    if "source" not in values:
+        if not isinstance(pgf := values.get("pgf"), str):
+            raise InputError(
+                'the key pgf must hold the formula as text, above [fixed]: pgf = "...". '
+                "Or give each source a [[source]] table"
+            )
+        return pgf
+    if "pgf" in values:
+        raise InputError("give either pgf or [[source]] tables: a pgf can be one of the sources")
+    tables = values["source"] if isinstance(values["source"], list) else [values["source"]]
+    return [_source(table, number) for number, table in enumerate(tables, 1)]
+
+
+def _interpret(table: dict[str, Any], default_name: str) -> ModelFile:
+    _require_plain(table, 0)
+    values = _lower_case(table)
     for key in {"format", "order"} & values.keys():
         values[key] = _number(values[key])
     if isinstance(fixed := values.get("fixed"), dict):
         values["fixed"] = {name: _number(value) for name, value in fixed.items()}
-    if values.get("format", FORMAT) != FORMAT:
-        newer = whole_number("format", values["format"], FORMAT, 10**6)
-        raise InputError(f"the file has format {newer}: upgrade gpsq")
-    for key in sorted(values.keys() - set(KEYS)):
-        raise InputError(
-            f"unknown key {key!r}{suggestion(key, KEYS)}; the keys are {', '.join(KEYS)}"
-        )
-    if not isinstance(values.get("pgf"), str):
-        raise InputError('the key pgf must hold the formula as text, above [fixed]: pgf = "..."')
+    if (stated := whole_number("format", values.get("format", FORMAT), 1, 10**6)) > FORMAT:
+        raise InputError(f"the file has format {stated}: upgrade gpsq")
+    _refuse_unknown(values, KEYS)
+    for key in values:
+        if KEYS[key] > stated:
+            raise InputError(f"the key {key} needs format = {KEYS[key]}, not {stated}")
+    pgf = _arrivals(values)
     kind, time = (
         str(values.get(*pair)).strip().lower() for pair in (("kind", "gps"), ("time", "discrete"))
     )
     order = whole_number("order", values.get("order", ORDER), 0, MAX_ORDER)
-    entries = {key: values[key] for key in ("pgf", "name", "fixed", "service") if key in values}
-    return ModelFile(kind_named(kind).model(**{"name": default_name, **entries}, time=time), order)
+    entries = {key: values[key] for key in ("name", "fixed", "service") if key in values}
+    model = kind_named(kind).model(**{"name": default_name, **entries}, pgf=pgf, time=time)
+    return ModelFile(model, order)

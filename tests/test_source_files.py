@@ -1,0 +1,72 @@
+"""Model files that state sources."""
+
+import tomllib
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+import gpsq
+from gpsq.files.model_file import write_model
+
+from .support import ROOT
+
+SAMPLE = ROOT / "tests/data/format2.toml"
+TEXT = SAMPLE.read_text()
+VOICE = gpsq.Modulated(["1", "1 - p + p*z1"], [[0.9, 0.1], ["b", "1 - b"]])
+FIXED = {"b": 0.25, "mu1": 1, "mu2": 1}
+STATED = gpsq.Model([VOICE, "1 - q + q*z2"], fixed=FIXED)
+
+
+def read(folder, text):
+    (folder / "m.toml").write_text(text)
+    return gpsq.read_model(folder / "m.toml").model
+
+
+def test_format_2_is_still_read():
+    model, order = gpsq.read_model(SAMPLE)
+    assert (model.name, model.parameters, order) == ("calls", ("p", "q"), 8)
+    assert model.sources == STATED.sources
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("format = 2", ""), ("[0.9, 0.1]", "[9/10, 1/10]"), ("pgfs", "PGFs"), ('["1",', "[1,")],
+)
+def test_other_spellings(tmp_path, old, new):
+    assert read(tmp_path, TEXT.replace(old, new)).sources == STATED.sources
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("format = 2", "format = 1", "needs format = 2"),
+        ("format = 2", 'pgf = "z1"', "either pgf or"),
+        ("[[source]]", "[[sources]]", "did you mean 'source'"),
+        ("transitions", "transition", "source 1: .*did you mean 'transitions'"),
+        ("pgfs", "pgf", "source 1: .*pgfs and transitions"),
+        ("0.9, 0.1", "0,9, 0,1", "source 1: .*2 rows of 2"),
+        ("0.9, 0.1", "0.9, 0.2", "source 1: .*row"),
+        ('z2"', 'z2"\norder = 2', "source 2: .*above the first"),
+    ],
+)
+def test_mistakes(tmp_path, old, new, cause):
+    with pytest.raises(gpsq.InputError, match=cause):
+        read(tmp_path, TEXT.replace(old, new))
+
+
+def test_only_sources_are_written_as_format_2(tmp_path):
+    path = tmp_path / "m.toml"
+    write_model(path, "m", "1 - q + q*z2", 4, {}, "plain")
+    assert tomllib.loads(path.read_text())["format"] == 1
+    write_model(path, "m", [VOICE, "1 - q + q*z2"], 4, FIXED, "bursty")
+    assert tomllib.loads(path.read_text())["format"] == 2
+    assert gpsq.read_model(path).model.sources == STATED.sources
+
+
+@pytest.mark.parametrize("rate", [np.float64(1 / 3), Fraction(1, 3), 2])
+def test_written_rates_keep_every_digit(tmp_path, rate):
+    source = gpsq.Modulated(["0", "z1 - 1"], [[-rate, rate], [1, -1]])
+    write_model(tmp_path / "m.toml", "m", [source], 4, {}, "", time="continuous")
+    model = gpsq.read_model(tmp_path / "m.toml").model
+    assert model.sources == gpsq.Model([source], time="continuous").sources
