@@ -9,6 +9,8 @@ from .arrivals import Parts, phases_of
 # A burst is two changes of phase, and the square of an exponential stay is as noisy as six
 # events of one size.
 CHANGES_PER_BURST = 12
+# Bursts skew the batches' means, so that intervals need a longer run than their variance asks for.
+BURST_MARGIN = 4
 
 
 def time_scales(traffic: Traffic) -> tuple[float, float]:
@@ -34,7 +36,7 @@ def time_scales(traffic: Traffic) -> tuple[float, float]:
                 fourths[classes] += share * fourth
         if len(source.phases) > 1:
             flows, surprises = _changes(source, traffic.classes)
-            variance += float(flows @ (surprises @ (1 / mu)) ** 2)
+            variance += BURST_MARGIN * float(flows @ (surprises @ (1 / mu)) ** 2)
             pace += flows.sum()
             bursts = _frequencies(flows @ surprises**2, flows @ surprises**4)
             frequencies += [x / CHANGES_PER_BURST for x in bursts]
