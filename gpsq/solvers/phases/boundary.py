@@ -43,7 +43,8 @@ class Boundary:
 
 def spread(values: Array) -> Array:
     """The error of values[0], given the same quantity from every fit."""
-    return np.nan_to_num(SAFETY * np.abs(values[1:] - values[0]).max(axis=0), nan=np.inf)
+    change = np.abs(values[1:] - values[0]).max(axis=0)
+    return np.where(np.isnan(change), np.inf, SAFETY * change)
 
 
 def fit(

@@ -106,7 +106,7 @@ class Chain:
 
     @cached_property
     def expansion(self) -> Array:
-        """The coefficients of σ_1^i·σ_2^j in each phase's pgf less its value at 1: [phase, i, j]."""
+        """The coefficients of σ_1^i·σ_2^j in the pgfs less their value at 1, as [phase, i, j]."""
         factors = []
         for length, mu in zip(self._masses[0].shape[1:], self.mu, strict=True):
             k = np.arange(1, TERMS)

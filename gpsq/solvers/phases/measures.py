@@ -22,8 +22,8 @@ def moments(chain: Chain, boundary: Boundary, order: int) -> tuple[Array, Array]
     jets = [_jet(chain, boundary, queue) for queue in (0, 1)]
     with np.errstate(all="ignore"):
         lines = [_along(chain, boundary, jets, direction, order) for direction in DIRECTIONS]
+        errors = np.array([spread(value.T) + rounding for value, rounding in lines])
     values = np.array([value for value, _ in lines])
-    errors = np.array([spread(value.T) + rounding for value, rounding in lines])
     mu = chain.mu
     mean, mean_error = _combined(-DIRECTIONS / mu, values[:, 0, 0], errors[:, 0])
     if order == 1:
@@ -40,7 +40,8 @@ def _combined(forms: Array, values: Array, errors: Array) -> tuple[Array, Array]
     """Solves forms·x = values, each x from the equations that give it the least error."""
     count = forms.shape[1]
     best, least = np.full(count, np.nan), np.full(count, np.inf)
-    for chosen in map(list, combinations(np.flatnonzero(np.isfinite(errors + values)), count)):
+    usable = np.flatnonzero(np.isfinite(errors) & np.isfinite(values))
+    for chosen in map(list, combinations(usable, count)):
         weights = np.linalg.inv(forms[chosen])
         error = abs(weights) @ errors[chosen]
         best, least = np.where(error < least, weights @ values[chosen], best), np.fmin(error, least)
