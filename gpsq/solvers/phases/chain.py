@@ -62,10 +62,25 @@ class Chain:
         tails = self._own_tails[queue]
         return np.asarray(w[:, None] * (powers(w, tails.shape[1]) @ tails.T))
 
+    def joint_arrivals(self, queue: int, own: Array, other: Array) -> Array:
+        """The same for both classes, at z = 1 + own for this queue and 1 + other for the other."""
+        rest = powers(own, self._masses[queue].shape[1]) @ self._other_tails[queue]
+        rest = (rest * powers(other, rest.shape[2])).sum(axis=2).T
+        return np.asarray(self.arrivals(queue, own) + other[:, None] * rest)
+
     def kernel(self, arrivals: Array, served: Array) -> Array:
-        served = served[:, None]
-        weights = arrivals * (1 + self.discrete * served) + served
-        return np.asarray(self.generator + weights[..., None] * self.moves)
+        return np.asarray(self.generator + self._weights(arrivals, served)[..., None] * self.moves)
+
+    def pgf_less_one(self, arrivals: Array, served: Array, side: Array) -> Array:
+        """U·1 - 1 as [fit, point], given V·K = side[fit, point]."""
+        # This gives V less the phases' distribution, which keeps the digits near z = 1.
+        side = side - self.shares * self._weights(arrivals, served) @ self.moves
+        later = self.discrete * arrivals
+        response = np.linalg.solve(self.kernel(arrivals, served), 1 + later[..., None])[..., 0]
+        return np.asarray((side * response).sum(axis=2) + later @ self.shares)
+
+    def _weights(self, arrivals: Array, served: Array) -> Array:
+        return np.asarray(arrivals * (1 + self.discrete * served[:, None]) + served[:, None])
 
     def numbers_each(self, queue: int) -> int:
         """About the size of the arrays for one of this queue's nodes."""
@@ -86,14 +101,11 @@ class Chain:
         The queue is no longer than the total work allows, or than alone on its share.
         """
         w = np.geomspace(NEAREST, FARTHEST, PLACES)
-        sigma, masses = self.sigma(queue, w), self._masses[queue]
+        sigma = self.sigma(queue, w)
         with np.errstate(all="ignore"):
-            alone = self.arrivals(queue, w)
             v = np.where(-sigma < self.mu[1 - queue], -sigma / (self.mu[1 - queue] + sigma), np.nan)
-            rest = powers(w, masses.shape[1]) @ self._other_tails[queue]
-            both = alone + v[:, None] * (rest * powers(v, rest.shape[2])).sum(axis=2).T
-            stable = self._decays(self.kernel(alone, share * sigma))
-            stable |= self._decays(self.kernel(both, sigma))
+            stable = self._decays(self.kernel(self.arrivals(queue, w), share * sigma))
+            stable |= self._decays(self.kernel(self.joint_arrivals(queue, w, v), sigma))
         return float(w[stable].max(initial=NEAREST))
 
     def _decays(self, kernels: Array) -> Array:

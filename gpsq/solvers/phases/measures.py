@@ -15,22 +15,32 @@ from .chain import TERMS, Chain, chunks
 DIRECTIONS = np.array([(1, 0), (0, 1), (1, 1), (1, -1)])
 # Of each term of a sum.
 ROUNDING = 4e-15
+# Cauchy's circle, as a share of the way to the nearest pole, and the points on its upper half.
+RADIUS, POINTS = 0.15, 30
+# The noise in an early term of that integral, over the largest late term.
+NOISE = 4.0
 
 
 def moments(chain: Chain, boundary: Boundary, order: int) -> tuple[Array, Array]:
     """The means and their errors; with ``order`` 2, of [var1, var2, cov]."""
     jets = [_jet(chain, boundary, queue) for queue in (0, 1)]
     with np.errstate(all="ignore"):
-        lines = [_along(chain, boundary, jets, direction, order) for direction in DIRECTIONS]
-        errors = np.array([spread(value.T) + rounding for value, rounding in lines])
-    values = np.array([value for value, _ in lines])
+        lines = [
+            [_along(chain, boundary, jets, line, order), _around(chain, boundary, line, order)]
+            for line in DIRECTIONS
+        ]
+        errors = np.array([[spread(value.T) + noise for value, noise in ways] for ways in lines])
+    values = np.array([[value[:, 0] for value, _ in ways] for ways in lines])
+    errors[np.isnan(errors)] = np.inf
+    values = np.where(errors[:, 0] <= errors[:, 1], values[:, 0], values[:, 1])
+    errors = errors.min(axis=1)
     mu = chain.mu
-    mean, mean_error = _combined(-DIRECTIONS / mu, values[:, 0, 0], errors[:, 0])
+    mean, mean_error = _combined(-DIRECTIONS / mu, values[:, 0], errors[:, 0])
     if order == 1:
         return mean, mean_error
     a, b = (DIRECTIONS / mu).T
     # Of E[u1·(u1 + 1)], E[u2·(u2 + 1)] and E[u1·u2].
-    raw, error = _combined(np.c_[a * a / 2, b * b / 2, a * b], values[:, 1, 0], errors[:, 1])
+    raw, error = _combined(np.c_[a * a / 2, b * b / 2, a * b], values[:, 1], errors[:, 1])
     return raw - np.append(mean * (mean + 1), mean.prod()), error + np.append(
         mean_error * (2 * abs(mean) + 1), mean_error @ abs(mean[::-1])
     )
@@ -85,6 +95,29 @@ def _along(
     return np.array(found), np.array(rounding)
 
 
+def _around(chain: Chain, boundary: Boundary, direction: Array, order: int) -> tuple[Array, Array]:
+    """The same by Cauchy's integral around t = 0.
+
+    With long stays and short queues, the kernel has roots so near 0 that they would multiply the
+    fit's error by a power of the stay. The circle passes outside them.
+    """
+    reach = chain.mu * [basis.gaps.min() for basis in boundary.bases]
+    radius = RADIUS * reach[direction != 0].min()
+    turns = np.exp(1j * np.pi * (np.arange(POINTS) + 0.5) / POINTS)
+    sigma = radius * turns * direction[:, None]
+    w = -sigma / (chain.mu[:, None] + sigma)
+    first, second = (boundary.bases[j].at(w[j]) @ boundary.coefficients[j] for j in (0, 1))
+    served = boundary.beta * sigma[0] + (1 - boundary.beta) * sigma[1]
+    side = served[:, None] * boundary.empty[:, None]
+    side = side - (sigma[0] - sigma[1])[:, None] * (first - second)
+    values = chain.pgf_less_one(chain.joint_arrivals(0, w[0], w[1]), served, side)
+    terms = (np.vander(turns.conj(), POINTS, increasing=True).T @ values.T).real / POINTS
+    # The last terms hold only rounding, and what aliasing there is.
+    noise = NOISE * np.abs(terms[-POINTS // 3 :, 0]).max() + ROUNDING
+    scales = radius ** np.arange(1, order + 1)
+    return terms[1 : order + 1] / scales[:, None], noise / scales
+
+
 def tail_function(chain: Chain, boundary: Boundary, queue: int, w: Array, fits: int) -> Array:
     """The sum of P(u > k)·z^k at z = 1 + w, as [fit, point], for the first ``fits``."""
     share = (boundary.beta, 1 - boundary.beta)[queue]
@@ -97,15 +130,8 @@ def tail_function(chain: Chain, boundary: Boundary, queue: int, w: Array, fits: 
     found = []
     for part in chunks(w, chain.numbers_each(queue) + 4 * basis.gaps.size):
         arrivals, sigma = chain.arrivals(queue, part), chain.sigma(queue, part)
-        kernel = chain.kernel(arrivals, share * sigma)
-        weights = arrivals * (1 + chain.discrete * share * sigma[:, None]) + share * sigma[:, None]
-        # This side gives V less the phases' distribution, which keeps the digits near 1.
         side = sigma[:, None] * (level[:, None] - basis.at(part) @ own)
-        side -= chain.shares * weights @ chain.moves
-        response = np.linalg.solve(kernel, 1 + chain.discrete * arrivals[..., None])[..., 0]
-        found.append(
-            ((side * response).sum(axis=2) + chain.discrete * arrivals @ chain.shares) / part
-        )
+        found.append(chain.pgf_less_one(arrivals, share * sigma, side) / part)
     return np.hstack(found)
 
 
