@@ -2,13 +2,15 @@
 
 import argparse
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import gpsq
 
-from . import grammar, truth
+from . import bursts, grammar, truth
 from .tally import CRASHED, WRONG, Tally
 
 SEED, FORMULAS, POINTS = 1, 300, 10
+SIZES = {"formulas": FORMULAS, "bursts": bursts.SYSTEMS}
 LEVELS = (0, 1, 3, 10, 30)
 RTOL, LOOSE_RTOL, TAIL_ATOL = 1e-6, 1e-3, 1e-9
 
@@ -72,12 +74,16 @@ def study(indices: Iterable[int], seed: int = SEED, points: int = POINTS) -> Tal
 def main(arguments: Sequence[str] = ()) -> None:
     """Run the part of the study that ``arguments`` name. A silent miss or a crash exits with 1."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks accuracy", description=__doc__)
-    parser.add_argument("--start", type=int, default=0, help="the first formula")
-    parser.add_argument("--stop", type=int, default=FORMULAS, help="one past the last formula")
+    parser.add_argument("--study", choices=SIZES, default="formulas")
+    parser.add_argument("--start", type=int, default=0, help="the first formula or system")
+    parser.add_argument("--stop", type=int, help="one past the last; by default the whole study")
     parser.add_argument("--points", type=int, default=POINTS, help="points for each formula")
     parser.add_argument("--seed", type=int, default=SEED)
     options = parser.parse_args(arguments)
-    tally = study(range(options.start, options.stop), options.seed, options.points)
-    print(f"formulas {options.start} to {options.stop - 1}, seed {options.seed}\n{tally.table()}")
+    indices = range(options.start, SIZES[options.study] if options.stop is None else options.stop)
+    studies = {"formulas": partial(study, points=options.points), "bursts": bursts.study}
+    tally = studies[options.study](indices, options.seed)
+    print(f"{options.study} {indices.start} to {indices.stop - 1}, seed {options.seed}")
+    print(tally.table())
     if tally.total(WRONG, CRASHED):
         raise SystemExit(1)

@@ -65,7 +65,7 @@ def marginals(
     return [fft.ifft(spectrum[:, 0]).real, fft.irfft(spectrum[0], size[1])]
 
 
-def _measures(found: list[Array], levels: tuple[int, ...]) -> list[Array]:
+def measures(found: list[Array], levels: tuple[int, ...]) -> list[Array]:
     means = [p @ np.arange(p.size) for p in found]
     variances = [p @ (np.arange(p.size) - mean) ** 2 for p, mean in zip(found, means, strict=True)]
     tails = [[p[k + 1 :].sum() for k in levels] for p in found]
@@ -92,7 +92,7 @@ def solve(
             break
         size = [grown(min(1.7 * n, LONGEST)) if s else n for n, s in zip(size, short, strict=True)]
     larger = marginals(batches, beta, mu, discrete, (grown(1.2 * size[0]), grown(1.2 * size[1])))
-    pairs = zip(_measures(larger, levels), _measures(found, levels), strict=True)
+    pairs = zip(measures(larger, levels), measures(found, levels), strict=True)
     return Truth(
         *(Known(new, 2 * abs(new - old) + ROUNDING * (1 + abs(new))) for new, old in pairs)
     )
