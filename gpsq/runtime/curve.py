@@ -1,10 +1,10 @@
 """The mean against beta for one system, from a few dozen exact solves."""
 
 from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
-from .case import Case
 from .results import Array
 
 # Enough for a smooth curve; 2**k + 1, so that every other node makes the older interpolant.
@@ -19,6 +19,18 @@ SOLVE_MARGIN = 6
 MAX_GAP = 1e3
 
 
+class Solvable(Protocol):
+    """One system, such as a Case. What ``solve`` returns starts with both means and errors."""
+
+    mu: Any
+    rho: Any
+    idle: Any
+    work: Any
+    rounding: Any
+
+    def solve(self, beta: float, rtol: float) -> tuple[Any, ...]: ...
+
+
 class Curve:
     """A rational interpolant of log(w2/w1), whose error is then relative for both classes.
 
@@ -26,7 +38,7 @@ class Curve:
     the older one has predicted the newest solves.
     """
 
-    def __init__(self, case: Case, rtol: float) -> None:
+    def __init__(self, case: Solvable, rtol: float) -> None:
         self.case, self.rtol = case, rtol
         self._nodes: dict[float, float] = {}
         self._noise = case.rounding
@@ -95,7 +107,7 @@ class Curve:
         return self._probes[(edges[chosen] + edges[chosen + 1]) // 2]
 
 
-def _spread(case: Case, count: int) -> Array:
+def _spread(case: Solvable, count: int) -> Array:
     """Points of [0, 1], denser at the ends and where the curve is steep: rho1 < beta < 1 - rho2."""
     middle, scale = case.rho[0] + case.idle / 2, case.idle
     ends = np.arcsinh(np.array([-middle, 1 - middle]) / scale)

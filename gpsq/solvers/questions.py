@@ -28,12 +28,16 @@ def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float, quiet: bool
     one_of("method", method, ("auto", "pade", "exact"))
     if method == "pade":
         series.require_series(batch, "the Padé approximant")
-    from .phases.solver import PhaseSolver
+    from .source_means import SourceMeans
 
     rtol = real_number("rtol", rtol, 0, 1)
     series.check_measure(batch, of)
     points = BetaGrid(batch, beta)
-    value, error = _at_points(points, 2, lambda i: PhaseSolver(batch.traffic(i)).means, rtol)
+    value, error = np.zeros((2, 2, *points.beta.shape))
+    valid = np.ones(points.beta.shape, bool) if points.bad is None else ~points.bad
+    value[:, valid], error[:, valid] = SourceMeans(batch, rtol).auto(
+        np.nonzero(valid)[0], points.beta[valid], mend=True
+    )
     if not quiet and not (error <= rtol * value).all():
         means.report(points.finish(value.copy()), points.finish(error.copy()), rtol)
     return points.mean(value, error, of, np.ones(points.beta.shape, bool))

@@ -14,12 +14,12 @@ import numpy as np
 from ..runtime.arrays import Grid, common_shape, real_number, unit_array
 from ..runtime.batch import Batch
 from ..runtime.errors import InputError, warn, whole_number
-from ..runtime.means import mean
 from ..runtime.results import Array
 from ..simulation import sampling
 from ..simulation.two_classes import mean_lengths
+from ..solvers.questions import mean
 from .objective import CONVEX, FLAT, INVALID, MIXED, NON_MONOTONE, SEARCH_POINTS, Objective, chunks
-from .tradeoff import RTOL
+from .tradeoff import tolerance_for
 
 _REASONS = {
     "linear": (
@@ -147,7 +147,7 @@ def optimize(
 
 def cost_at(batch: Batch, beta: Any, cost: object, gamma: Any) -> Array:
     importance = unit_array("gamma", gamma)
-    work = mean(batch, beta, "work", "auto", RTOL).value
+    work = mean(batch, beta, "work", "auto", tolerance_for(batch)).value
     common_shape({"the parameters and beta": work.shape[1:], "gamma": importance.shape})
     sets = np.arange(batch.size).reshape(batch.shape)
     return Objective(batch, cost).total(sets, work, importance)[()]
