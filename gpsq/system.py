@@ -5,7 +5,7 @@ The analysis modules are imported on first use, which keeps start-up short.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .runtime import means, series
@@ -73,11 +73,15 @@ class Evaluator(Compiled):
         Arrays broadcast. A bad parameter set raises InputError; with ``on_invalid="nan"`` it gives
         NaN and a ``.reason`` instead.
         """
-        if self._kernel.has_series:
-            return System(Batch(self._kernel, merged(mapping, keywords), on_invalid))
-        from .model.source_batch import SourceBatch
+        return System(batch_of(self._kernel, merged(mapping, keywords), on_invalid))
 
-        return System(SourceBatch(self._kernel, merged(mapping, keywords), on_invalid))
+
+def batch_of(kernel: Kernel, given: Mapping[str, Any], on_invalid: str) -> Batch:
+    if kernel.has_series:
+        return Batch(kernel, given, on_invalid)
+    from .model.source_batch import SourceBatch
+
+    return SourceBatch(kernel, given, on_invalid)
 
 
 class Parametrised:
@@ -396,13 +400,17 @@ class System(Parametrised):
         *,
         overflow: Any = None,
         buffer: Any = None,
+        percentile: Any = None,
+        within: Any = None,
         scale: Sequence[str] | None = None,
     ) -> Admissible:
         """The Admissible interval of weights that meet the targets.
 
         ``delay`` bounds the mean delays. ``overflow`` and ``buffer`` ask for P(u_j > buffer[j]) <=
-        overflow[j]. Each is a pair, in which None leaves a class free. ``scale`` names the
-        parameters that grow with the load, for ``.max_load``, where they cannot be guessed.
+        overflow[j]. ``percentile``, such as 0.99, is the share of customers whose delay must be at
+        most ``within``. Each is a pair, in which None leaves a class free; the last two may also
+        be one number for both classes. ``scale`` names the parameters that grow with the load,
+        for ``.max_load``, where they cannot be guessed.
 
         >>> import gpsq
         >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
@@ -411,7 +419,8 @@ class System(Parametrised):
         """
         from .weights.admissible import admissible
 
-        return admissible(self._batch, delay, overflow, buffer, scale)
+        tails = {"overflow": overflow, "buffer": buffer, "percentile": percentile, "within": within}
+        return admissible(self._batch, scale, delay=delay, **tails)
 
     def equal_delay(self) -> Array:
         """The beta at which both classes have the same mean delay, or NaN if there is none."""

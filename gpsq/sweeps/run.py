@@ -13,19 +13,21 @@ from typing import Any, TextIO
 import numpy as np
 
 from ..files.atomic import atomic_text, check_output, writing
-from ..runtime import means
 from ..runtime.arrays import common_shape, real_array
-from ..runtime.batch import Batch, check_names, merged
+from ..runtime.batch import check_names, merged
 from ..runtime.errors import InputError, warn, whole_number
 from ..runtime.kernel import Kernel
 from ..runtime.progress import progress
 from ..runtime.results import Array, Mean
-from ..system import Evaluator
+from ..solvers.questions import mean
+from ..system import Evaluator, batch_of
 from .sweep_table import Chunk, SweepTable
 from .workers import chunk_size, in_order, worker_count
 
 # A chunk is held in memory, and a larger one would take many gigabytes.
 MAX_CHUNK = 10**8
+# A row with phases takes a solve of its own, so this many keep the progress moving.
+CHUNK_WITH_PHASES = 8
 
 
 @dataclass(frozen=True)
@@ -48,12 +50,17 @@ class _Job:
         job.solve((dict.fromkeys(job.kernel.parameters, ()), np.empty(0)))
         return job
 
+    def rows_at_once(self, chunk: int) -> int:
+        chunk = whole_number("chunk", chunk, 1, MAX_CHUNK)
+        return chunk if self.kernel.has_series else min(chunk, CHUNK_WITH_PHASES)
+
     def solve(self, chunk: tuple[Mapping[str, Any], Array]) -> Mean:
-        batch = Batch(self.kernel, chunk[0], "nan")
-        found = means.mean(batch, chunk[1], self.of, self.method, self.rtol, quiet=True)
+        batch = batch_of(self.kernel, chunk[0], "nan")
+        found = mean(batch, chunk[1], self.of, self.method, self.rtol, quiet=True)
         reason = found.reason.copy()
         with np.errstate(invalid="ignore", divide="ignore"):
             reached = np.fmax(*(found.error / found.value))
+        reached[np.isinf(found.error).any(axis=0)] = np.inf
         for i in np.flatnonzero(reached > self.rtol):
             reason[i] = f"rtol = {self.rtol:g} was not met: the relative error is {reached[i]:.1e}"
         for j, i in np.argwhere(np.isnan(found.value) & (reason == "")):
@@ -112,7 +119,7 @@ def sweep(
     array([1.4679,    nan])
     """
     job, given = _Job.of_evaluator(evaluator, of, method, rtol), merged(points, {})
-    chunk = whole_number("chunk", chunk, 1, MAX_CHUNK)
+    chunk = job.rows_at_once(chunk)
     if beta is None and ("beta" not in given or "beta" in evaluator.parameters):
         raise InputError("give beta, as a column or as an argument")
     if beta is not None and "beta" in given and "beta" not in evaluator.parameters:
@@ -164,7 +171,7 @@ def sweep_file(
     ``chunk`` are as in ``sweep``.
     """
     job = _Job.of_evaluator(evaluator, of, method, rtol)
-    chunk = whole_number("chunk", chunk, 1, MAX_CHUNK)
+    chunk = job.rows_at_once(chunk)
     check_output(None if output is None else Path(output), Path(source))
     workers = worker_count(executor)
     rows = flagged = 0

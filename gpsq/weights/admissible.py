@@ -1,37 +1,36 @@
-"""The weights that meet targets on the mean delays, or on the overflow probabilities."""
+"""The weights that meet targets on mean delays, on percentiles of delay, or on overflow."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..runtime.arrays import common_shape, real_array, require, whole_array
 from ..runtime.batch import Batch
-from ..runtime.case import Case
-from ..runtime.errors import InputError, warn
+from ..runtime.errors import InputError
 from ..runtime.names import SERVICE_RATES, canonical
+from ..runtime.progress import progress
 from ..runtime.results import Array
-from ..solvers.boundary.distribution import tails
+from ..runtime.series import check_measure
+from .tail_targets import Percentiles, TailTarget, overflow_targets, some_weight
 from .tradeoff import Tradeoff
 
 # Delays that differ by less than this share differ only by rounding.
 EQUAL_DELAYS = 1e-12
 # A target that equals the priority delay must not fail by rounding.
 TARGET_SLACK = 1e-14
-# An edge is found to about the accuracy that the tails allow.
-EDGE_TOLERANCE = 1e-8
-# Added to overflow/target, so that its log stays finite where the tail is zero.
-LOG_FLOOR = 1e-3
-# A target must be this many times its tail's error to be known to 1%.
-TRUSTED_TARGET = 100
 # Rates are proportional to a parameter if halving it halves them, up to rounding.
 PROPORTIONAL = 1e-9
 # Delay targets need only the priority means, so the largest load is cheap to find to 1e-12.
 DELAY_HALVINGS = 40
 # Overflow targets need many solves a step, so their search stops at 1e-5.
 OVERFLOW_HALVINGS = 17
+# Percentiles, and solves with phases, are dearer still: 1e-4.
+DEAR_HALVINGS = 13
+# What a class gets with strict priority, by the target that it answers.
+_BEST = {"delay": "delays", "overflow": "overflow probabilities", "within": "percentiles"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +40,16 @@ class Targets:
     delay: Array | None
     overflow: Array | None
     buffer: Array | None
+    percentile: Array | None
+    within: Array | None
 
 
 @dataclass(frozen=True, eq=False)
 class Admissible:
     """Every beta from ``low`` to ``high`` meets the targets. Both are NaN when none does.
 
-    ``best_delay`` and ``best_overflow`` are what each class gets with strict priority.
+    ``best_delay``, ``best_overflow`` and ``best_percentile`` are what each class gets with strict
+    priority. The last is NaN for a class without such a target.
 
     ``feasible`` is whether any beta does, and ``message`` gives the outcome in words.
     """
@@ -57,6 +59,7 @@ class Admissible:
     feasible: Array
     best_delay: Array | None
     best_overflow: Array | None
+    best_percentile: Array | None
     message: Array
     _batch: Batch = field(repr=False)
     _targets: Targets = field(repr=False)
@@ -85,118 +88,115 @@ def equal_delay(batch: Batch) -> Array:
     return beta.reshape(batch.shape)[()]
 
 
-def admissible(
-    batch: Batch, delay: Any, overflow: Any, buffer: Any, scale: Sequence[str] | None
-) -> Admissible:
-    if (overflow is None) != (buffer is None):
+def admissible(batch: Batch, scale: Sequence[str] | None, **given: Any) -> Admissible:
+    """``given`` holds the fields of Targets, as the user states them."""
+    stated = {name for name, value in given.items() if value is not None}
+    if len(stated & {"overflow", "buffer"}) == 1:
         raise InputError("overflow and buffer go together: P(u_j > buffer[j]) <= overflow[j]")
-    if delay is None and overflow is None:
-        raise InputError("give delay=(d1, d2), or overflow=(p1, p2) with buffer=(k1, k2)")
-    given = {"delay": delay, "overflow": overflow, "buffer": buffer}
+    if len(stated & {"percentile", "within"}) == 1:
+        raise InputError("percentile and within go together: P(delay <= within) >= percentile")
+    if not stated:
+        raise InputError(
+            "give delay=(d1, d2), or overflow=(p1, p2) with buffer=(k1, k2), "
+            "or percentile=q with within=(t1, t2)"
+        )
+    if "within" in stated:
+        check_measure(batch, "delay")
     pairs = {name: _pair(name, value) for name, value in given.items() if value is not None}
     shapes = {f"{name}[{j}]": x.shape for name, pair in pairs.items() for j, x in enumerate(pair)}
     shape = common_shape({"the parameters": batch.shape, **shapes})
     flat = {n: np.array([np.broadcast_to(x, shape).ravel() for x in p]) for n, p in pairs.items()}
-    targets = Targets(*map(flat.get, given))
+    if "within" in flat:
+        flat["within"][np.isinf(flat["percentile"])] = np.inf
+    targets = Targets(**{name: flat.get(name) for name in given})
     batch = _rescaled(batch, shape, (), 1.0, batch.lenient)
-    (low, high), best_delay, best_overflow = _interval(batch, targets)
+    (low, high), best = _interval(batch, targets)
     feasible = low <= high
-    messages = [
-        batch.reasons[i] or _message(low[i], high[i], i, best_delay, best_overflow)
-        for i in range(batch.size)
-    ]
+    messages = [batch.reasons[i] or _message(low[i], high[i], i, best) for i in range(batch.size)]
     low, high = np.where(feasible, [low, high], np.nan)
-    fields = low, high, feasible, best_delay, best_overflow, np.array(messages, dtype=object)
+    fields = low, high, feasible, *map(best.get, _BEST), np.array(messages, dtype=object)
     shaped: list[Any] = [x if x is None else x.reshape(x.shape[:-1] + shape)[()] for x in fields]
     shaped += [batch, targets, scale]
     return Admissible(*shaped)
 
 
 def _pair(name: str, value: Any) -> list[Array]:
+    if name in ("percentile", "within") and not np.iterable(value):
+        value = value, value
     if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
         raise InputError(f"{name} must be a pair, one for each class; None leaves a class free")
     if name == "buffer":
         return [whole_array(name, 0 if x is None else x) for x in value]
     arrays = [real_array(name, np.inf if x is None else x) for x in value]
     for x in arrays:
-        allowed = (x > 0) & ((x <= 1) | np.isinf(x) | (name == "delay"))
-        require(name, x, allowed, "positive" if name == "delay" else "in (0, 1]")
+        if name == "percentile":
+            require(name, x, (x > 0) & ((x < 1) | np.isinf(x)), "in (0, 1), such as 0.99")
+        elif name == "overflow":
+            require(name, x, (x > 0) & ((x <= 1) | np.isinf(x)), "in (0, 1]")
+        else:
+            require(name, x, x > 0, "positive")
     return arrays
 
 
-def _message(low: float, high: float, i: int, delay: Array | None, overflow: Array | None) -> str:
+def _message(low: float, high: float, i: int, best: dict[str, Array]) -> str:
+    # The tails of delays have fewer right digits.
+    first, last = (f"{x:.{4 if 'within' in best else 6}g}" for x in (low, high))
     if low <= high:
-        return f"every beta from {low:.6g} to {high:.6g} meets the targets"
+        return f"every beta from {first} to {last} meets the targets"
     unmet = [str(j) for j, edge in ((1, low), (2, high)) if np.isinf(edge)]
-    cause = f"class 1 needs beta >= {low:.6g} and class 2 needs beta <= {high:.6g}"
+    cause = f"class 1 needs beta >= {first} and class 2 needs beta <= {last}"
     if unmet:
         cause = f"class {' and class '.join(unmet)} would miss even with strict priority"
-    best = [
-        f"{name} of {values[0, i]:.4g} and {values[1, i]:.4g}"
-        for name, values in (("delays", delay), ("overflow probabilities", overflow))
-        if values is not None
-    ]
-    return (
-        f"no beta meets the targets: {cause}. Alone on top, the classes get {', and '.join(best)}"
-    )
+    gets = [f"{_BEST[name]} of {x[0, i]:.4g} and {x[1, i]:.4g}" for name, x in best.items()]
+    alone = ", and ".join(gets).replace("nan", "(no target)" if "within" in best else "nan")
+    return f"no beta meets the targets: {cause}. Alone on top, the classes get {alone}"
 
 
-def _interval(
-    batch: Batch, targets: Targets, invert: bool = True
-) -> tuple[Array, Array | None, Array | None]:
-    """The least beta for class 1 and the greatest for class 2; infinite where there is none."""
-    edges = np.repeat([[0.0], [1.0]], batch.size, axis=1)
-    best_delay = best_overflow = None
-    if targets.delay is not None:
+def _delay_edges(batch: Batch, delay: Array | None, invert: bool) -> tuple[Array, dict[str, Array]]:
+    """Without ``invert`` the edges are fractions of the movable work, which are ordered alike."""
+    edges, best = np.repeat([[0.0], [1.0]], batch.size, axis=1), {}
+    if delay is not None:
         tradeoff = Tradeoff(batch)
-        best_delay = tradeoff.least * (per_work := tradeoff.per_work("delay"))
+        best["delay"] = tradeoff.least * (per_work := tradeoff.per_work("delay"))
         with np.errstate(invalid="ignore", divide="ignore"):
-            slack = targets.delay * (1 + TARGET_SLACK) / per_work - tradeoff.least
+            slack = delay * (1 + TARGET_SLACK) / per_work - tradeoff.least
             room = np.where(slack < 0, -np.inf, np.fmin(slack / tradeoff.width, 1))
         edges = np.array([1 - room[0], room[1]])
         if invert:
             edges = np.array([tradeoff.beta_for(np.arange(batch.size), x)[0] for x in edges])
-    if targets.overflow is not None and targets.buffer is not None:
-        best_overflow = np.full((2, batch.size), np.nan)
-        for index in np.flatnonzero(batch.status == 0).tolist():
-            case = Case(batch, index)
-            for j, tighter in enumerate((max, min)):
-                wanted = targets.buffer[j, index], targets.overflow[j, index]
-                edge, best_overflow[j, index] = _overflow_edge(case, j, *wanted)
-                edges[j, index] = tighter(edges[j, index], edge)
     edges[:, batch.invalid] = np.nan
-    return edges, best_delay, best_overflow
+    return edges, best
 
 
-def _overflow_edge(case: Case, queue: int, buffer: int, target: float) -> tuple[float, float]:
-    """The beta at which one class just meets its target, and its overflow with priority."""
-    from scipy.optimize import brentq
+def _tail_targets(
+    batch: Batch, targets: Targets, index: int, best: dict[str, Array] | None = None
+) -> list[TailTarget]:
+    """One set's targets on tails. What its classes get with priority goes into ``best``."""
+    found = []
+    if targets.overflow is not None and targets.buffer is not None:
+        found = overflow_targets(batch, index, targets.buffer[:, index], targets.overflow[:, index])
+        if best:
+            best["overflow"][:, index] = [x.probability(1.0 - x.queue)[0] for x in found]
+    if targets.percentile is not None and targets.within is not None:
+        delays = Percentiles(batch, index, targets.percentile[:, index], targets.within[:, index])
+        found += delays.targets()
+        if best:
+            best["within"][:, index] = delays.best()
+    return [x for x in found if x.target < 1]
 
-    @cache
-    def overflow(beta: float) -> tuple[float, float]:
-        value, error = tails(case, beta, (queue,))[0].above(np.array(buffer))
-        return float(value), float(error)
 
-    best, worst = 1.0 - queue, float(queue)
-    if overflow(best)[0] > target + overflow(best)[1]:
-        return (-np.inf if queue else np.inf), overflow(best)[0]
-    edge = worst
-    if overflow(best)[0] >= target:
-        edge = best
-    elif overflow(worst)[0] > target:
-        # For one root, find_root's array bookkeeping made admissible() 40% slower than brentq.
-        edge = brentq(
-            lambda beta: np.log((overflow(beta)[0] / target + LOG_FLOOR) / (1 + LOG_FLOOR)),
-            0,
-            1,
-            xtol=EDGE_TOLERANCE,
-        )
-    if target < TRUSTED_TARGET * overflow(edge)[1]:
-        warn(
-            f"class {queue + 1}'s target of {target:g} is near or below the error of its tail, "
-            f"{overflow(edge)[1]:.0e}, so the interval is unreliable"
-        )
-    return edge, overflow(best)[0]
+def _interval(batch: Batch, targets: Targets) -> tuple[Array, dict[str, Array]]:
+    """The least beta for class 1 and the greatest for class 2; infinite where there is none."""
+    edges, best = _delay_edges(batch, targets.delay, invert=True)
+    tails = [name for name in ("overflow", "within") if getattr(targets, name) is not None]
+    best |= {name: np.full((2, batch.size), np.nan) for name in tails}
+    with progress("gpsq: finding the weights", None) as advance:
+        for index in np.flatnonzero(batch.status == 0).tolist() if tails else ():
+            for target in _tail_targets(batch, targets, index, best):
+                tighter = min if target.queue else max
+                edges[target.queue, index] = tighter(edges[target.queue, index], target.edge())
+                advance(1)
+    return edges, best
 
 
 def _rescaled(
@@ -208,7 +208,7 @@ def _rescaled(
         for name in batch.kernel.parameters
     }
     extra = None if values else {"the targets": np.zeros(shape)}
-    return Batch(batch.kernel, values, "nan" if lenient else "raise", extra)
+    return type(batch)(batch.kernel, values, "nan" if lenient else "raise", extra)
 
 
 def _rate_parameters(batch: Batch, chosen: Sequence[str] | None) -> list[str]:
@@ -219,9 +219,17 @@ def _rate_parameters(batch: Batch, chosen: Sequence[str] | None) -> list[str]:
         halved = _rescaled(batch, batch.shape, names, 0.5).rates[:, valid]
         return np.allclose(halved, ratio * batch.rates[:, valid], rtol=PROPORTIONAL, atol=0)
 
+    def is_linear_in(name: str) -> bool:
+        half, quarter = (_rescaled(batch, batch.shape, [name], x).rates for x in (0.5, 0.25))
+        expected = (batch.rates + 2 * quarter)[:, valid]
+        return np.allclose(3 * half[:, valid], expected, rtol=PROPORTIONAL, atol=0)
+
     known = [name for name in batch.kernel.parameters if name not in SERVICE_RATES]
     if chosen is None:
         names = [name for name in known if not rates_match([name], 1)]
+        if not batch.kernel.has_series:
+            # The chances of changing phase move the rates too, but must not grow with the load.
+            names = list(filter(is_linear_in, names))
     else:
         names = [canonical(name) for name in ([chosen] if isinstance(chosen, str) else chosen)]
     if not set(names) <= set(known) or not rates_match(names, 0.5):
@@ -237,13 +245,27 @@ def _max_load(batch: Batch, targets: Targets, scale: Sequence[str] | None) -> Ar
     load = (batch.rates / batch.mu).sum(axis=0)
     load[(batch.status != 0) | (load == 0)] = np.nan
     low, high = np.zeros(batch.size), np.ones(batch.size)
-    only_delay = targets.overflow is None
+    only_delay = targets.overflow is None and targets.within is None
+    halvings = (
+        OVERFLOW_HALVINGS if batch.kernel.has_series and targets.within is None else DEAR_HALVINGS
+    )
+    halvings = DELAY_HALVINGS if only_delay else halvings
+    beta = np.full(batch.size, 0.5)
+    last: dict[int, list[TailTarget]] = {}
     # Not find_root: it needs finite values at both ends, but loads 0 and 1 have none, and an edge
     # is infinite wherever a class misses even with priority. The answer must also be feasible.
-    for _ in range(DELAY_HALVINGS if only_delay else OVERFLOW_HALVINGS):
-        middle = (low + high) / 2
-        trial = _rescaled(batch, batch.shape, names, (middle / load).reshape(batch.shape))
-        edges = _interval(trial, targets, invert=not only_delay)[0]
-        met = edges[0] <= edges[1]
-        low, high = np.where(met, middle, low), np.where(met, high, middle)
+    with progress("gpsq: finding the largest load", halvings, "steps") as advance:
+        for _ in range(halvings):
+            middle = (low + high) / 2
+            trial = _rescaled(batch, batch.shape, names, (middle / load).reshape(batch.shape))
+            edges = _delay_edges(trial, targets.delay, invert=not only_delay)[0]
+            met = edges[0] <= edges[1]
+            for i in () if only_delay else np.flatnonzero(met).tolist():
+                last[i] = _tail_targets(trial, targets, i)
+                met[i], beta[i] = some_weight(last[i], edges[0, i], edges[1, i], beta[i])
+            low, high = np.where(met, middle, low), np.where(met, high, middle)
+            advance(1)
+    for i, tails in last.items():
+        for target in tails:
+            target.report(beta[i], "the largest load")
     return np.where(low > 0, low, np.nan)
