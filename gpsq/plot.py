@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .runtime import series
-from .runtime.errors import Error, InputError, one_of, whole_number
+from .runtime.arrays import real_number, unit_array
+from .runtime.errors import AccuracyWarning, Error, InputError, one_of, whole_number
 from .runtime.pade import REAL_POLE
 from .runtime.results import Array, Estimate
 from .system import Parametrised, System
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     from .companions.correlated.system import CorrelatedSystem
     from .companions.coupled import CoupledProcessors
 
-__all__ = ["best_beta", "bound", "correlated", "cost", "coupled", "mean", "tail"]
+__all__ = ["best_beta", "bound", "correlated", "cost", "coupled", "delay", "mean", "tail"]
 
 _BETA = np.linspace(0, 1, 201)
 _WEIGHT = "β, the weight of queue 1"
@@ -29,6 +31,11 @@ _MEASURES = {"queue": "length", "delay": "delay", "work": "work"}
 MAX_LENGTH = 10**5
 # A probability is drawn if it is this many times its error, and so has a right digit.
 TRUSTED = 10
+# Finer than a line's width. Only solves with phases are dear enough to need it.
+RTOL_WITH_PHASES = 1e-3
+# A plot of delays shows this share of the customers, at this many times.
+SHOWN_DELAYS = 0.999
+DELAY_POINTS = 100
 
 
 def mean(
@@ -49,7 +56,11 @@ def mean(
     of that length, from ``seed``. Returns the axes: ``ax``, or those of a new figure.
     """
     one_of("queue", queue, (1, 2))
-    exact = _single(system).mean(_BETA, of=of).value[queue - 1]
+    batch = _single(system)._batch
+    if len(truncations) or len(approximants):
+        series.require_series(batch, "the series in beta, with its Padé approximant,")
+    options = {} if batch.kernel.has_series else {"rtol": RTOL_WITH_PHASES}
+    exact = system.mean(_BETA, of, "auto", **options).value[queue - 1]
     factor = series.per_customer(system._batch, of)[queue - 1, 0]
     if np.isnan(factor):
         raise InputError(f"class {queue} has no arrivals, and so no delay")
@@ -127,6 +138,29 @@ def tail(system: System, beta: float, ax: Axes | None = None, *, upto: int = 30)
     ax = _axes(ax, "k", "P(queue length > k)")
     for j, values in enumerate(_trusted(found), 1):
         ax.semilogy(k, values, ".-", label=f"queue {j}, β = {beta:g}")
+    return _with_legend(ax)
+
+
+def delay(system: System, beta: Any, ax: Axes | None = None, *, upto: float | None = None) -> Axes:
+    """Plot P(delay > t) for both classes of one ``system``, at the weight ``beta`` or at several.
+
+    t runs to ``upto``, by default the largest 99.9th percentile, or as far as the probabilities
+    can be trusted. Returns the axes: ``ax``, or those of a new figure.
+    """
+    weights, discrete = np.ravel(unit_array("beta", beta)), _single(system)._batch.kernel.discrete
+    if upto is None:
+        ends = system.delay_quantile(weights, SHOWN_DELAYS).value
+        if not np.isfinite(ends).any():
+            raise InputError("no class has a percentile of delay to end the plot at: give upto")
+        upto = float(np.nanmax(ends))
+    t = np.linspace(0, real_number("upto", upto, 0, np.inf), DELAY_POINTS)
+    t = np.unique(t.round()) if discrete else t
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        curves = _trusted(system.delay_tail(weights[:, None], t))  # the rest is not drawn
+    ax = _axes(ax, "t, in slots" if discrete else "t", "P(delay > t)")
+    for i, weight in enumerate(weights):
+        for j in np.flatnonzero(system.rates > 0):
+            ax.semilogy(t, curves[j, i], label=f"class {j + 1}, β = {weight:g}")
     return _with_legend(ax)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from .. import pipeline
 from ..kinds import kind_named
 from ..model.families import FAMILIES, ORDER
-from ..runtime.errors import AccuracyWarning, InputError, suggestion
+from ..runtime.errors import AccuracyWarning, InputError, suggestion, warn
 from ..runtime.names import SERVICE_RATES, canonical
 from ..runtime.results import Array
 from ..runtime.series import MEASURES
@@ -44,6 +44,15 @@ def numbers(name: str, texts: Sequence[str]) -> Array:
         else:
             raise InputError(f"{name} must be a number or START:STOP:COUNT, not {text!r}")
     return np.array(found if len(texts) > 1 or ":" in texts[0] else found[0])
+
+
+def percentiles(texts: Sequence[str]) -> Array:
+    levels = numbers("percentile", [text.strip().removesuffix("%") for text in texts])
+    for level in levels[~((levels > 0) & (levels < 100))]:
+        raise InputError(f"a percentile must be above 0 and below 100, not {level:g}")
+    for level in levels[levels < 1][:1]:
+        warn(f"percentile {level:g} means {level:g}%: for 99%, write 99", UserWarning)
+    return levels
 
 
 def listed(name: str, text: str) -> list[float]:
@@ -108,7 +117,8 @@ def answer(name: str, words: Sequence[str], question: Callable[[Any], Answer]) -
     """
     given = assignments(words)
     model, order = _served_model(name, None)
-    if order and not isinstance(model, str) and set(model.parameters) <= set(SERVICE_RATES):
+    has_series = not isinstance(model, str) and kind_named(model.kind).has_series
+    if order and has_series and set(model.parameters) <= set(SERVICE_RATES):
         strict = warnings.catch_warnings(action="error", category=AccuracyWarning)
         with suppress(AccuracyWarning), strict:
             return question(_evaluator(model, 0)(given))

@@ -5,7 +5,6 @@ from operator import methodcaller
 import click
 import numpy as np
 
-from ..runtime.errors import InputError
 from ..system import System
 from . import options
 from .options import numbers, system_of
@@ -118,9 +117,7 @@ def simulate(
 ) -> None:
     """Simulated means, with 95% half-widths."""
     weights = numbers("beta", beta)
-    levels = np.atleast_1d(numbers("percentile", percentiles) if percentiles else [])
-    for level in levels[~((levels > 0) & (levels < 100))]:
-        raise InputError(f"a percentile must be above 0 and below 100, not {level:g}")
+    levels = np.atleast_1d(options.percentiles(percentiles) if percentiles else [])
     system = system_of(model, parameters)
     found = system.simulate(weights, slots, seed, of=of, percentiles=levels / 100)
     fields = {"beta": weights, "quantity": of, "value": found.value, "error": found.error}

@@ -80,8 +80,16 @@ def optimize(
 @click.option("--overflow", type=options.PAIR, help="Largest overflow probabilities.")
 @click.option("--buffer", type=(int, int), help="Buffer sizes, for --overflow.")
 @click.option(
+    "--percentile",
+    multiple=True,
+    metavar="P",
+    help="A percentile of the delay, such as 99, for --within. Give it twice for a pair.",
+)
+@click.option("--within", type=options.PAIR, help="Largest percentiles; inf leaves a class free.")
+@click.option(
     "--scale", multiple=True, metavar="NAME", help="A parameter that grows with the load."
 )
+@click.option("--max-load", is_flag=True, help="Find the largest load for percentiles too. Slow.")
 @options.as_json
 def admissible(
     model: str,
@@ -89,29 +97,42 @@ def admissible(
     delay: tuple[float, float] | None,
     overflow: tuple[float, float] | None,
     buffer: tuple[int, int] | None,
+    percentile: Words,
+    within: tuple[float, float] | None,
     scale: Words,
+    max_load: bool,
     as_json: bool,
 ) -> None:
     """The weights that meet targets on delay or overflow."""
     system = system_of(model, parameters)
-    found = system.admissible(delay, overflow=overflow, buffer=buffer, scale=scale or None)
+    found = system.admissible(
+        delay,
+        overflow=overflow,
+        buffer=buffer,
+        percentile=options.percentiles(percentile) / 100 if percentile else None,
+        within=within,
+        scale=scale or None,
+    )
+    if not as_json:
+        click.echo(found.message)  # the largest load may take much longer
+    load, limit = np.array(np.nan), "add --max-load to find it"
     try:
-        load = found.max_load
-        limit = "none" if np.isnan(load) else f"{load:.4f}"
+        if max_load or scale or not percentile:
+            load = found.max_load
+            limit = "none" if np.isnan(load) else f"{load:.4f}"
     except InputError:
         if scale:
             raise
-        load, limit = np.nan, "unknown"
+        limit = "unknown"
         if system.parameters.keys() - SERVICE_RATES:
             limit += "; name the parameters that grow with the load by --scale"
     if as_json:
-        names = ("low", "high", "feasible", "best_delay", "best_overflow", "message", "equal_delay")
+        names: Words = ("low", "high", "feasible", "best_delay", "best_overflow", "best_percentile")
+        names += ("message", "equal_delay")
         print_json({name: getattr(found, name) for name in names} | {"max_load": load})
         return
     equal = "none" if np.isnan(found.equal_delay) else f"{found.equal_delay:.6g}"
-    click.echo(
-        f"{found.message}\nbeta for equal delays: {equal}\nlargest load for these targets: {limit}"
-    )
+    click.echo(f"beta for equal delays: {equal}\nlargest load for these targets: {limit}")
 
 
 def _degrees(text: str) -> tuple[int, int]:
@@ -126,7 +147,7 @@ def _degrees(text: str) -> tuple[int, int]:
 @click.option("-o", "--output", type=options.PATH, required=True, help="A PNG, SVG or PDF file.")
 @click.option(
     "--kind",
-    type=click.Choice(["mean", "cost", "best-beta", "tail"]),
+    type=click.Choice(["mean", "cost", "best-beta", "tail", "delay"]),
     default="mean",
     show_default=True,
 )
@@ -142,9 +163,15 @@ def _degrees(text: str) -> tuple[int, int]:
 @_cost
 @_gamma
 @click.option(
-    "--beta", type=options.NUMBER, default=0.5, show_default=True, help="For tail: the weight."
+    "--beta",
+    type=options.NUMBER,
+    default=0.5,
+    show_default=True,
+    help="For tail and delay: the weight.",
 )
-@click.option("--upto", default=30, show_default=True, help="For tail: the largest k.")
+@click.option(
+    "--upto", type=int, help="For tail: the largest k, by default 30. For delay: the largest t."
+)
 def plot(
     model: str,
     parameters: Words,
@@ -158,7 +185,7 @@ def plot(
     cost: Words,
     gamma: Words,
     beta: float,
-    upto: int,
+    upto: int | None,
 ) -> None:
     """Draw the mean, the cost, the best weight or the tails."""
     from .. import plot as plots
@@ -170,7 +197,8 @@ def plot(
         ),
         "cost": lambda: plots.cost(system, _costs(cost), numbers("gamma", gamma)),
         "best-beta": lambda: plots.best_beta(system, _costs(cost)),
-        "tail": lambda: plots.tail(system, beta, upto=upto),
+        "tail": lambda: plots.tail(system, beta, upto=30 if upto is None else upto),
+        "delay": lambda: plots.delay(system, beta, upto=upto),
     }
     save_picture(output, drawings[kind])
 
