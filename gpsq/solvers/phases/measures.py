@@ -110,7 +110,10 @@ def _around(chain: Chain, boundary: Boundary, direction: Array, order: int) -> t
     served = boundary.beta * sigma[0] + (1 - boundary.beta) * sigma[1]
     side = served[:, None] * boundary.empty[:, None]
     side = side - (sigma[0] - sigma[1])[:, None] * (first - second)
-    values = chain.pgf_less_one(chain.joint_arrivals(0, w[0], w[1]), served, side)
+    try:
+        values = chain.pgf_less_one(chain.joint_arrivals(0, w[0], w[1]), served, side)
+    except np.linalg.LinAlgError:  # along a class that has neither traffic nor a share
+        values = np.full(side.shape[:2], np.nan)
     terms = (np.vander(turns.conj(), POINTS, increasing=True).T @ values.T).real / POINTS
     # The last terms hold only rounding, and what aliasing there is.
     noise = NOISE * np.abs(terms[-POINTS // 3 :, 0]).max() + ROUNDING
