@@ -83,9 +83,9 @@ def draw(rng: np.random.Generator, model: int) -> tuple[list[Source], Array, flo
         weights *= np.where(sizes > 0, presence, 1).prod(axis=1)
         if shape.phases > 1 and rng.random() < 0.5:
             weights[rng.integers(shape.phases)] = 0
-        sources.append(
-            Source(shape.batches, weights, _moves(rng, shape.phases, slow), shape.poisson)
-        )
+        # Two periodic sources would together have two closed sets.
+        moves = _moves(rng, shape.phases, slow) * (0.9 if sources else 1)
+        sources.append(Source(shape.batches, weights, moves, shape.poisson))
         loads = weights @ sizes @ (1 / mu)
         peak, mean = peak + loads.max(), mean + bursts_truth.shares(sources[-1].generator) @ loads
     load = 10 ** rng.uniform(-4, -1) if rng.random() < 0.1 else rng.uniform(0.2, 0.8)
