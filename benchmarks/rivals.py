@@ -29,20 +29,13 @@ def sparse_chain(lam1: float, lam2: float, beta: float, rows: int, columns: int)
     return _both(lam1, lam2, rest @ u2[1:] / (1 + rest.sum()))
 
 
-def matrix_geometric(lam1: float, lam2: float, beta: float, phases: int) -> Array:
-    """Levels are queue 1 and phases are queue 2. Cyclic reduction, with a shift, finds G."""
-    eye, ones = np.eye(phases), np.ones(phases)
-
-    def within_level(service: float, leaving: Array | float) -> Array:
-        moves = lam2 * np.eye(phases, k=1) + service * np.eye(phases, k=-1)
-        return moves - np.diag(moves.sum(axis=1) + leaving)
-
-    falls = np.append(1, np.full(phases - 1, beta))
-    local = within_level(1 - beta, lam1 + falls)
+def cyclic_reduction(falls: Array, local: Array, ups: Array) -> Array:
+    """The G of a QBD whose level falls and rises at these rates, with no change of phase."""
+    phases = len(local)
     # Moving G's eigenvalue 1 to 0 saves iterations.
-    shift = np.outer(ones, eye[0])
+    shift = np.outer(np.ones(phases), np.eye(phases)[0])
     first_down = down = np.diag(falls) - falls[:, None] * shift
-    up, middle = lam1 * eye, local + lam1 * shift
+    up, middle = np.diag(ups), local + ups[:, None] * shift
     top = middle.copy()
     while True:
         solved = lu_solve(
@@ -54,7 +47,20 @@ def matrix_geometric(lam1: float, lam2: float, beta: float, phases: int) -> Arra
             break
         middle = middle - after_up[:, :phases] - after_down[:, phases:]
         down, up = -after_down[:, :phases], -after_up[:, phases:]
-    g = shift - solve(top, first_down, check_finite=False)
+    return np.asarray(shift - solve(top, first_down, check_finite=False))
+
+
+def matrix_geometric(lam1: float, lam2: float, beta: float, phases: int) -> Array:
+    """Levels are queue 1 and phases are queue 2. Cyclic reduction, with a shift, finds G."""
+    eye = np.eye(phases)
+
+    def within_level(service: float, leaving: Array | float) -> Array:
+        moves = lam2 * np.eye(phases, k=1) + service * np.eye(phases, k=-1)
+        return moves - np.diag(moves.sum(axis=1) + leaving)
+
+    falls = np.append(1, np.full(phases - 1, beta))
+    local = within_level(1 - beta, lam1 + falls)
+    g = cyclic_reduction(falls, local, np.full(phases, lam1))
     boundary = within_level(1, lam1) + lam1 * g
     boundary[:, 0] = 1
     empty = solve(boundary.T, eye[0], check_finite=False)
