@@ -1,5 +1,5 @@
 # cython: language_level=3, auto_pickle=False, boundscheck=False, wraparound=False
-"""Back substitution along a queue's basis. In NumPy the calls would cost ten times the arithmetic."""
+"""Back substitutions. In NumPy the calls would cost ten times the arithmetic."""
 
 import numpy as np
 
@@ -43,3 +43,47 @@ def sweep(
             for i in range(n):
                 state[k, i] = dot(&inverses[which[k], i, 0], right, n)
                 w[i] = c[k] * state[k, i] - a[k] * w[i]
+
+
+cdef void descend(
+    const double *triangles, const Py_ssize_t *sizes, Py_ssize_t axes, Py_ssize_t count,
+    double real, double imag, double *x, double *y,
+) noexcept nogil:
+    # x + iy is the tensor. Each triangle is its transpose's real part, then the imaginary one.
+    cdef Py_ssize_t n = sizes[0], slab = count // n, i, j, k
+    cdef const double *re
+    cdef const double *im
+    cdef double a, b, u, v
+    for i in range(n - 1, -1, -1):
+        re = triangles + i * n
+        im = re + n * n
+        a, b = real + re[i], imag + im[i]
+        if axes == 1:
+            u = (x[i] * a + y[i] * b) / (a * a + b * b)
+            v = (y[i] * a - x[i] * b) / (a * a + b * b)
+            x[i], y[i] = u, v
+            for j in range(i):
+                x[j] -= re[j] * u - im[j] * v
+                y[j] -= re[j] * v + im[j] * u
+            continue
+        descend(triangles + 2 * n * n, sizes + 1, axes - 1, slab, a, b, x + i * slab, y + i * slab)
+        for j in range(i):
+            a, b = re[j], im[j]
+            for k in range(slab):
+                u, v = x[i * slab + k], y[i * slab + k]
+                x[j * slab + k] -= a * u - b * v
+                y[j * slab + k] -= a * v + b * u
+
+
+def kronecker_sum(
+    const double[::1] triangles, const Py_ssize_t[::1] sizes, double shift, double[:, ::1] parts
+):
+    """Solve with ``shift`` plus a Kronecker sum of complex upper triangles, in place.
+
+    ``parts`` holds the flat tensor's real and imaginary parts.
+    """
+    with nogil:
+        descend(
+            &triangles[0], &sizes[0], sizes.shape[0], parts.shape[1], shift, 0,
+            &parts[0, 0], &parts[1, 0],
+        )

@@ -89,10 +89,20 @@ class Chain:
                 change += dense([{2 * j: basis.departure}], shape, dims) * rates[j]
         return rates[queue], change
 
+    def moves(self, index: int) -> Terms:
+        """The change of one source's phases, without its arrivals."""
+        generator = self.traffic.sources[index].generator
+        return self._on_phases(index, generator.T) if len(generator) > 1 else []
+
+    def marginal_change(self, law: Law, queue: int) -> Terms:
+        """What a law does to one queue, seen alone."""
+        alone = law.marginal([queue], self.discrete)
+        return [] if alone is None else self._law_change(Law((queue,), alone.masses))
+
     def source_change(self, index: int, without: int | None = None) -> Terms:
         """One source's arrivals and moves. Class ``without`` gets none of its customers."""
         source = self.traffic.sources[index]
-        terms = self._on_phases(index, source.generator.T) if len(source.phases) > 1 else []
+        terms = self.moves(index)
         for phase, laws in enumerate(source.phases):
             change: Terms = []
             so_far: Terms = [{}]

@@ -19,17 +19,28 @@ from .tagged import Tagged, block_size
 RTOL, SMALLEST = 1e-3, 1e-4
 # A percentile is resolved if its probability is known to this share.
 RESOLVED = 0.1
-# The error does not fall at every level, so the last curve is compared with two before it. These
-# are the weights of its distances from them.
-WEIGHTS = (0.25, 2.0)
+# The error does not fall at every level, so the last of this many curves is compared with the rest.
+COMPARED = 3
+# Its error is its distance from the one before, up to SLOW times more where the distances shrink
+# slowly, and a share of its distance from the first in case the last two agree by chance.
+SLOW, BY_CHANCE = 8.0, 0.005
+# The search ends after this many levels in a row that bring nothing.
+PATIENCE = 3
 # Rounding leaves about this much in every curve, and alike at all levels.
 NOISE = 1e-11
 # Curves are compared at this many times for each doubling of t.
 PROBES_AN_OCTAVE = 6
 # Levels below 0 serve when the usual first ones are too large.
-LOWEST_LEVEL, HIGHEST_LEVEL = -4, 11
+LOWEST_LEVEL, HIGHEST_LEVEL = -4, 14
 # Limits on one level: about ten seconds, 250 MB for an array of blocks, and a queue's functions.
 MOST_WORK, MOST_ENTRIES, MOST_FUNCTIONS = 4e11, 3e7, 700
+# Past this much work for elimination, GMRES is tried first. It takes no more than the steps that
+# elimination would cost, or than MOST_STEPS. A step is worth STEP_WORK for each entry and function.
+QUICK_WORK, MOST_STEPS, STEP_WORK = 5e9, 600, 100
+# It seldom ends in fewer steps than this.
+FEW_STEPS = 100
+# GMRES aims at the first residual, and has failed above the second.
+RESIDUAL, FAILED = 1e-11, 1e-9
 # Times are evaluated in runs of this many, which bounds the memory.
 RUN = 4096
 
@@ -78,7 +89,7 @@ class Delays:
             felt = tuple(j for j, tier in enumerate(tiers) if tier <= tiers[queue] and rates[j] > 0)
             if felt not in self._systems:
                 schedule = Schedule(tuple(weights[j] for j in felt), tuple(tiers[j] for j in felt))
-                self._systems[felt] = _Levels(self._traffic.of_classes(felt), schedule)
+                self._systems[felt] = _Levels(self._traffic.of_classes(felt), schedule, self._pulse)
             self._classes[queue] = _ClassDelay(self._systems[felt], felt.index(queue), self._pulse)
         return self._classes[queue]
 
@@ -93,14 +104,15 @@ class _Curve(NamedTuple):
 class _Levels:
     """One system on ever larger bases. Its classes share the stationary solutions."""
 
-    def __init__(self, traffic: Traffic, schedule: Schedule) -> None:
-        self.traffic, self._schedule = traffic, schedule
+    def __init__(self, traffic: Traffic, schedule: Schedule, pulse: Callable[[], object]) -> None:
+        self.traffic, self._schedule, self._pulse = traffic, schedule, pulse
+        self._iterates = True
         self._scales = scales(traffic, schedule)
         self._solved: dict[int, tuple[Chain, Array]] = {}
 
     def curves(self, queue: int) -> Iterator[_Curve]:
         first = 0
-        while first > LOWEST_LEVEL and not self._affordable(first + len(WEIGHTS), queue):
+        while first > LOWEST_LEVEL and not self._affordable(first + COMPARED - 1, queue):
             first -= 1
         for level in range(first, HIGHEST_LEVEL + 1):
             if not self._affordable(level, queue):
@@ -118,19 +130,43 @@ class _Levels:
         sizes = [len(gaps) for gaps in self._gaps(level)]
         shape = shape_of(self.traffic, sizes)
         block = block_size(shape, queue)
-        entries = max(prod(shape) ** 2 / max(sizes), sizes[queue] * block**2)
         # The tagged chain inverts each block about ten times.
-        operations = max(work(shape), 20.0 * sizes[queue] * block**3)
-        return operations <= MOST_WORK and entries <= MOST_ENTRIES and max(sizes) <= MOST_FUNCTIONS
+        tagged = 20.0 * sizes[queue] * block**3 <= MOST_WORK
+        tagged &= sizes[queue] * block**2 <= MOST_ENTRIES and max(sizes) <= MOST_FUNCTIONS
+        iterates = self._iterates and _step_work(shape) * MOST_STEPS <= 4 * MOST_WORK
+        return tagged and (level in self._solved or iterates or _can_eliminate(shape))
+
+    def _stationary(self, chain: Chain) -> Array:
+        direct = _can_eliminate(chain.shape)
+        steps = min(MOST_STEPS, int(work(chain.shape) / _step_work(chain.shape)))
+        if not direct or (self._iterates and work(chain.shape) > QUICK_WORK and steps > FEW_STEPS):
+            from .iteration import iterate
+
+            found, residual = iterate(chain, RESIDUAL, steps if direct else MOST_STEPS, self._pulse)
+            if residual <= FAILED:
+                return found
+            if not direct:
+                self._iterates = False
+                raise ArithmeticError("GMRES did not converge")
+        return eliminate(chain, self._pulse)
 
     def _curve(self, level: int, queue: int) -> _Curve:
         if level not in self._solved:
             chain = Chain(self.traffic, self._schedule, self._gaps(level))
-            self._solved[level] = chain, eliminate(chain)
+            self._solved[level] = chain, self._stationary(chain)
         chain, stationary = self._solved[level]
         survival = Survival(Tagged(chain, queue, stationary))
         little = chain.weights(length_of=queue) @ stationary.ravel() / self.traffic.rates[queue]
         return _Curve(survival, abs(survival.mean / little - 1))
+
+
+def _can_eliminate(shape: tuple[int, ...]) -> bool:
+    return work(shape) <= MOST_WORK and prod(shape) ** 2 / max(shape[:-1:2]) <= MOST_ENTRIES
+
+
+def _step_work(shape: tuple[int, ...]) -> float:
+    axes = sum(p * m for p, m in zip(shape[:-1:2], shape[1::2], strict=True))
+    return STEP_WORK * prod(shape) * (axes + shape[-1] ** 2)
 
 
 class _ClassDelay:
@@ -138,9 +174,11 @@ class _ClassDelay:
 
     def __init__(self, levels: _Levels, queue: int, pulse: Callable[[], object]) -> None:
         self._doubt, self._pulse = levels.traffic.doubt, pulse
+        self._discrete = levels.traffic.discrete
         self._curves = levels.curves(queue)
         self._last: list[_Curve] = []
         self._best: Survival | None = None
+        self._stalls = 0
         self._probes, self._values, self._errors = np.zeros(1), np.ones(1), np.ones(1)
 
     def tail(self, t: Array) -> Array:
@@ -152,9 +190,18 @@ class _ClassDelay:
 
     def quantile(self, q: Array) -> Array:
         p = 1 - q
-        curve = self._refined(min(SMALLEST, max(p.min(), NOISE / RTOL) * RESOLVED / RTOL))
+        least = float(p.min())
+        if least > SMALLEST:
+            found = self._first_below(p, least)
+            # A whole number of slots should be sure, if a tail's accuracy can make it so.
+            if not (self._discrete and found[1].any()):
+                return found
+        return self._first_below(p, min(SMALLEST, max(least, NOISE / RTOL) * RESOLVED / RTOL))
+
+    def _first_below(self, p: Array, smallest: float) -> Array:
+        curve = self._refined(smallest)
         if curve is None:
-            return np.array([np.full(len(q), np.nan), np.full(len(q), np.inf)])
+            return np.array([np.full(len(p), np.nan), np.full(len(p), np.inf)])
         # The error at the last probe that is surely too early holds from there on.
         surely = np.minimum.accumulate(self._values - self._errors - self._rounding(self._values))
         before = np.maximum(np.searchsorted(-surely, -p) - 1, 0)
@@ -177,13 +224,13 @@ class _ClassDelay:
         return float((2 * errors / allowed(values, smallest)).max())
 
     def _refined(self, smallest: float) -> Survival | None:
-        while self._miss(self._values, self._errors, smallest) > 1:
+        while self._stalls < PATIENCE and self._miss(self._values, self._errors, smallest) > 1:
             curve = next(self._curves, None)
             if curve is None:
                 break
             self._pulse()
-            self._last = [*self._last[-len(WEIGHTS) :], curve]
-            if len(self._last) > len(WEIGHTS):
+            self._last = [*self._last[1 - COMPARED :], curve]
+            if len(self._last) == COMPARED:
                 self._compare(smallest)
         return self._best
 
@@ -197,12 +244,16 @@ class _ClassDelay:
         else:
             probes = np.append(0, probes)
         *older, values = (_in_runs(curve.survival.at, probes) for curve in self._last)
-        errors = np.array(WEIGHTS) @ np.abs(older - values) + mismatch * values
         # Curves cross, so each probe takes the largest gap from the one before it onward.
+        far, near = np.maximum.accumulate(np.abs(older - values)[:, ::-1], axis=1)[:, ::-1]
+        slowness = near / np.maximum(np.maximum(far, near), NOISE)
+        errors = near * (1 + SLOW * slowness) + BY_CHANCE * far + mismatch * values
         errors = np.maximum.accumulate(errors[::-1])[::-1]
         errors = np.append(errors[0], errors[:-1]) + newest.error + NOISE
         miss = self._miss(values, errors, smallest)
+        self._stalls += self._best is not None
         if miss < self._miss(self._values, self._errors, smallest):
+            self._stalls = 0
             self._best, self._probes, self._values, self._errors = newest, probes, values, errors
 
 

@@ -5,11 +5,10 @@ with x_k = (u_k + a_k u_{k+1})/c_k. So the balance equations are a block Hessenb
 block of u is a matrix times the next. With p functions and blocks of N, that costs p²N³.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from math import prod
 
 import numpy as np
-from scipy.linalg import qr
 
 from ...runtime.results import Array
 from .basis import MATCHED
@@ -30,7 +29,7 @@ def work(shape: Sequence[int]) -> float:
     return longest**2 * (prod(shape) / longest) ** 3
 
 
-def eliminate(chain: Chain) -> Array:
+def eliminate(chain: Chain, pulse: Callable[[], object]) -> Array:
     queue = int(np.argmax(chain.shape[:-1:2]))
     basis, size = chain.bases[queue], chain.shape[2 * queue]
     rest = [dim for dim in range(len(chain.shape)) if dim != 2 * queue]
@@ -45,6 +44,7 @@ def eliminate(chain: Chain) -> Array:
     inner, outer = chain.weights(rest), basis.mass @ unknowns
     current, mass, links = column(0, 0), outer[0] * inner, []
     for k in range(size - MATCHED):
+        pulse()
         pivot, following = current[:block], column(k + 1, k)
         pivot.flat[:: block + 1] -= NUDGE * np.abs(pivot).max() + np.finfo(float).tiny ** 0.25
         links.append(np.linalg.solve(pivot, -following[:block]))
@@ -95,6 +95,8 @@ def _shortened(small: Array, large: Iterable[Array]) -> Split:
     """The same sum in fewer terms. The ``large`` matrices are never all held at once."""
     if len(small) <= FEW_TERMS:
         return small, np.array(list(large))
+    from scipy.linalg import qr
+
     flat = small.reshape(len(small), -1)
     norms = np.linalg.norm(flat, axis=1) + np.finfo(float).tiny
     # Pivoting picks a subset of the terms, which keeps their zeros and their small entries.

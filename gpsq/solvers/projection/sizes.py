@@ -11,9 +11,11 @@ from ...runtime.traffic import Law, Traffic
 from .basis import MATCHED
 
 # Poles lie between these distances from z = 1, and nearer if the queue's singularity does.
-FARTHEST, NEAREST_AT_MOST = 3.0, 0.4
+FARTHEST, NEAREST_AT_MOST = 10.0, 0.4
+# The nearest pole's distance, as a share of the singularity's.
+INSIDE = 0.7
 # Poles for each factor of e in distance at level 0, and the factor from level to level.
-DENSITY, GROWTH = 2.5, 1.25
+DENSITY, GROWTH = 3.0, 1.2
 # Decay rates are sought on this grid, as shares of the service rate. The poles need no more digits.
 DECAYS = 0.9 * 1.5 ** -np.arange(68.0)
 # A batch size is *sharp* if its mass stands out from its neighbours' by this share, and it brings
@@ -34,8 +36,8 @@ class Scale(NamedTuple):
 
     def gaps(self, level: int) -> Array:
         growth = GROWTH**level
-        nearest = min(self.distance / 2, NEAREST_AT_MOST)
-        count = max(ceil(DENSITY * growth * (1 + log(FARTHEST / nearest))), MATCHED)
+        nearest = min(self.distance * INSIDE, NEAREST_AT_MOST)
+        count = max(ceil(DENSITY * growth * log(FARTHEST / nearest)), MATCHED)
         distances = FARTHEST * (nearest / FARTHEST) ** (np.arange(count) / (count - 1))
         # A gap of 1 is a plain power of z. Equal smaller gaps spread over more lengths.
         span = max(level, 0) + (ceil(self.batch * growth) if self.batch > SMALL_BATCH else 0)

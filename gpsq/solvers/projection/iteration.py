@@ -1,0 +1,128 @@
+"""The stationary tensor by GMRES, for tensors too large to eliminate.
+
+The preconditioner is the inverse for independent queues, each with a fixed share of the server.
+That is a Kronecker sum. It is inverted by Schur forms: eigenvectors are far too ill-conditioned.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import numpy as np
+from scipy.linalg import schur
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from ...runtime.results import Array
+from ._sweep import kronecker_sum
+from .chain import Chain
+from .kronecker import Terms, along, apply, dense
+
+# The preconditioner is singular. It is shifted by this share of its slowest decay.
+SHIFT = 0.1
+# GMRES restarts when its vectors fill this many bytes, or after this many.
+KRYLOV_BYTES, MOST_VECTORS = 4e8, 300
+
+
+class KroneckerSum:
+    """The sum of one matrix for each axis."""
+
+    def __init__(self, matrices: Sequence[Array]) -> None:
+        forms = [schur(matrix, output="complex", check_finite=False) for matrix in matrices]
+        self.sizes = np.array([len(matrix) for matrix in matrices], np.intp)
+        self.eigenvalues = [triangle.diagonal() for triangle, _ in forms]
+        self._triangles = np.concatenate([np.ravel([t.T.real, t.T.imag]) for t, _ in forms])
+        self._back = [unitary for _, unitary in forms]
+        self._forth = [unitary.conj().T for unitary in self._back]
+
+    def solve(self, shift: float, right: Array) -> Array:
+        """The x with (sum - ``shift``) x = ``right``, for flat tensors."""
+        x = right.reshape(self.sizes)
+        for axis, matrix in enumerate(self._forth):
+            x = along(matrix, x, axis)
+        parts = np.array([x.real.ravel(), x.imag.ravel()])
+        kronecker_sum(self._triangles, self.sizes, -shift, parts)
+        x = (parts[0] + 1j * parts[1]).reshape(self.sizes)
+        for axis, matrix in enumerate(self._back):
+            x = along(matrix, x, axis)
+        return x.real.ravel()
+
+
+def iterate(
+    chain: Chain, tolerance: float, most_steps: int, pulse: Callable[[], object]
+) -> tuple[Array, float]:
+    """The tensor, and its preconditioned residual relative to the first guess."""
+    n, shape = chain.traffic.classes, chain.shape
+    axes = [(2 * j, 2 * j + 1) for j in range(n)] + [(2 * n,)]
+    own = [_together(chain, chain.arrivals, dims, dims[-1]) for dims in axes[:-1]]
+    shared = [x for x, home in zip(chain.arrivals, chain.homes, strict=True) if home == 2 * n]
+    merged = [len(matrix) for matrix in own] + [shape[-1]]
+
+    def change(flat: Array) -> Array:
+        x = flat.reshape(shape)
+        total = chain.served(x)
+        for terms in shared:
+            total += apply(terms, x + total if chain.discrete else x)
+        x, total = x.reshape(merged), total.reshape(merged)
+        for j, matrix in enumerate(own):
+            total += along(matrix, x + total if chain.discrete else x, j)
+        return total.ravel()
+
+    matrices = [_alone(chain, j, own[j]) for j in range(n)]
+    if shape[-1] > 1:
+        moves = [chain.moves(i) for i in range(len(chain.homes))]
+        matrices.append(_together(chain, moves, axes[-1], 2 * n))
+    independent = KroneckerSum(matrices)
+    shift = SHIFT * min(np.sort(np.abs(values))[1] for values in independent.eigenvalues)
+    parts = (_stationary(m, chain.weights(dims)) for m, dims in zip(matrices, axes, strict=False))
+    guess, weights = reduce(np.multiply.outer, parts).ravel(), chain.weights()
+
+    def preconditioned(flat: Array) -> Array:
+        pulse()
+        correction = independent.solve(shift, change(flat))
+        return np.asarray(correction - guess * (weights @ correction))
+
+    restart = int(min(MOST_VECTORS, most_steps, KRYLOV_BYTES / guess.nbytes))
+    scale = float(np.linalg.norm(guess))
+    correction, _ = gmres(
+        LinearOperator((guess.size,) * 2, preconditioned, dtype=float),
+        -preconditioned(guess),
+        rtol=0,
+        atol=tolerance * scale,
+        restart=restart,
+        maxiter=most_steps // restart,
+    )
+    x = guess + correction
+    return x.reshape(shape), float(np.linalg.norm(preconditioned(x))) / scale
+
+
+def _together(chain: Chain, changes: Sequence[Terms], dims: Sequence[int], home: int) -> Array:
+    """The matrix of the ``changes`` of all sources whose phases are at ``home``."""
+    total = dense([], chain.shape, dims)
+    for terms in (x for x, dim in zip(changes, chain.homes, strict=True) if dim == home):
+        change = dense(terms, chain.shape, dims)
+        total += change + change @ total if chain.discrete else change
+    return total
+
+
+def _alone(chain: Chain, queue: int, own: Array) -> Array:
+    """The class's change on a fixed share, with the shared sources' phases averaged out."""
+    traffic, basis, dims = chain.traffic, chain.bases[queue], (2 * queue, 2 * queue + 1)
+    guaranteed = chain.schedule.shares(np.ones(traffic.classes, bool))[queue]
+    share = max(guaranteed, traffic.rho[queue] + 1 - traffic.rho.sum())
+    total = dense([{2 * queue: share * traffic.mu[queue] * basis.departure}], chain.shape, dims)
+    changes = [own]
+    for source in (s for s in traffic.sources if len(s.classes) > 1):
+        terms = [
+            {2 * queue: weight * term[2 * queue]}
+            for weight, laws in zip(source.stationary, source.phases, strict=True)
+            for law in laws
+            for term in chain.marginal_change(law, queue)
+        ]
+        changes.append(dense(terms, chain.shape, dims))
+    for change in changes:
+        total += change + change @ total if chain.discrete else change
+    return total
+
+
+def _stationary(change: Array, weights: Array) -> Array:
+    border = weights * np.abs(change).max() / (weights @ weights)
+    return np.linalg.solve(change + np.outer(border, weights), border)
