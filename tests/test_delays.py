@@ -82,7 +82,7 @@ SHAPES = {
     "fixed batches": ([table((8, 0, 0.005), (0, 1, 0.3))], [[1]], (1, 1), True),
     "periodic": ([table((2, 0, 0.4)), table((0, 2, 0.4)), table((1, 1, 0.1))], CYCLE, (1, 1), True),
     "never queues": ([table((1, 0, 1)), table((0, 1, 1)), table()], CYCLE, (1, 1), True),
-    "unequal rates": ([table((2, 1, 0.1), (1, 0, 0.8))], [[0]], (5, 0.4), False),
+    "unequal rates": ([table((2, 1, 0.1), (1, 0, 0.3))], [[0]], (4, 0.9), False),
 }
 
 
@@ -161,7 +161,7 @@ def test_a_percentile_out_of_reach_warns():
 
 def test_a_basis_that_cannot_grow_warns_with_an_honest_error(monkeypatch):
     system = gpsq.load("continuous")(lam1=0.6, lam2=0.35)
-    monkeypatch.setattr(projection, "MOST_FUNCTIONS", 16)
+    monkeypatch.setattr(projection, "MOST_FUNCTIONS", 21)
     with pytest.warns(gpsq.AccuracyWarning, match="delay tails"):
         found = system.delay_tail(0.5, CASES[0]["t"])
     assert np.all(np.abs(found.value - CASES[0]["delay_tail"]) <= found.error)

@@ -19,6 +19,8 @@ from .tagged import Tagged, block_size
 RTOL, SMALLEST = 1e-3, 1e-4
 # A percentile is resolved if its probability is known to this share.
 RESOLVED = 0.1
+# Larger bases cannot resolve a rarer event than this: the expansion in time sets the error.
+RAREST = 1e-7
 # The error does not fall at every level, so the last of this many curves is compared with the rest.
 COMPARED = 3
 # Its error is its distance from the one before, up to SLOW times more where the distances shrink
@@ -156,8 +158,10 @@ class _Levels:
             self._solved[level] = chain, self._stationary(chain)
         chain, stationary = self._solved[level]
         survival = Survival(Tagged(chain, queue, stationary))
-        little = chain.weights(length_of=queue) @ stationary.ravel() / self.traffic.rates[queue]
-        return _Curve(survival, abs(survival.mean / little - 1))
+        weights, little = chain.weights(length_of=queue), survival.mean * self.traffic.rates[queue]
+        # The mean of a queue that is nearly always empty drowns in rounding. Its delay does not.
+        gap = abs(weights @ stationary.ravel() - little) - NOISE * weights.max()
+        return _Curve(survival, max(gap, 0) / little)
 
 
 def _can_eliminate(shape: tuple[int, ...]) -> bool:
@@ -196,7 +200,7 @@ class _ClassDelay:
             # A whole number of slots should be sure, if a tail's accuracy can make it so.
             if not (self._discrete and found[1].any()):
                 return found
-        return self._first_below(p, min(SMALLEST, max(least, NOISE / RTOL) * RESOLVED / RTOL))
+        return self._first_below(p, min(SMALLEST, max(least, RAREST) * RESOLVED / RTOL))
 
     def _first_below(self, p: Array, smallest: float) -> Array:
         curve = self._refined(smallest)
