@@ -81,6 +81,7 @@ benchmarks: tools
 figures: tools
 	$(BIN)/python examples/paper_figures.py figures
 	$(BIN)/python examples/companion_figures.py figures
+	$(BIN)/python examples/burst_figure.py figures
 
 clean:
 	rm -rf .venv build dist figures gpsq.egg-info

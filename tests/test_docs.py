@@ -20,7 +20,7 @@ from .support import ROOT, run
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```$", re.M | re.S)
 COMMAND = re.compile(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", re.M)
-DRAWINGS = {"paper_figures": 11, "companion_figures": 5}
+DRAWINGS = {"paper_figures": 11, "companion_figures": 5, "burst_figure": 1}
 
 
 def portable(text):
