@@ -86,7 +86,9 @@ class Percentiles:
         from ..solvers.projection.delays import Delays
 
         traffic = batch.traffic(index)
-        self._delays = lambda beta: Delays(traffic, Schedule.of_beta(beta))
+        self._delays: Callable[[float], Delays] = lambda beta: Delays(
+            traffic, Schedule.of_beta(beta)
+        )
         self._percentile, self._within = percentile, within
         self._bound = np.flatnonzero(np.isfinite(within) & (traffic.rho > 0)).tolist()
 
