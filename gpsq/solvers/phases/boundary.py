@@ -23,7 +23,7 @@ EXHAUSTED = 1e-14
 # The error is this many times the largest change from the best fit to any other.
 SAFETY = 2.0
 # Columns that the QR factorisation takes at once.
-BLOCK = 48
+BLOCK = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ def _equations(
             minus_r = (1 - share) * eye - np.linalg.solve(served + chain.mu[other] * root, served)
             columns[: m - 1, here] = (minus_r[:, :-1] - minus_r[:, -1:]).swapaxes(0, 1)
             columns[-1, here] = (1 - chain.rho.sum()) * chain.shares @ minus_r
-            blocks[places[other], :, here] = -bases[other].at_matrices(root).swapaxes(1, 2)
+            blocks[places[other], :, here] = -bases[other].at_matrices(root).transpose(1, 2, 0, 3)
             values = bases[own].at(w).T
             for phase in range(m):
                 blocks[places[own], phase, here, phase] = values

@@ -16,8 +16,8 @@ from .roots import passage, transitions
 
 # Numbers in one array of a batch of nodes: 16 MB.
 CHUNK = 2**20
-# Singularities are sought between these distances from 1, at this many places.
-NEAREST, FARTHEST, PLACES = 1e-13, 1.0, 64
+# Singularities are sought at these distances from 1.
+DISTANCES = np.geomspace(1e-13, 1, 64)
 # Second moments need the kernel's expansion to the third order.
 TERMS = 4
 
@@ -100,13 +100,13 @@ class Chain:
 
         The queue is no longer than the total work allows, or than alone on its share.
         """
-        w = np.geomspace(NEAREST, FARTHEST, PLACES)
+        w = DISTANCES
         sigma = self.sigma(queue, w)
         with np.errstate(all="ignore"):
             v = np.where(-sigma < self.mu[1 - queue], -sigma / (self.mu[1 - queue] + sigma), np.nan)
             stable = self._decays(self.kernel(self.arrivals(queue, w), share * sigma))
             stable |= self._decays(self.kernel(self.joint_arrivals(queue, w, v), sigma))
-        return float(w[stable].max(initial=NEAREST))
+        return float(w[stable].max(initial=w[0]))
 
     def _decays(self, kernels: Array) -> Array:
         """Whether each Perron eigenvalue is negative."""

@@ -3,13 +3,14 @@
 V is the pgf after a slot's service, so U = V·N.
 """
 
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
 from ...runtime.results import Array
 from .boundary import Boundary, spread
-from .chain import TERMS, Chain, chunks
+from .chain import Chain, chunks
 
 # Lines (σ_1, σ_2) = t·direction. Each divides by its own drift, and at most one drift is zero.
 DIRECTIONS = np.array([(1, 0), (0, 1), (1, 1), (1, -1)])
@@ -21,22 +22,28 @@ RADIUS, POINTS = 0.15, 30
 NOISE = 4.0
 
 
-def moments(chain: Chain, boundary: Boundary, order: int) -> tuple[Array, Array]:
+def moments(chain: Chain, boundary: Boundary, order: int, rtol: float) -> tuple[Array, Array]:
     """The means and their errors; with ``order`` 2, of [var1, var2, cov]."""
     jets = [_jet(chain, boundary, queue) for queue in (0, 1)]
+    ways = partial(_along, chain, boundary, jets), partial(_around, chain, boundary)
+    values, errors = np.zeros((len(DIRECTIONS), order)), np.full((len(DIRECTIONS), order), np.inf)
     with np.errstate(all="ignore"):
-        lines = [
-            [_along(chain, boundary, jets, line, order), _around(chain, boundary, line, order)]
-            for line in DIRECTIONS
-        ]
-        errors = np.array([[spread(value.T) + noise for value, noise in ways] for ways in lines])
-    values = np.array([[value[:, 0] for value, _ in ways] for ways in lines])
-    errors[np.isnan(errors)] = np.inf
-    values = np.where(errors[:, 0] <= errors[:, 1], values[:, 0], values[:, 1])
-    errors = errors.min(axis=1)
+        for way in ways:
+            for i, direction in enumerate(DIRECTIONS):
+                fits, noise = way(direction, order)
+                error = spread(fits.T) + noise
+                better = error < errors[i]
+                values[i, better], errors[i, better] = fits[better, 0], error[better]
+            value, error = _from_directions(chain, values, errors)
+            if (error <= rtol * abs(value)).all():
+                break
+    return value, error
+
+
+def _from_directions(chain: Chain, values: Array, errors: Array) -> tuple[Array, Array]:
     mu = chain.mu
     mean, mean_error = _combined(-DIRECTIONS / mu, values[:, 0], errors[:, 0])
-    if order == 1:
+    if values.shape[1] == 1:
         return mean, mean_error
     a, b = (DIRECTIONS / mu).T
     # Of E[u1·(u1 + 1)], E[u2·(u2 + 1)] and E[u1·u2].
@@ -60,10 +67,10 @@ def _combined(forms: Array, values: Array, errors: Array) -> tuple[Array, Array]
 
 def _jet(chain: Chain, boundary: Boundary, queue: int) -> Array:
     """The Taylor coefficients of the queue's F in its σ, as [order, fit, phase]."""
-    eye = np.eye(TERMS - 1)
-    w = np.linalg.inv(eye + np.eye(TERMS - 1, k=1) / chain.mu[queue]) - eye
-    functions = boundary.bases[queue].at_matrices(w[None])[:, 0, 0]
-    return np.asarray((functions.T @ boundary.coefficients[queue]).swapaxes(0, 1))
+    # z - 1 is -σ/μ + (σ/μ)² and so on.
+    change = np.array([[1, 0, 0], [0, -1, 0], [0, 1, 1]]) / chain.mu[queue] ** np.arange(3)[:, None]
+    functions = change @ boundary.bases[queue].taylor()
+    return np.asarray((functions @ boundary.coefficients[queue]).swapaxes(0, 1))
 
 
 def _along(

@@ -12,13 +12,13 @@ from ...runtime.results import Array
 from ...runtime.traffic import Traffic
 from ..tails import Tail
 from ..work import work_and_error
-from .basis import Basis
+from .basis import FARTHEST, Basis
 from .boundary import Boundary, fit
 from .chain import Chain
 from .measures import moments, tail_error, tail_function
 
 # The sizes that are tried: poles for each factor e of distance, and the polynomial's degree.
-SIZES = ((3, 6), (4.5, 10), (6, 20), (8, 40), (10, 80), (13, 160), (16, 320), (20, 640))
+SIZES = ((3, 6), (4.5, 8), (6, 20), (8, 40), (10, 80), (13, 160), (16, 320), (20, 640))
 # Below this tolerance the first size is seldom enough.
 LOOSE = 1e-4
 # The nearest pole, as a share of the distance to the nearest singularity.
@@ -89,7 +89,7 @@ class PhaseSolver:
             return np.zeros(order + 1), np.zeros(order + 1)
 
         def measure(boundary: Boundary) -> Answer:
-            value, error = moments(self._chain, boundary, order)
+            value, error = moments(self._chain, boundary, order, rtol)
             return np.where(present, value, 0), np.where(present, error, 0)
 
         def excess(boundary: Boundary) -> float:
@@ -106,7 +106,7 @@ class PhaseSolver:
     def _tail(self, beta: float, queue: int) -> Tail:
         error_of = partial(tail_error, self._chain, queue=queue)
         boundary = self._grown(beta, 2, lambda boundary: error_of(boundary) / TAIL_ERROR)
-        error, mean = error_of(boundary), moments(self._chain, boundary, 1)[0][queue]
+        error, mean = error_of(boundary), moments(self._chain, boundary, 1, LOOSE)[0][queue]
         if not (error < 1 and np.isfinite(mean)):
             return Tail(np.zeros(1), 1.0)
         with progress("inverting the tail", None) as advance:
@@ -125,16 +125,17 @@ class PhaseSolver:
         """The first fit whose ``excess`` of error over tolerance is at most 1, or else the best."""
         chain = self._chain
         nearest = [INSIDE * chain.distance(j, share) for j, share in enumerate((beta, 1 - beta))]
-        pairs = [(Basis.graded(nearest[0], *s), Basis.graded(nearest[1], *s)) for s in SIZES]
-        fitting = sum(chain.size * (a.gaps.size + b.gaps.size) <= MAX_UNKNOWNS for a, b in pairs)
-        fitting = max(fitting, 1)
+        spans = np.log(FARTHEST / np.array(nearest)).sum()
+        unknowns = [chain.size * (density * spans + 2 * degree) for density, degree in SIZES]
+        fitting = max(int(np.searchsorted(unknowns, MAX_UNKNOWNS)), 1)
         tried: list[tuple[float, Boundary]] = []
         with progress("solving", None) as advance:
             for level in range(min(first, fitting - 1), fitting):
                 if (beta, level) not in self._fits:
                     if len(self._fits) == KEPT:
                         del self._fits[next(iter(self._fits))]
-                    self._fits[beta, level] = fit(chain, beta, pairs[level], advance)
+                    one, two = (Basis.graded(distance, *SIZES[level]) for distance in nearest)
+                    self._fits[beta, level] = fit(chain, beta, (one, two), advance)
                 boundary = self._fits[beta, level]
                 tried.append((float(np.nan_to_num(excess(boundary), nan=np.inf)), boundary))
                 if tried[-1][0] <= 1 or boundary.exhausted:
