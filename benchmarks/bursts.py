@@ -16,7 +16,7 @@ from .timing import compare, race, seconds
 RTOL = 1e-6
 # Two sources of two phases in continuous time, at load 0.9. Each class's share equals its part of
 # the load, so both queues are long.
-RATES, SWITCHES, BETA = np.array([(0.2, 0.8), (0.1, 0.7)]), (0.2, 0.2), 5 / 9
+RATES, BETA = np.array([(0.2, 0.8), (0.1, 0.7)]), 5 / 9
 
 
 def solver(evaluator: gpsq.Evaluator, beta: float, **params: float) -> Callable[[], Array]:
@@ -43,26 +43,29 @@ def smallest(solve: Callable[[int], Array], truth: Array) -> tuple[int, float]:
         size += int(max(left, 0.05 * size))
 
 
-def against_chains() -> None:
+def against_chains(stay: int, with_qbd: bool) -> None:
+    """The rivals' time grows with the mean ``stay`` in a phase."""
+    moves = [["-1/stay", "1/stay"], ["1/stay", "-1/stay"]]
     sources = [
-        gpsq.Modulated([f"{rate}*(z{j} - 1)" for rate in rates], [[-s, s], [s, -s]])
-        for j, rates, s in zip((1, 2), RATES, SWITCHES, strict=True)
+        gpsq.Modulated([f"{rate}*(z{j} - 1)" for rate in RATES[j - 1]], moves) for j in (1, 2)
     ]
     evaluator = gpsq.build(gpsq.Model(sources, time="continuous"))
-    truth = evaluator().mean(BETA, rtol=1e-9).value
-    ours = solver(evaluator, BETA)
+    truth = evaluator(stay=stay).mean(BETA, rtol=1e-9).value
+    ours = solver(evaluator, BETA, stay=stay)
     assert np.abs(ours() / truth - 1).max() < RTOL
-    first, second = (s * np.array([[-1.0, 1], [1, -1]]) for s in SWITCHES)
-    generator = np.kron(first, np.eye(2)) + np.kron(np.eye(2), second)
+    one = np.array([[-1, 1], [1, -1]]) / stay
+    generator = np.kron(one, np.eye(2)) + np.kron(np.eye(2), one)
     system = generator, np.repeat(RATES[0], 2), np.tile(RATES[1], 2), BETA
-    length, slow = smallest(partial(rivals.matrix_geometric, *system), truth)
-    compare(f"4 phases: QBD with queue 2 below {length} / exact", slow, race(ours)[0], "50")
+    where = f"4 phases, stays of {stay}"
 
     def chain(rows: int) -> Array:
         return rivals.sparse_chain(*system, rows, round(rows * np.sqrt(truth[1] / truth[0])))
 
     rows, slow = smallest(chain, truth)
-    compare(f"4 phases: sparse chain with {rows} rows / exact", slow, race(ours)[0], "300")
+    compare(f"{where}: sparse chain with {rows} rows / exact", slow, race(ours)[0], "300")
+    if with_qbd:
+        length, slow = smallest(partial(rivals.matrix_geometric, *system), truth)
+        compare(f"{where}: QBD with queue 2 below {length} / exact", slow, race(ours)[0], "50")
 
 
 def long_stays() -> None:
@@ -88,6 +91,7 @@ def many_phases() -> None:
 
 
 def main() -> None:
-    against_chains()
+    against_chains(5, with_qbd=True)
+    against_chains(10, with_qbd=False)
     long_stays()
     many_phases()
