@@ -13,17 +13,18 @@ PILOT_SLOTS, PILOT_RUNS = 10**7, 5
 def slots_for_one_percent(system: gpsq.System) -> int:
     """The run after which both 95% half-widths are 1%. They fall as the root of its length."""
     runs = (system.simulate(BETA, PILOT_SLOTS, seed, percentiles=Q) for seed in range(PILOT_RUNS))
-    widths = np.array([run.delay_quantile.error / run.delay_quantile.value for run in runs])
+    found = (run.delay_quantile for run in runs)
+    widths = np.array([x.error / x.value for x in found if x is not None])
     return int(PILOT_SLOTS * (widths**2).mean(axis=0).max() / WIDTH**2)
 
 
 def percentile(family: str, **parameters: float) -> None:
     evaluator = gpsq.load(family)
-    system = evaluator(**parameters)
+    system = evaluator(parameters)
     slots = slots_for_one_percent(system)
     slow, fast = race(
-        lambda: evaluator(**parameters).simulate(BETA, slots, 1, percentiles=Q),
-        lambda: evaluator(**parameters).delay_quantile(BETA, Q),
+        lambda: evaluator(parameters).simulate(BETA, slots, 1, percentiles=Q),
+        lambda: evaluator(parameters).delay_quantile(BETA, Q),
         rounds=3,
     )
     compare(f"99th percentiles, {family} at load 0.9, {slots:.2g} slots", slow, fast, "10x")

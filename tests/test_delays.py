@@ -174,3 +174,21 @@ def test_bad_arguments(bad):
         system.delay_tail(0.5, bad)
     with pytest.raises(gpsq.InputError, match=r"^q "):
         system.delay_quantile(0.5, bad)
+
+
+def test_a_model_of_work_has_no_delays(monkeypatch):
+    system = gpsq.load("poisson")(lam1=0.2, lam2=0.3)
+    monkeypatch.setattr(system._batch.kernel, "quantity", "work")  # a real one needs a long build
+    with pytest.raises(gpsq.InputError, match="counts work"):
+        system.delay_tail(0.5, 1)
+
+
+def test_large_fixed_batches_with_priority():
+    """A batch of 60 finds the work of a queue that is served every slot."""
+    traffic = Traffic((source_of([table((60, 0, 0.005))], [[1]], True),), np.ones(2), True)
+    left = np.eye(1, 1500)[0]
+    for _ in range(6000):
+        left = 0.995 * left + 0.005 * np.append(np.zeros(60), left[:-60])
+        left = np.append(left[1:], 0) + left[0] * np.eye(1, 1500)[0]
+    expected = np.append(1, 1 - np.convolve(left, np.full(60, 1 / 60)).cumsum())[:400]
+    check(*Delays(traffic, Schedule.of_beta(1)).tail(0, np.arange(400)), expected)

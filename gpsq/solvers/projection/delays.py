@@ -35,7 +35,7 @@ PROBES_AN_OCTAVE = 6
 # Levels below 0 serve when the usual first ones are too large.
 LOWEST_LEVEL, HIGHEST_LEVEL = -4, 14
 # Limits on one level: about ten seconds, 250 MB for an array of blocks, and a queue's functions.
-MOST_WORK, MOST_ENTRIES, MOST_FUNCTIONS = 4e11, 3e7, 700
+MOST_WORK, MOST_ENTRIES, MOST_FUNCTIONS = 4e11, 3e7, 1000
 # Past this much work for elimination, GMRES is tried first. It takes no more than the steps that
 # elimination would cost, or than MOST_STEPS. A step is worth STEP_WORK for each entry and function.
 QUICK_WORK, MOST_STEPS, STEP_WORK = 5e9, 600, 100
@@ -109,6 +109,8 @@ class _Levels:
     def __init__(self, traffic: Traffic, schedule: Schedule, pulse: Callable[[], object]) -> None:
         self.traffic, self._schedule, self._pulse = traffic, schedule, pulse
         self._iterates = True
+        laws = (law for source in traffic.sources for phase in source.phases for law in phase)
+        self._longest_law = max(max(law.masses.shape) for law in laws)
         self._scales = scales(traffic, schedule)
         self._solved: dict[int, tuple[Chain, Array]] = {}
 
@@ -135,6 +137,8 @@ class _Levels:
         # The tagged chain inverts each block about ten times.
         tagged = 20.0 * sizes[queue] * block**3 <= MOST_WORK
         tagged &= sizes[queue] * block**2 <= MOST_ENTRIES and max(sizes) <= MOST_FUNCTIONS
+        # A law of n batch sizes keeps about √n powers of a queue's matrix.
+        tagged &= max(sizes) ** 2 * self._longest_law**0.5 <= MOST_ENTRIES
         iterates = self._iterates and _step_work(shape) * MOST_STEPS <= 4 * MOST_WORK
         return tagged and (level in self._solved or iterates or _can_eliminate(shape))
 

@@ -25,6 +25,8 @@ SHARP, NOTICEABLE = 0.3, 1e-3
 SMALL_BATCH = 5
 # At level 0, no more functions than this go to the steps. Wider steps are followed more coarsely.
 MOST_FOR_STEPS = 32
+# Their number grows by this power of the growth, so that higher levels follow them exactly.
+SHARPENING = 2.5
 LARGEST_EXPONENT = 600.0
 
 
@@ -41,7 +43,7 @@ class Scale(NamedTuple):
         distances = FARTHEST * (nearest / FARTHEST) ** (np.arange(count) / (count - 1))
         # A gap of 1 is a plain power of z. Equal smaller gaps spread over more lengths.
         span = max(level, 0) + (ceil(self.batch * growth) if self.batch > SMALL_BATCH else 0)
-        steps = min(span, ceil(MOST_FOR_STEPS * growth))
+        steps = min(span, ceil(MOST_FOR_STEPS * growth**SHARPENING))
         even = np.full(steps, 2 * steps / max(span + steps, 1))
         return -np.sort(-np.concatenate([[1.0], even, distances / (1 + distances)]))
 
