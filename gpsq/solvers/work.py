@@ -89,7 +89,9 @@ def _stage_tails(traffic: Traffic, phases: list[tuple[Law, ...]]) -> Array:
 
     A stage is served at the highest rate, so a customer is a geometric number of them.
     """
-    ends, size = traffic.mu / traffic.mu.max(), 32
+    ends = traffic.mu / traffic.mu.max()
+    # One customer of the slowest class already needs this many.
+    size = 2 ** int(np.log2(32 / ends[traffic.rho > 0].min()))
     while size * len(phases) ** 2 <= 2 * MAX_ENTRIES:
         w = np.expm1(1j * np.pi * np.arange(1, size, 2) / size)
         steps = w / (ends[:, None] - (1 - ends[:, None]) * w)

@@ -18,8 +18,8 @@ from .chain import Chain, chunks
 DISTURBED, DISTURBANCE = 4, 2.0
 # No equation is trusted beyond this, however small the residual.
 ROUNDING = 2e-16
-# Residuals below this are mostly rounding.
-EXHAUSTED = 1e-14
+# Residuals below the first are rounding. So are those below the second, if they have stalled.
+EXHAUSTED, PLATEAU = 1e-14, 1e-11
 # The error is this many times the largest change from the best fit to any other.
 SAFETY = 2.0
 # Columns that the QR factorisation takes at once.
@@ -60,7 +60,8 @@ def fit(
     noise = DISTURBANCE * abs(factor[unknowns, unknowns]) / np.sqrt(rows - unknowns) + ROUNDING
     targets = np.tile(-factor[:unknowns, -1], (2 + DISTURBED, 1))
     coarse = unknowns - m * late.sum()
-    exhausted = bool(np.sqrt(np.mean(factor[coarse : unknowns + 1, -1] ** 2)) < EXHAUSTED)
+    gain = np.sqrt(np.mean(factor[coarse:unknowns, -1] ** 2))
+    exhausted = bool(gain < max(EXHAUSTED, min(noise, PLATEAU)))
     targets[1, coarse:] = 0
     targets[2:] += noise * np.random.default_rng(0).standard_normal((DISTURBED, unknowns))
     found = solve_triangular(factor[:unknowns, :unknowns], targets.T, check_finite=False).T

@@ -12,8 +12,6 @@ from ...runtime.results import Array
 from .boundary import Boundary, spread
 from .chain import Chain, chunks
 
-# Lines (σ_1, σ_2) = t·direction. Each divides by its own drift, and at most one drift is zero.
-DIRECTIONS = np.array([(1, 0), (0, 1), (1, 1), (1, -1)])
 # Of each term of a sum.
 ROUNDING = 4e-15
 # Cauchy's circle, as a share of the way to the nearest pole, and the points on its upper half.
@@ -25,27 +23,35 @@ NOISE = 4.0
 def moments(chain: Chain, boundary: Boundary, order: int, rtol: float) -> tuple[Array, Array]:
     """The means and their errors; with ``order`` 2, of [var1, var2, cov]."""
     jets = [_jet(chain, boundary, queue) for queue in (0, 1)]
+    # Lines (σ_1, σ_2) = t·direction. Each divides by its own drift, and at most one drift is zero.
+    # The last weighs both queues alike, however their lengths differ, for the covariance.
+    reach = _reach(chain, boundary)
+    directions = np.array([(1, 0), (0, 1), (1, 1), reach * (1, -1) / reach.max()])
     ways = partial(_along, chain, boundary, jets), partial(_around, chain, boundary)
-    values, errors = np.zeros((len(DIRECTIONS), order)), np.full((len(DIRECTIONS), order), np.inf)
+    values, errors = np.zeros((len(directions), order)), np.full((len(directions), order), np.inf)
     with np.errstate(all="ignore"):
         for way in ways:
-            for i, direction in enumerate(DIRECTIONS):
+            for i, direction in enumerate(directions):
                 fits, noise = way(direction, order)
                 error = spread(fits.T) + noise
                 better = error < errors[i]
                 values[i, better], errors[i, better] = fits[better, 0], error[better]
-            value, error = _from_directions(chain, values, errors)
+            value, error = _from_directions(directions / chain.mu, values, errors)
             if (error <= rtol * abs(value)).all():
                 break
     return value, error
 
 
-def _from_directions(chain: Chain, values: Array, errors: Array) -> tuple[Array, Array]:
-    mu = chain.mu
-    mean, mean_error = _combined(-DIRECTIONS / mu, values[:, 0], errors[:, 0])
+def _reach(chain: Chain, boundary: Boundary) -> Array:
+    """How far each queue's σ is from its nearest pole."""
+    return np.asarray(chain.mu * [basis.gaps.min() for basis in boundary.bases])
+
+
+def _from_directions(lines: Array, values: Array, errors: Array) -> tuple[Array, Array]:
+    mean, mean_error = _combined(-lines, values[:, 0], errors[:, 0])
     if values.shape[1] == 1:
         return mean, mean_error
-    a, b = (DIRECTIONS / mu).T
+    a, b = lines.T
     # Of E[u1·(u1 + 1)], E[u2·(u2 + 1)] and E[u1·u2].
     raw, error = _combined(np.c_[a * a / 2, b * b / 2, a * b], values[:, 1], errors[:, 1])
     return raw - np.append(mean * (mean + 1), mean.prod()), error + np.append(
@@ -108,8 +114,7 @@ def _around(chain: Chain, boundary: Boundary, direction: Array, order: int) -> t
     With long stays and short queues, the kernel has roots so near 0 that they would multiply the
     fit's error by a power of the stay. The circle passes outside them.
     """
-    reach = chain.mu * [basis.gaps.min() for basis in boundary.bases]
-    radius = RADIUS * reach[direction != 0].min()
+    radius = RADIUS / np.max(abs(direction) / _reach(chain, boundary))
     turns = np.exp(1j * np.pi * (np.arange(POINTS) + 0.5) / POINTS)
     sigma = radius * turns * direction[:, None]
     w = -sigma / (chain.mu[:, None] + sigma)
