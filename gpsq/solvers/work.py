@@ -4,9 +4,10 @@ from functools import reduce
 
 import numpy as np
 
+from ..runtime.chains import joint_generator, stationary
 from ..runtime.errors import InputError
 from ..runtime.results import Array
-from ..runtime.traffic import Law, Traffic, joint_generator, stationary
+from ..runtime.traffic import Law, Traffic
 from .phases.roots import passage
 
 # Of the stages of work in a batch, times the phases squared: about 400 MB of work space.

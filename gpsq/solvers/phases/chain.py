@@ -9,8 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ...runtime.chains import stationary
 from ...runtime.results import Array
-from ...runtime.traffic import Traffic, stationary
+from ...runtime.traffic import Traffic
 from ..work import deviation
 from .roots import passage, transitions
 
@@ -110,11 +111,11 @@ class Chain:
 
     def _decays(self, kernels: Array) -> Array:
         """Whether each Perron eigenvalue is negative."""
-        finite = np.isfinite(kernels).all(axis=(1, 2))
+        finite = np.asarray(np.isfinite(kernels).all(axis=(1, 2)))
         finite[finite] = np.linalg.slogdet(kernels[finite])[0] != 0
         ones = np.ones((1, self.size, 1))
         finite[finite] = (np.linalg.solve(kernels[finite], ones) < 0).all(axis=(1, 2))
-        return np.asarray(finite)
+        return finite
 
     @cached_property
     def expansion(self) -> Array:

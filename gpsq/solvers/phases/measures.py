@@ -99,7 +99,7 @@ def _along(
         flow = sum(v[k - j] * rows[j] for j in range(1, k + 1)) @ chain.moves - sides[k - 1]
         part = flow @ chain.deviation
         pieces = [sides[k], -part * pgf[1], *(-v[k + 1 - j] * rows[j] for j in range(2, k + 2))]
-        total = sum(pieces).sum(axis=-1) / drift
+        total = np.sum(sum(pieces), axis=-1) / drift
         v.append(part + total[:, None] * chain.shares)
         found.append(total + slot * sum(v[k - j] @ pgf[j] for j in range(1, k + 1)))
         size = sum(np.abs(piece).sum(axis=-1).max() for piece in pieces)
