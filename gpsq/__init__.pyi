@@ -8,6 +8,7 @@ from .companions.coupled import CoupledProcessors as CoupledProcessors
 from .files.model_file import read_model as read_model
 from .model.model import Model as Model
 from .model.sources import Modulated as Modulated
+from .model.weights import Weights as Weights
 from .pipeline import build as build
 from .pipeline import derive as derive
 from .pipeline import generate as generate

@@ -6,6 +6,9 @@ import numpy as np
 
 from ..runtime.results import Array
 
+# The simulator keeps who is busy in a mask of this many bits.
+MAX_CLASSES = 16
+
 
 class Schedule(NamedTuple):
     """Each class's weight, which is positive, and its tier. A lower tier has strict priority."""

@@ -15,6 +15,8 @@ Shape = tuple[int, ...]
 def real_array(name: str, value: Any) -> Array:
     if type(value) is float:
         return np.array(value)
+    if name == "beta" and hasattr(value, "_as_beta"):
+        return np.asarray(value._as_beta())
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and not any(isinstance(x, str) or x is None for x in array.flat):

@@ -1,0 +1,124 @@
+"""Weights and tiers as a user states them, and the schedules that they mean."""
+
+from typing import Any
+
+import numpy as np
+
+from ..runtime.arrays import Grid, common_shape, place, real_array, require
+from ..runtime.batch import Batch
+from ..runtime.errors import InputError
+from ..runtime.results import Array
+from ..runtime.series import BetaGrid
+from .schedule import MAX_CLASSES, Schedule
+
+
+class Weights:
+    """How the server is shared: one of the ``values`` for each class. It goes wherever beta goes.
+
+    Only the ratios of the values matter. ``tiers`` gives each class a whole number from 1 up, and
+    a lower tier has strict priority over a higher one; by default all are in tier 1. A class of
+    weight 0 is served only when the rest of its tier is idle.
+
+    The first axis is the class. Further axes are several settings, and broadcast as beta does.
+
+    >>> Weights([1, 3, 2], tiers=[1, 2, 2])
+    Weights([1, 3, 2], tiers=[1, 2, 2])
+    """
+
+    def __init__(self, values: Any, tiers: Any = None) -> None:
+        self.values = _by_class("weights", values)
+        classes = len(self.values)
+        if not 2 <= classes <= MAX_CLASSES:
+            raise InputError(f"give a weight for each of 2 to {MAX_CLASSES} classes, not {classes}")
+        levels = np.ones(classes) if tiers is None else _by_class("tiers", tiers)
+        if len(levels) != classes:
+            raise InputError(f"there are {classes} weights, but {len(levels)} tiers")
+        good = (self.values >= 0) & np.isfinite(self.values)
+        require("weights", self.values, good, "finite and not negative")
+        whole = (levels >= 1) & (levels < 2**31) & (levels == np.floor(levels))
+        require("tiers", levels, whole, "whole numbers from 1 up")
+        shape = common_shape({"weights": self.values.shape[1:], "tiers": levels.shape[1:]})
+        self.values = np.array([np.broadcast_to(row, shape) for row in self.values])
+        self.tiers = np.array([np.broadcast_to(row, shape) for row in levels], int)
+        self._require_one_zero_a_tier()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the settings; () for one."""
+        return self.values.shape[1:]
+
+    def __repr__(self) -> str:
+        if self.shape:
+            return f"<Weights of {len(self.values)} classes, of shape {self.shape}>"
+        values = ", ".join(f"{x:.6g}" for x in self.values)
+        tiers = f", tiers={self.tiers.tolist()}" if (self.tiers != 1).any() else ""
+        return f"Weights([{values}]{tiers})"
+
+    def _as_beta(self) -> Array:
+        """What runtime/arrays.py puts in this one's place, wherever it reads a beta."""
+        self._require_classes(2)
+        scaled = self.values / np.maximum(self.values.max(axis=0), np.finfo(float).tiny)
+        shared = scaled[0] / np.where(scaled.any(axis=0), scaled.sum(axis=0), 1)
+        return np.where(self.tiers[0] == self.tiers[1], shared, self.tiers[0] < self.tiers[1])
+
+    def _require_classes(self, classes: int) -> None:
+        if len(self.values) != classes:
+            raise InputError(f"there are {len(self.values)} weights, but {classes} classes")
+
+    def _require_one_zero_a_tier(self) -> None:
+        idle = np.where(self.values == 0, self.tiers, 0)
+        for i, j in zip(*np.triu_indices(len(idle), 1), strict=True):
+            if (both := (idle[i] == idle[j]) & (idle[i] > 0)).any():
+                raise InputError(
+                    f"classes {i + 1} and {j + 1} both have weight 0 in one tier"
+                    f"{place(int(np.argmax(both)), self.shape)}, so it is unclear how they share "
+                    "the server: give them positive weights in a later tier"
+                )
+
+
+def schedule_of(values: Array, tiers: Array) -> Schedule:
+    """Of one valid setting. Equal schedules come out equal, however they were stated."""
+    values = values / (values.max() or 1)
+    ranks = np.unique(2 * tiers + (values == 0), return_inverse=True)[1]
+    values = np.where(values > 0, values, 1)
+    shares = values / np.bincount(ranks, values)[ranks]
+    return Schedule(tuple(shares.tolist()), tuple(ranks.tolist()))
+
+
+class WeightsGrid(BetaGrid):
+    """The same for any number of classes. From three, a "beta" is the number of a schedule."""
+
+    def __init__(self, batch: Batch, weights: Any, **others: Array) -> None:
+        self._schedules: list[Schedule] = []
+        if (classes := batch.kernel.classes) == 2:
+            super().__init__(batch, weights, **others)
+            return
+        if not isinstance(weights, Weights):
+            raise InputError(
+                f"beta is for two classes: give gpsq.Weights([...]) with {classes} weights"
+            )
+        weights._require_classes(classes)
+        settings = (x.reshape(classes, -1).T for x in (weights.values, weights.tiers))
+        known: dict[Schedule, int] = {}
+        numbers = [known.setdefault(x, len(known)) for x in map(schedule_of, *settings)]
+        self._schedules = list(known)
+        self.batch, self.grid = batch, Grid(batch.shape, weights=weights.values[0], **others)
+        self.beta = self.grid.table(np.reshape(numbers, weights.shape))
+        self.others = {name: self.grid.table(array) for name, array in others.items()}
+        self.bad = None
+        if batch.invalid.size:
+            self.bad = np.broadcast_to((batch.status != 0)[:, None], self.beta.shape)
+
+    def schedule(self, beta: float) -> Schedule:
+        return self._schedules[int(beta)] if self._schedules else Schedule.of_beta(beta)
+
+
+def _by_class(name: str, given: Any) -> Array:
+    """An array, or a list whose entries broadcast, such as [1, 2, numpy.arange(1, 9)]."""
+    if isinstance(given, list | tuple) and given:
+        rows = [real_array(name, row) for row in given]
+        shape = common_shape({f"{name}[{j}]": row.shape for j, row in enumerate(rows)})
+        return np.array([np.broadcast_to(row, shape) for row in rows])
+    if not (array := real_array(name, given)).ndim:
+        raise InputError(f"{name} must be a list, with one entry for each class")
+    return array
