@@ -10,6 +10,7 @@ import mpmath
 
 from ..runtime.errors import InputError
 from .expression import Node, Operation
+from .schedule import MAX_CLASSES
 
 # Python refuses to print a whole number of more than 4300 digits, which is 14,000 bits.
 MAX_EXACT_BITS = 12_000
@@ -109,7 +110,8 @@ def require_no_tower(tree: Node) -> None:
     """Refuse the likes of exp(exp(exp(9*z1))), which sympy would try to evaluate at z1 = 1."""
     with mpmath.workdps(60):
         for first, second in ((0, 0), (0, 1), (1, 0), (1, 1)):
-            _at_corner(tree, {"z": first, "z1": first, "z2": second})
+            later = {f"z{j}": second for j in range(3, MAX_CLASSES + 1)}
+            _at_corner(tree, {"z": first, "z1": first, "z2": second, **later})
 
 
 def _at_corner(node: Node, corner: dict[str, int]) -> Any:

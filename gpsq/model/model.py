@@ -13,12 +13,13 @@ import numpy as np
 import sympy
 from sympy.core.function import AppliedUndef
 
-from ..runtime.errors import InputError, one_of, suggestion
-from ..runtime.names import SERVICE_RATES, name_of, service_rates
+from ..runtime.errors import InputError, one_of, suggestion, whole_number
+from ..runtime.names import name_of, service_rates
 from . import formula, normalising, singular, sources, spelling, trees
-from .expression import names_in, plain_name
+from .expression import Node, names_in, plain_name
 from .formula import z1, z2
 from .own_symbols import own_symbols
+from .schedule import MAX_CLASSES
 from .sources import Chain, Modulated
 
 # Far above any real model; it keeps a pasted mistake from a long derivation.
@@ -29,12 +30,13 @@ NORMALISED = 1e-12
 
 
 class Model:
-    """Two classes of arrivals at one server.
+    """The arrivals of two or more ``classes`` at one server.
 
     ``pgf`` is text or a sympy expression in ``z1``, ``z2`` and any parameters. In discrete time
     it is the pgf A of the arrivals in a slot. In continuous time it is the sum of
     ``rate*(z1**i * z2**j - 1)`` over the batches. ``"A(z1, z2)"`` leaves it unspecified.
     It may also be a list of independent sources that add up, each a pgf or a Modulated.
+    ``z3``, ``mu3`` and so on belong to classes only as far as ``classes`` says.
 
     ``fixed`` gives values to parameters, ``mu1`` and ``mu2`` included. ``service`` is a pair of
     service-time pgfs in ``z``; such a model describes unfinished work, not queue lengths.
@@ -54,6 +56,7 @@ class Model:
         fixed: Mapping[str, float] | None = None,
         service: Sequence[str | sympy.Expr] | None = None,
         name: str = "model",
+        classes: int = 2,
     ) -> None:
         one_of("time", time, ("discrete", "continuous"))
         if not isinstance(name, str):
@@ -68,13 +71,14 @@ class Model:
         }
         if len(self.fixed) < len(fixed or {}):
             raise InputError("fixed gives a parameter twice, in two spellings")
-        self.classes = 2
+        self.classes = whole_number("classes", classes, 2, MAX_CLASSES)
         self.variables = tuple(sympy.Symbol(f"z{j + 1}") for j in range(self.classes))
         self._rates = service_rates(self.classes)
         if isinstance(pgf, str) and (match := _UNSPECIFIED.fullmatch(spelling.plain(pgf))):
             pgf = sympy.Function(match[1])(z1, z2)
         given = sources.as_sources(pgf, self.discrete)
-        sources.require_few_phases(given, "the sources")
+        if self.classes == 2:
+            sources.require_few_phases(given, "the sources")
         texts = [x for source in given for row in (source.pgfs, *source.transitions) for x in row]
         texts += service if isinstance(service, list | tuple) else ()
         self._own_symbols = own_symbols(texts)
@@ -82,6 +86,8 @@ class Model:
         self._has_variables = False
         arguments = pgf.args if isinstance(pgf, AppliedUndef) else ()
         self.unspecified = [plain_name(name_of(x)) for x in arguments] == ["z1", "z2"]
+        if self.unspecified and self.classes > 2:
+            raise InputError("an unspecified pgf is for two classes")
         if self.unspecified:
             given = sources.as_sources(pgf.func(z1, z2), self.discrete)  # type: ignore[union-attr]
         inner = {} if service is None else self._service_pgfs(service)
@@ -90,6 +96,7 @@ class Model:
             self._chain(source, inner, number if is_listed else None)
             for number, source in enumerate(given, 1)
         )
+        sources.require_few_phases_a_class(self.sources, self.variables)
         self.pgf: sympy.Expr = self._whole_pgf()
         # Whether the formula is 0/0 at a corner in a way that algebra could not remove.
         self.singular = not (self.unspecified or singular.is_defined(self.pgf, self.variables))
@@ -129,8 +136,8 @@ class Model:
 
     @property
     def kind(self) -> str:
-        """The name of what serves this model: ``"sources"`` with phases, or else ``"gps"``."""
-        return "sources" if self.modulated else "gps"
+        """The name of what serves this model: ``"gps"``, ``"sources"`` or ``"classes"``."""
+        return "classes" if self.classes > 2 else "sources" if self.modulated else "gps"
 
     @property
     def modulated(self) -> bool:
@@ -145,11 +152,13 @@ class Model:
     def __repr__(self) -> str:
         fixed = ", ".join(f"{key!r}: {value}" for key, value in self.fixed.items())
         stated = list(self.sources) if self.modulated else str(self.pgf)
-        return f"{type(self).__name__}({stated!r}, time={self.time!r}, fixed={{{fixed}}})"
+        more = f", classes={self.classes}" * (self.classes > 2)
+        return f"{type(self).__name__}({stated!r}, time={self.time!r}, fixed={{{fixed}}}{more})"
 
     def _repr_latex_(self) -> str:
         letter = "A" if self.discrete else r"\Lambda"
-        return f"$\\displaystyle {letter}(z_1, z_2) = {sympy.latex(self.pgf)}$"
+        variables = ", ".join(map(sympy.latex, self.variables))
+        return f"$\\displaystyle {letter}({variables}) = {sympy.latex(self.pgf)}$"
 
     def _chain(
         self, source: Modulated, inner: dict[sympy.Symbol, sympy.Expr], number: int | None
@@ -188,11 +197,20 @@ class Model:
     def _transition(self, given: object) -> sympy.Expr:
         if not isinstance(given, str | sympy.Expr):
             return _exact("a transition", given)
-        tree = trees.tree_of(given)
+        tree = self._tree(given)
         if not (names := names_in(tree)).isdisjoint(map(str, self.variables)):
             raise InputError(f"a transition cannot depend on a variable z, as {given} does")
         self._names |= names
         return formula.printable(formula.from_tree(formula.prepared(tree, self._values(names))))
+
+    def _tree(self, given: object) -> Node:
+        if self.classes == 2:
+            return trees.tree_of(given)
+        if isinstance(given, str):
+            given = spelling.with_classes(given, self.classes)
+        spellings = {f"z_{j}": f"z{j}" for j in range(3, self.classes + 1)}
+        spellings |= {f"μ{j}": f"mu{j}" for j in range(3, self.classes + 1)}
+        return trees.with_variables(trees.tree_of(given), spellings, {*map(str, self.variables)})
 
     def _values(self, names: set[str]) -> dict[str, Fraction]:
         return {name: Fraction(v.p, v.q) for name, v in self.fixed.items() if name in names}
@@ -212,12 +230,12 @@ class Model:
         self, given: object, variables: tuple[str, ...], may_be_constant: bool = False
     ) -> sympy.Expr:
         """One formula with the fixed values in it, normalised if only their rounding is amiss."""
-        tree = trees.tree_of(given)
+        tree = self._tree(given)
         names = names_in(tree)
-        if "z" in variables and not names.isdisjoint(SERVICE_RATES):
+        if "z" in variables and not names.isdisjoint(self._rates):
             raise InputError(f"a service-time pgf is a function of z, without mu: not {given}")
-        self._names |= (names := names - {*variables, "z1", "z2"})
-        if len(names - self.fixed.keys()) > MAX_PARAMETERS + len(SERVICE_RATES):
+        self._names |= (names := names - {*variables, *map(str, self.variables)})
+        if len(names - self.fixed.keys()) > MAX_PARAMETERS + self.classes:
             raise InputError(f"the pgf has more than the limit of {MAX_PARAMETERS} parameters")
         tree = formula.prepared(tree, values := self._values(names))
         pgf = formula.from_tree(tree)
@@ -240,15 +258,16 @@ class Model:
         """Work arrives in slots, each served in one: A(S1(z1), S2(z2)) with mu = 1."""
         if not self.discrete or self.unspecified:
             raise InputError("service-time pgfs need discrete time and a specified arrival pgf")
-        if not isinstance(service, list | tuple) or len(service) != 2:
-            raise InputError("service must be a pair of pgfs in z, one for each class")
-        if any(self.fixed.get(mu, 1) != 1 for mu in SERVICE_RATES):
+        if not isinstance(service, list | tuple) or len(service) != self.classes:
+            count = "a pair of" if self.classes == 2 else self.classes
+            raise InputError(f"service must be {count} pgfs in z, one for each class")
+        if any(self.fixed.get(mu, 1) != 1 for mu in self._rates):
             raise InputError("give either service-time pgfs or mu1 and mu2, not both")
-        self.fixed |= dict.fromkeys(SERVICE_RATES, sympy.S.One)
+        self.fixed |= dict.fromkeys(self._rates, sympy.S.One)
         inner = {}
-        for z, other, text in zip((z1, z2), (z2, z1), service, strict=True):
+        for z, text in zip(self.variables, service, strict=True):
             pgf = self._read(text, ("z", z.name)).xreplace({sympy.Symbol("z"): z})
-            if not pgf.has(z) or pgf.has(other, *sympy.symbols(SERVICE_RATES)):
+            if not pgf.has(z) or pgf.has(*{*self.variables} - {z}):
                 raise InputError(f"a service-time pgf is a function of z, without mu: not {text}")
             inner[z] = singular.compilable(pgf, (z,))
             total = singular.total_of(inner[z], (z,))

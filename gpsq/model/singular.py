@@ -5,7 +5,6 @@ A quotient of polynomials is cancelled, so that it can be compiled. Any other is
 
 import math
 from collections.abc import Sequence
-from itertools import product
 
 import sympy
 from sympy import Expr, Symbol
@@ -126,7 +125,8 @@ def can_cancel(f: Expr, variables: Sequence[Symbol]) -> bool:
 
 def _corners(count: int) -> list[tuple[int, ...]]:
     """All of them for two variables. For more, those with one variable unlike the others."""
-    return [c for c in product((0, 1), repeat=count) if min(sum(c), count - sum(c)) <= 1]
+    odd_ones = [(x, j) for x in (0, 1) for j in range(-1, count)]
+    return sorted({tuple(x ^ (i == j) for i in range(count)) for x, j in odd_ones})
 
 
 def _is_large_power(f: Expr) -> bool:

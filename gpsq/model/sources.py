@@ -81,6 +81,12 @@ def require_few_phases(sources: Sequence[Modulated | Chain], whose: str) -> None
         )
 
 
+def require_few_phases_a_class(chains: Sequence[Chain], variables: Sequence[sympy.Symbol]) -> None:
+    for j, z in enumerate(variables, 1):
+        own = [chain for chain in chains if any(pgf.has(z) for pgf in chain.pgfs)]
+        require_few_phases(own, f"the sources of class {j}")
+
+
 def require_chain(chain: Chain, discrete: bool) -> None:
     """Refuse the transitions that no values of the parameters could mend."""
     known = [[_real(x) for x in row] for row in chain.transitions]

@@ -53,6 +53,13 @@ def plain(text: str) -> str:
     return re.sub(r"z_[12](?![0-9])", r" \g<0> ", text) if latex else text
 
 
+def with_classes(text: str, classes: int) -> str:
+    """Without a heading such as ``A(z1, z2, z3) =``, and with LaTeX's z_3 set apart as z_1 is."""
+    arguments = r"\s*,\s*".join(rf"z_?\{{?{j}\}}?" for j in range(1, classes + 1))
+    text = re.sub(rf"\A[\s$]*\\?\w+\s*\(\s*{arguments}\s*\)\s*:?=(?!=)", "", text)
+    return re.sub(r"z_[3-9](?![0-9])", r" \g<0> ", text) if is_latex(text) else text
+
+
 def without_heading(text: str) -> str:
     """Drop ``A(z1, z2) =``, in which the arguments must not trade places."""
     # Runs of blanks are merged, so that the search stays linear.

@@ -116,3 +116,13 @@ def _written_out(node: Node, known: Mapping[str, Node], budget: _Budget, repeate
 
 def _size(node: Node) -> int:
     return 1 + sum(map(_size, node.operands)) if isinstance(node, Operation) else 1
+
+
+def with_variables(node: Node, spellings: Mapping[str, str], variables: set[str]) -> Node:
+    """The tree with these spellings of names, and with exp in place of a power such as p**z3."""
+    if not isinstance(node, Operation):
+        return spellings.get(node, node) if isinstance(node, str) else node
+    operands = tuple(with_variables(x, spellings, variables) for x in node.operands)
+    if node.kind == "^" and not variables.isdisjoint(expression.names_in(operands[1])):
+        return Operation("exp", (Operation("*", (operands[1], Operation("log", operands[:1]))),))
+    return Operation(node.kind, operands)

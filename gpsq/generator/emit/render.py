@@ -113,7 +113,7 @@ def describe(model: Model, order: int) -> dict[str, Any]:
         "parameters": list(model.parameters),
         "fixed": {name: float(value) for name, value in sorted(model.fixed.items())},
     }
-    if model.modulated:
+    if model.modulated or model.classes > 2:
         return info | {"classes": model.classes}
     return info | {
         # For more digits, where doubles do not suffice.
