@@ -1,7 +1,7 @@
 """The laws and chains of one parameter set, as a kernel of sources or more digits give them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from ..runtime.kernel import Kernel
 from ..runtime.masses import CHECKED_SHARE, MAX_BATCH, MAX_CELLS, Pgf
 from ..runtime.results import Array
+from ..runtime.traffic import Compound, Law
 
 if TYPE_CHECKING:
     from .precise_laws import PreciseLaws
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 USUAL_ROUNDING = 2.0**-47
 # With more rounding than this, a formula gets more digits. It leaves 1e-9 at load 0.999.
 MOST_ROUNDING = 2e-13
+# Two pgfs are the same if they agree to this share at so many unremarkable points.
+SAME_LAW, PROBES = 1e-13, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +44,34 @@ class LawPgf(Pgf):
         return [f"z{j + 1}" for j in self.classes]
 
     @cached_property
-    def table(self) -> Array:
-        return self.masses()
+    def law(self) -> Law:
+        if self._count is None:
+            return Law(self.classes, self.masses())
+        return Compound(self.classes, self._count.masses(), self.rates / self.rates.sum())
 
     @cached_property
     def fault(self) -> str:
+        if self._count is not None:
+            return self._count.flaw().replace("z1", "(each customer's z)")
         return self.flaw()
+
+    @cached_property
+    def _count(self) -> "LawPgf | None":
+        """The law of all customers together, if each of them draws a class independently."""
+        width, total = len(self.classes), self.rates.sum(keepdims=True)
+        if width < 3 or not total[0] > 0:
+            return None
+
+        def increment(points: Array) -> Array:
+            return self.increment(points.repeat(width, axis=-1))
+
+        angles = np.add.outer(np.arange(1, PROBES + 1), np.arange(width) ** 2 * 0.377) ** 2
+        points = np.expm1(1j * angles - 0.1)
+        found = self.increment(points)
+        gap = np.abs(found - increment((points @ self.rates / total)[:, None]))
+        if not gap.max() <= (SAME_LAW + self.noise) * np.abs(found).max():
+            return None
+        return replace(self, increment=increment, classes=(0,), rates=total)
 
 
 class Laws:

@@ -12,7 +12,7 @@ from ..runtime.chains import period, recurrent_part, stationary, transition_flaw
 from ..runtime.progress import progress
 from ..runtime.results import Array
 from ..runtime.status import MEANINGS, Status
-from ..runtime.traffic import Law, Source, Traffic
+from ..runtime.traffic import Source, Traffic
 from .laws import LawPgf, Laws
 
 # As in native/block.h, which gives their reasons.
@@ -47,11 +47,9 @@ class SourceBatch(Batch):
         return self.__dict__ | {"_laws": {}}
 
     def traffic(self, index: int) -> Traffic:
-        parts = self._parts(index)
+        parts = self._parts_of(index)
         sources = [
-            Source(
-                generator, tuple(tuple(Law(x.classes, x.table) for x in laws) for laws in phases)
-            )
+            Source(generator, tuple(tuple(x.law for x in laws) for laws in phases))
             for generator, phases, _ in parts
         ]
         # Laws without phases are independent sources themselves.
@@ -84,7 +82,7 @@ class SourceBatch(Batch):
         self._require(np.isfinite(self.params[:, index]).all(), Status.NOT_FINITE, index)
         self._require(mu.min() > 0 and (mu.max() <= 1 or not discrete), Status.BAD_MU, index)
         rates = np.zeros(len(mu))
-        for generator, phases, _ in (parts := self._parts(index)):
+        for generator, phases, _ in (parts := self._parts_of(index)):
             for share, laws in zip(stationary(generator), phases, strict=True):
                 for law in laws:
                     rates[list(law.classes)] += share * law.rates
@@ -102,6 +100,11 @@ class SourceBatch(Batch):
         if not holds:
             raise InvalidSetError(status, self._detail(index, status))
 
+    def _parts_of(self, index: int) -> list[Part]:
+        if len(self._laws) > REMEMBERED_LAWS:
+            self._laws = {}
+        return self._parts(index)
+
     def _parts(self, index: int) -> list[Part]:
         layout, params = self.kernel.layout, self.params[:, index]
         assert layout is not None
@@ -109,23 +112,22 @@ class SourceBatch(Batch):
 
         def law(number: int, classes: list[int]) -> LawPgf:
             key = (number, *classes), params[layout["laws"][number]["uses"]].tobytes()
-            if len(self._laws) > REMEMBERED_LAWS:
-                self._laws = {}
             if (found := self._laws.get(key)) is None:
                 found = self._laws[key] = laws.law(number, tuple(classes))
             return found
 
-        return [self._part(laws, law, *pair) for pair in enumerate(layout["sources"], 1)]
+        sources = enumerate(layout["sources"], 1)
+        return [self._part(laws, law, f"source {number}", source) for number, source in sources]
 
     def _part(
-        self, laws: Laws, law: Callable[..., LawPgf], number: int, source: dict[str, Any]
+        self, laws: Laws, law: Callable[..., LawPgf], name: str, source: dict[str, Any]
     ) -> Part:
         phases = [[law(*entry) for entry in phase] for phase in source["phases"]]
         try:
-            return self._checked(f"source {number}", phases, *laws.chain(source))
+            return self._checked(name, phases, *laws.chain(source))
         except InvalidSetError:
             # Our own rounding is no reason to call a source invalid.
-            return self._checked(f"source {number}", phases, *laws.chain(source, precise=True))
+            return self._checked(name, phases, *laws.chain(source, precise=True))
 
     def _checked(
         self, name: str, phases: list[list[LawPgf]], totals: Array, matrix: Array, rounding: float

@@ -28,6 +28,10 @@ class Law:
     classes: tuple[int, ...]
     masses: Array
 
+    @property
+    def cells(self) -> int:
+        return self.masses.size
+
     def marginal(self, classes: Sequence[int], discrete: bool) -> "Law | None":
         """The law of those of its classes that are among ``classes``, numbered by their place."""
         kept = [j for j in self.classes if j in classes]
@@ -46,13 +50,49 @@ class Law:
         return np.array([np.arange(len(x)) @ x.reshape(len(x), -1).sum(axis=1) for x in rows])
 
 
+class Compound(Law):
+    """``counts[k]`` is the chance or rate of k customers, who each draw a class by ``chances``.
+
+    Over many classes its table is too large to hold, and only a simulation can take it.
+    """
+
+    counts: Array
+    chances: Array
+
+    def __init__(self, classes: tuple[int, ...], counts: Array, chances: Array) -> None:
+        self.__dict__.update(classes=classes, counts=counts, chances=chances)
+
+    @property
+    def cells(self) -> int:
+        return int(len(self.counts) ** len(self.classes))
+
+    @cached_property
+    def rates(self) -> Array:
+        return np.asarray(self.counts @ np.arange(len(self.counts)) * self.chances)
+
+    @cached_property
+    def masses(self) -> Array:
+        if self.cells > MAX_CELLS:
+            raise InputError(f"the joint batches are past the limit of {MAX_CELLS} combinations")
+        return _spread(self.counts, np.eye(len(self.chances), dtype=int), self.chances)
+
+    def marginal(self, classes: Sequence[int], discrete: bool) -> "Law | None":
+        kept = [i for i, j in enumerate(self.classes) if j in classes]
+        if not (share := min(self.chances[kept].sum(), 1)):
+            return None
+        counts = _spread(self.counts, np.array([[0], [1]]), np.array([1 - share, share]))
+        counts[0] *= discrete
+        own = tuple(classes.index(self.classes[i]) for i in kept)
+        return Compound(own, _trimmed(counts), self.chances[kept] / share)
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """A chain with one closed set, and for each of its phases the independent laws that add up.
 
     ``generator`` has rows that add up to 0: in discrete time it is the transition matrix less the
     identity, which keeps the digits of long stays. A slot's arrivals come from the phase at its
-    start. Within a phase, no two laws share a class.
+    start. Two laws of one phase share a class only where five or more classes arrive together.
     """
 
     generator: Array
@@ -150,6 +190,18 @@ class Traffic:
             window = tuple(slice(i, i + n) for i, n in zip(cell, second.shape, strict=True))
             total[window] += first[cell] * second
         return _trimmed(total)
+
+
+def _spread(counts: Array, steps: Array, chances: Array) -> Array:
+    """The table of a sum of draws from ``steps``, whose number has these ``counts``: by Horner."""
+    table = np.zeros((len(counts),) * steps.shape[1])
+    for drawn, mass in enumerate(counts[::-1]):
+        before = table[(slice(drawn),) * table.ndim].copy()
+        table[(slice(drawn),) * table.ndim] = 0
+        for step, chance in zip(steps, chances, strict=True):
+            table[tuple(slice(i, i + drawn) for i in step)] += chance * before
+        table.flat[0] += mass
+    return table
 
 
 def _on_axes(law: Law, classes: list[int]) -> Array:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.results import Array
-from ..runtime.traffic import Law, Source, Traffic
+from ..runtime.traffic import Compound, Law, Source, Traffic
 from . import _events
 from .sampling import Sampler
 
@@ -33,6 +33,8 @@ class Parts(NamedTuple):
 
 
 def parts_of(law: Law) -> Parts:
+    if isinstance(law, Compound):
+        return Parts(law.classes, law.counts, law.chances, np.eye(len(law.classes), dtype=int))
     cells = np.nonzero(law.masses)
     total = law.masses.sum()
     return Parts(law.classes, np.array([0, total]), law.masses[cells] / total, np.transpose(cells))

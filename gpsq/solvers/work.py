@@ -7,7 +7,7 @@ import numpy as np
 from ..runtime.chains import joint_generator, stationary
 from ..runtime.errors import InputError
 from ..runtime.results import Array
-from ..runtime.traffic import Law, Traffic
+from ..runtime.traffic import Compound, Law, Traffic
 from .phases.roots import passage
 
 # Of the stages of work in a batch, times the phases squared: about 400 MB of work space.
@@ -67,8 +67,12 @@ def _chain(traffic: Traffic) -> tuple[Array, list[tuple[Law, ...]]]:
 
 def _moments(law: Law, traffic: Traffic) -> tuple[float, float]:
     mu = traffic.mu[list(law.classes)]
-    work = reduce(np.add.outer, map(np.divide, map(np.arange, law.masses.shape), mu))
     spread = law.rates @ ((1 - traffic.discrete * mu) / mu**2)
+    if isinstance(law, Compound):
+        k = np.arange(len(law.counts))
+        pairs = law.counts @ (k * (k - 1)) * (law.chances @ (1 / mu)) ** 2
+        return float(law.rates @ (1 / mu)), float(pairs + law.rates @ mu**-2 + spread)
+    work = reduce(np.add.outer, map(np.divide, map(np.arange, law.masses.shape), mu))
     return float((law.masses * work).sum()), float((law.masses * work**2).sum() + spread)
 
 
@@ -96,7 +100,7 @@ def _stage_tails(traffic: Traffic, phases: list[tuple[Law, ...]]) -> Array:
     while size * len(phases) ** 2 <= 2 * MAX_ENTRIES:
         w = np.expm1(1j * np.pi * np.arange(1, size, 2) / size)
         steps = w / (ends[:, None] - (1 - ends[:, None]) * w)
-        known = {x: _increase(x.masses, steps[list(x.classes)]) for x in set().union(*phases)}
+        known = {x: _increase(x, steps[list(x.classes)]) for x in set().union(*phases)}
         values = np.zeros((len(phases), w.size), complex)
         for row, laws in zip(values, phases, strict=True):
             for law in laws:
@@ -111,8 +115,10 @@ def _stage_tails(traffic: Traffic, phases: list[tuple[Law, ...]]) -> Array:
     raise InputError("the service rates are too far apart, or the batches too large, for phases")
 
 
-def _increase(masses: Array, steps: Array) -> Array:
+def _increase(law: Law, steps: Array) -> Array:
     """The pgf at z = 1 + steps[axis], less its value at 1, without cancellation."""
+    masses = law.counts if isinstance(law, Compound) else law.masses
+    steps = (law.chances @ steps)[None] if isinstance(law, Compound) else steps
     polyval = np.polynomial.polynomial.polyval
     total = np.zeros(steps.shape[1], complex)
     for step in steps:
