@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from .companions.correlated.kind import Correlated
 from .model.families import FAMILIES
 from .model.kind import Kind
+from .model.schedule import MAX_CLASSES
 from .runtime.errors import BuildError, InputError, suggestion, whole_number
 from .runtime.kernel import MAX_ORDER, Kernel, imported
 from .system import Compiled, Evaluator
@@ -88,8 +89,17 @@ class Sources(Kind):
         return Evaluator(kernel)
 
 
+class Classes(Sources):
+    """Three or more classes."""
+
+    name = "classes"
+
+    def export(self, model: Model, order: int, target: str) -> NoReturn:
+        raise InputError("exports exist only for two classes: use gpsq.build")
+
+
 GPS = Gps()
-KINDS: dict[str, Kind] = {kind.name: kind for kind in (GPS, Sources(), Correlated())}
+KINDS: dict[str, Kind] = {kind.name: kind for kind in (GPS, Sources(), Classes(), Correlated())}
 
 
 def kind_named(name: str) -> Kind:
@@ -98,14 +108,17 @@ def kind_named(name: str) -> Kind:
     return KINDS[name]
 
 
-def as_model(model: Model | str) -> Model:
+def as_model(model: Model | str, classes: int = 2) -> Model:
+    """``classes`` is for a family's name."""
     from .model.model import Model
     from .model.sources import Modulated
 
     if isinstance(model, str) and model in FAMILIES:
-        family = FAMILIES[model]
-        pgf = family.pgf or [Modulated(*source) for source in family.sources]
-        return kind_named(family.kind).model(pgf=pgf, time=family.time, name=model)
+        family, classes = FAMILIES[model], _family_classes(model, classes)
+        sources = [Modulated(*family.source(j + 1)) for j in range(classes) if family.source]
+        entries = {"pgf": family.pgf(classes) if family.pgf else sources, "time": family.time}
+        more = {"classes": classes} if classes > 2 else {}
+        return kind_named(family.kind).model(**entries, name=model, **more)
     if not isinstance(model, Model):
         raise InputError(f"expected a gpsq.Model or one of {', '.join(FAMILIES)}, not {model!r}")
     return model
@@ -118,7 +131,7 @@ def compiled_order(model: Model, order: int) -> int:
     return order if kind_named(model.kind).has_series else 0
 
 
-def shipped(family: str) -> Kernel:
+def shipped(family: str, classes: int = 2) -> Kernel:
     if family not in FAMILIES:
         raise InputError(
             f"no shipped family {family!r}{suggestion(family, FAMILIES)}; "
@@ -129,4 +142,17 @@ def shipped(family: str) -> Kernel:
     except ImportError as error:
         raise BuildError(f"gpsq is not built ({error}): run make, or pip install .") from error
     kernel.advice = FAMILIES[family].advice
-    return kernel
+    if type(classes) is int and classes == 2:
+        return kernel
+    from .model.family_classes import with_classes
+
+    return (
+        with_classes(kernel, count) if (count := _family_classes(family, classes)) > 2 else kernel
+    )
+
+
+def _family_classes(family: str, classes: int) -> int:
+    classes = whole_number("classes", classes, 2, MAX_CLASSES)
+    if classes > 2 and kind_named(FAMILIES[family].kind).command:
+        raise InputError(f"the {family} family exists only for two classes")
+    return classes

@@ -59,18 +59,23 @@ def build(model: Model | str, order: int = 8) -> Evaluator | CorrelatedEvaluator
 @overload
 def load(source: Literal["correlated"]) -> CorrelatedEvaluator: ...  # type: ignore[overload-overlap]
 @overload
-def load(source: str | ModuleType) -> Evaluator: ...
-def load(source: str | ModuleType) -> Evaluator | CorrelatedEvaluator:
+def load(source: str | ModuleType, classes: int = 2) -> Evaluator: ...
+def load(source: str | ModuleType, classes: int = 2) -> Evaluator | CorrelatedEvaluator:
     """Return the evaluator of ``source``: a family's name, or a package that ``generate`` wrote.
+
+    A family can have up to 16 ``classes``, whose parameters are numbered on: lam3, mu3 and so on.
 
     >>> load("poisson")(lam1=0.3, lam2=0.4).mean(0.5).value.round(4)
     array([0.6265, 0.8901])
     """
     if not isinstance(source, (str, ModuleType)):
         raise InputError("load takes a family's name or a generated package; for a Model use build")
-    kernel = (
-        shipped(source) if isinstance(source, str) else Kernel(getattr(source, "kernel", source))
-    )
+    if isinstance(source, str):
+        kernel = shipped(source, classes)
+    elif classes == 2:
+        kernel = Kernel(getattr(source, "kernel", source))
+    else:
+        raise InputError("an exported package has two classes")
     return kind_named(kernel.kind).evaluator(kernel)
 
 

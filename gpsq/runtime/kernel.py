@@ -54,6 +54,8 @@ class Kernel:
         self.has_series = self.layout is None
         self.classes: int = info.get("classes", 2)
         self.service_rates = service_rates(self.classes)
+        # For a shipped family with more classes: its kernel of two.
+        self.per_class: Kernel | None = None
         # What to tell a user whose parameters give no valid chain.
         self.advice = ""
         # Sets of parameter names that a call has passed already, and need no second check.
