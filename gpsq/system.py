@@ -14,7 +14,7 @@ from .runtime.batch import Batch, merged
 from .runtime.errors import InputError, one_of, whole_number
 from .runtime.kernel import Kernel
 from .runtime.refined import REFINERS, Refined
-from .runtime.results import Array, Estimate, Mean, Moments
+from .runtime.results import Array, Estimate, Mean, Moments, Served
 
 if TYPE_CHECKING:
     from .runtime.pade import Approximant, Truncation
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 # Far above what any order allows, so that the clearer check on L + N speaks first.
 MAX_DEGREE = 1000
+# The default tolerance for two classes.
+RTOL = 1e-6
 
 
 def _precise(kernel: Kernel, params: Array, slack: float) -> Refined:
@@ -38,8 +40,9 @@ REFINERS["gps"] = _precise
 class Compiled:
     """A compiled model, and what it says about itself.
 
-    ``name``, ``pgf`` and ``time`` are the model's, and ``order`` is that of the compiled
-    series. ``parameters`` names what a call must give, and ``fixed`` holds the values that
+    ``name``, ``pgf``, ``time`` and ``classes`` are the model's, and ``order`` is that of the
+    compiled series.
+    ``parameters`` names what a call must give, and ``fixed`` holds the values that
     were built in. ``kernel`` is the compiled code: get these objects from ``load`` or
     ``build``.
     """
@@ -50,6 +53,7 @@ class Compiled:
         self.pgf = kernel.pgf
         self.time = kernel.time
         self.order = kernel.order
+        self.classes = kernel.classes
         self.parameters = kernel.parameters
         self.fixed = dict(kernel.fixed)
 
@@ -79,9 +83,10 @@ class Evaluator(Compiled):
 def batch_of(kernel: Kernel, given: Mapping[str, Any], on_invalid: str) -> Batch:
     if kernel.has_series:
         return Batch(kernel, given, on_invalid)
+    from .model.family_classes import FamilyBatch
     from .model.source_batch import SourceBatch
 
-    return SourceBatch(kernel, given, on_invalid)
+    return (FamilyBatch if kernel.per_class else SourceBatch)(kernel, given, on_invalid)
 
 
 class Parametrised:
@@ -120,7 +125,9 @@ class Parametrised:
 
 
 class System(Parametrised):
-    """Two queues at one server. Queue 1 gets the share beta when both hold work.
+    """Queues at one server. Of two, queue 1 gets the share beta when both hold work.
+
+    A Weights goes wherever beta goes, and more than two classes need one.
 
     Results have the queue as their first axis, then the broadcast shape of the parameters and of
     the arguments.
@@ -133,6 +140,11 @@ class System(Parametrised):
     def order(self) -> int:
         """The highest power of beta in the compiled series."""
         return self._batch.kernel.order
+
+    @property
+    def classes(self) -> int:
+        """The number of classes."""
+        return self._batch.kernel.classes
 
     @property
     def quantity(self) -> str:
@@ -196,7 +208,9 @@ class System(Parametrised):
             )
         return Approximant(self.coefficients(0), self.coefficients(1), top, bottom)
 
-    def mean(self, beta: Any, of: str = "queue", method: str = "auto", rtol: float = 1e-6) -> Mean:
+    def mean(
+        self, beta: Any, of: str = "queue", method: str = "auto", rtol: float | None = None
+    ) -> Mean:
         """Each class's mean, with its ``.error`` and the ``.method`` that gave it.
 
         ``beta`` is the weight of queue 1, in [0, 1]. ``of`` is ``"queue"`` for the length,
@@ -206,18 +220,26 @@ class System(Parametrised):
         which solves only where the approximant falls short. The last two meet the relative
         tolerance ``rtol`` for each class, or warn. ``"pade"`` ignores it: read ``.error``.
 
+        From three classes, ``method`` is ``"projection"``, ``"simulation"`` or ``"auto"``. By
+        default ``rtol`` is 1e-6 for two classes, and wider for more: see docs/classes.md.
+
         >>> import gpsq
         >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
         >>> system.mean(0.3, of="delay").value.round(4)
         array([2.0971, 1.3205])
         """
+        if self._batch.kernel.classes > 2:
+            from .solvers import class_questions
+
+            return class_questions.mean(self._batch, beta, of, method, rtol)
+        rtol = RTOL if rtol is None else rtol
         if self._batch.kernel.has_series:
             return means.mean(self._batch, beta, of, method, rtol)
         from .solvers.questions import mean
 
         return mean(self._batch, beta, of, method, rtol)
 
-    def variance(self, beta: Any, rtol: float = 1e-6) -> Estimate:
+    def variance(self, beta: Any, rtol: float | None = None) -> Served:
         """An Estimate of each queue length's variance at the weight ``beta``.
 
         It meets the relative tolerance ``rtol``, or warns.
@@ -227,9 +249,13 @@ class System(Parametrised):
         >>> system.variance(0.3).value.round(3)
         array([1.854, 0.129])
         """
+        if self._batch.kernel.classes > 2:
+            from .solvers import class_questions
+
+            return class_questions.variance(self._batch, beta, rtol)
         from .solvers.questions import second_moments
 
-        return second_moments(self._batch, beta, rtol)[0]
+        return second_moments(self._batch, beta, RTOL if rtol is None else rtol)[0]
 
     def covariance(self, beta: Any, rtol: float = 1e-6) -> Estimate:
         """An Estimate of the two queue lengths' covariance at the weight ``beta``.
@@ -238,9 +264,10 @@ class System(Parametrised):
         """
         from .solvers.questions import second_moments
 
+        series.require_two_classes(self._batch, "covariance")
         return second_moments(self._batch, beta, rtol)[1]
 
-    def tail(self, beta: Any, k: Any) -> Estimate:
+    def tail(self, beta: Any, k: Any) -> Served:
         """An Estimate of P(u_j > k) at the weight ``beta``, for whole numbers ``k``.
 
         ``.error`` is absolute: a probability below it cannot be told from zero.
@@ -255,14 +282,14 @@ class System(Parametrised):
 
         return ask(self._batch, beta, Tail.above, k=whole_array("k", k))
 
-    def pmf(self, beta: Any, k: Any) -> Estimate:
+    def pmf(self, beta: Any, k: Any) -> Served:
         """An Estimate of P(u_j = k) at the weight ``beta``, for whole numbers ``k``."""
         from .solvers.questions import ask
         from .solvers.tails import Tail
 
         return ask(self._batch, beta, Tail.mass, k=whole_array("k", k))
 
-    def buffer_size(self, beta: Any, overflow: Any) -> Estimate:
+    def buffer_size(self, beta: Any, overflow: Any) -> Served:
         """An Estimate of the least k with P(u_j > k) <= ``overflow``, at the weight ``beta``.
 
         It is NaN, with a warning, where ``overflow`` is too small to resolve.
@@ -277,7 +304,7 @@ class System(Parametrised):
 
         return ask(self._batch, beta, Tail.buffer, overflow=probability("overflow", overflow))
 
-    def quantile(self, beta: Any, q: Any) -> Estimate:
+    def quantile(self, beta: Any, q: Any) -> Served:
         """An Estimate of the least k with P(u_j <= k) >= ``q``, at the weight ``beta``."""
         return self.buffer_size(beta, 1 - probability("q", q))
 
@@ -426,6 +453,7 @@ class System(Parametrised):
         """The beta at which both classes have the same mean delay, or NaN if there is none."""
         from .weights.admissible import equal_delay
 
+        series.require_two_classes(self._batch, "equal_delay")
         return equal_delay(self._batch)
 
 

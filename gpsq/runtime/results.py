@@ -23,14 +23,20 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Mean(Estimate):
-    """Means in ``value``, and their absolute ``error``.
-
-    ``method`` is ``"pade"`` or ``"exact"``. ``reason`` says why a point is NaN, or is empty. These
-    two have one entry a point, and so no queue axis.
-    """
+class Served(Estimate):
+    """A ``value`` and its absolute ``error``, with the ``method`` that served each point."""
 
     method: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Mean(Served):
+    """Means in ``value``, and their absolute ``error``.
+
+    ``method`` is ``"pade"``, ``"exact"``, ``"projection"`` or ``"simulation"``. ``reason`` says why
+    a point is NaN, or is empty. These two have one entry a point, and so no queue axis.
+    """
+
     reason: Array
 
 

@@ -10,7 +10,7 @@ from .batch import Batch
 from .errors import InputError, one_of, warn
 from .parallel import in_slices
 from .refined import PLAIN_TOLERANCE
-from .results import Array, Mean, Moments
+from .results import Array, Mean, Moments, Served
 from .status import MEANINGS, Status
 
 MEASURES = ("queue", "delay", "work")
@@ -27,7 +27,13 @@ _NO_REASON = np.array([""], dtype=object)
 def require_series(batch: Batch, wanted: str) -> None:
     """Refuse what exists only for two classes with independent slots."""
     if not batch.kernel.has_series:
+        require_two_classes(batch, wanted)
         raise InputError(f"{wanted} is not available for modulated sources")
+
+
+def require_two_classes(batch: Batch, wanted: str) -> None:
+    if batch.kernel.classes > 2:
+        raise InputError(f"{wanted} exists only for two classes")
 
 
 def coefficients(batch: Batch, about: int) -> Array:
@@ -132,7 +138,7 @@ def per_customer(batch: Batch, of: str) -> Array:
     """What turns a mean queue length into the measure, as [queue, set]. Little's law for delay."""
     check_measure(batch, of)
     if of == "queue":
-        return np.ones((2, batch.size))
+        return np.ones(batch.rates.shape)
     divisor = batch.mu if of == "work" else batch.rates
     return np.asarray(1 / np.where(divisor > 0, divisor, np.nan))
 
@@ -176,15 +182,19 @@ class BetaGrid:
             table[..., self.bad] = np.nan
         return self.grid.restore(table)
 
+    def served(self, value: Array, error: Array, method: Array | str) -> Served:
+        method = np.broadcast_to(method, self.beta.shape)
+        method = np.array(method if self.bad is None else np.where(self.bad, "", method))
+        return Served(self.finish(value), self.finish(error), self.grid.restore(method))
+
     def mean(self, value: Array, error: Array, of: str, exact: Array | None = None) -> Mean:
-        """Package mean queue lengths. ``exact`` marks the points that the exact solver served."""
+        """Package mean queue lengths. ``exact`` marks exact solves, or names the methods."""
         if of != "queue":
             factor = per_customer(self.batch, of)[:, :, None]
             value *= factor
             error *= factor
-        method = (
-            _everywhere(_METHODS, self.beta) if exact is None else _METHODS[exact.view(np.int8)]
-        )
+        method = _everywhere(_METHODS, self.beta) if exact is None else exact
+        method = _METHODS[method.view(np.int8)] if method.dtype == bool else method
         reason = _everywhere(_NO_REASON, self.beta)
         if self.bad is not None and self.bad.any():
             method = np.where(self.bad, "", method)

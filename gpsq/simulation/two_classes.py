@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..model.schedule import Schedule
+from ..model.weights import WeightsGrid
 from ..runtime import series
 from ..runtime.batch import Batch
 from ..runtime.case import Case
@@ -136,16 +137,16 @@ def simulate(
     times, chances = sampling.delay_points(delays, percentiles)
     if timed := bool(times.size or chances.size):
         series.check_measure(batch, "delay")
-    points = series.BetaGrid(batch, beta)
+    points = WeightsGrid(batch, beta)
     columns = [1, max(sampling.histogram_size(tail) - 1, 0), times.size, chances.size]
-    table = np.zeros((2, 2, sum(columns), *points.beta.shape))
+    table = np.zeros((2, len(factor), sum(columns), *points.beta.shape))
     for index in range(batch.size):
         if not (where := points.valid(index)).size:
             continue
         betas = points.beta[index, where]
         if timed or batch.kernel.layout is not None:
             simulator = TrafficSimulator(batch.traffic(index), slots, seeds)
-            found = simulator([*map(Schedule.of_beta, betas.tolist())], tail, times, chances)
+            found = simulator([*map(points.schedule, betas.tolist())], tail, times, chances)
             mean = Estimate(found.mean.value[:, None], found.mean.error[:, None])
             parts = [mean, found.tail, found.delay_tail, found.delay_quantile]
         else:

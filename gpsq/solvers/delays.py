@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..model.schedule import Schedule
+from ..model.weights import WeightsGrid
 from ..runtime.arrays import real_array, require
 from ..runtime.batch import Batch
 from ..runtime.errors import InputError, warn
 from ..runtime.progress import progress
 from ..runtime.results import Array, Estimate
-from ..runtime.series import BetaGrid
 from .projection.delays import RTOL, SMALLEST, Delays, allowed
 
 # A formula's rounding must stay well below the accuracy of a tail.
@@ -52,13 +51,13 @@ def _ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Esti
             "single customers; tail and quantile give the distribution of its work"
         )
     batch = batch.within(INPUT_TOLERANCE)
-    points = BetaGrid(batch, beta, **argument)
+    points = WeightsGrid(batch, beta, **argument)
     (levels,) = points.others.values()
     value, error = np.zeros((2, len(batch.mu), *points.beta.shape))
     traffics = lru_cache(maxsize=1)(batch.traffic)
     with progress("gpsq: delays", points.beta.size, "points") as advance:
         for index, weight, where in points.distinct():
-            delays = Delays(traffics(index), Schedule.of_beta(weight), lambda: advance(0))
+            delays = Delays(traffics(index), points.schedule(weight), lambda: advance(0))
             for queue in range(len(value)):
                 answer = question(delays, queue, levels[index, where])
                 value[queue, index, where], error[queue, index, where] = answer

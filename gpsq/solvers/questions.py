@@ -11,13 +11,12 @@ from ..runtime.arrays import real_number
 from ..runtime.batch import Batch
 from ..runtime.errors import one_of, warn
 from ..runtime.progress import progress
-from ..runtime.results import Array, Estimate, Mean, Moments
+from ..runtime.results import Array, Mean, Moments, Served
 from ..runtime.series import BetaGrid
 from .boundary.variances import relative_errors
 from .choice import solver_for
-from .tails import WARN_ABOVE, Tail, report_error
+from .tails import WARN_ABOVE, Question, report_error
 
-Question = Callable[[Tail, Array], tuple[Array, Array]]
 # Priority moments come without an error. This is the tolerance that other moments have by default.
 PRIORITY_TOLERANCE = 1e-6
 
@@ -46,6 +45,7 @@ def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float, quiet: bool
 def priority(batch: Batch, high: int) -> Moments:
     if batch.kernel.has_series:
         return series.priority(batch, high)
+    series.require_two_classes(batch, "priority, unlike a Weights with tiers,")
     one_of("high", high, (1, 2))
     variance, covariance = second_moments(batch, 2.0 - high, PRIORITY_TOLERANCE)
     of = batch.kernel.quantity
@@ -53,7 +53,7 @@ def priority(batch: Batch, high: int) -> Moments:
     return Moments(lengths.value, variance.value, covariance.value)
 
 
-def second_moments(batch: Batch, beta: Any, rtol: float) -> tuple[Estimate, Estimate]:
+def second_moments(batch: Batch, beta: Any, rtol: float) -> tuple[Served, Served]:
     """The variances and the covariance."""
     rtol = real_number("rtol", rtol, 0, 1)
     batch = batch.within(rtol)
@@ -61,12 +61,15 @@ def second_moments(batch: Batch, beta: Any, rtol: float) -> tuple[Estimate, Esti
     value, error = _at_points(points, 3, lambda i: solver_for(batch, i).second_moments, rtol)
     if (worst := relative_errors(value, error).max(initial=0)) > rtol:
         warn(f"rtol = {rtol:g} was not met; the relative error reached is {worst:.1e}. See .error")
-    value, error = points.finish(value), points.finish(error)
-    return Estimate(value[:2], error[:2]), Estimate(value[2, ...], error[2, ...])
+    return points.served(value[:2], error[:2], "exact"), points.served(value[2], error[2], "exact")
 
 
-def ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Estimate:
-    """Put one question to both queues' distributions, at every point."""
+def ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Served:
+    """Put one question to each queue's distribution, at every point."""
+    if batch.kernel.classes > 2:
+        from . import class_questions
+
+        return class_questions.ask(batch, beta, question, **argument)
     batch = batch.within(WARN_ABOVE)
     points = BetaGrid(batch, beta, **argument)
     (levels,) = points.others.values()
@@ -80,7 +83,7 @@ def ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Estim
                 worst = max(worst, tail.error)
             advance(where.size)
     report_error(worst)
-    return Estimate(points.finish(value), points.finish(error))
+    return points.served(value, error, "exact")
 
 
 def _at_points(

@@ -71,6 +71,9 @@ class Tail:
         return np.where(trusted, size, np.nan), np.where(trusted, spread, np.inf)
 
 
+Question = Callable[[Tail, Array], tuple[Array, Array]]
+
+
 def report_error(worst: float) -> None:
     if worst > WARN_ABOVE:
         warn(f"these probabilities have an absolute error of up to {worst:.1e}. See .error")
