@@ -51,6 +51,34 @@ class Basis:
         lags = (1 + self.a) / self.gaps
         return np.asarray(self.mass * (self.a / self.gaps + np.cumsum(lags) - lags))
 
+    @cached_property
+    def pairs(self) -> Array:
+        """The weights that give the mean of u(u - 1)/2."""
+        return np.asarray(np.linalg.solve(-self.advance.T, self.length) - self.length)
+
+    def tail(self, x: Array, count: int) -> Array:
+        """P(u > k) for at least ``count`` values of k, from the coefficients ``x``."""
+        step = np.eye(self.size) + self.advance
+        stride = 2 ** (count.bit_length() // 2 + 1)
+        near = (step @ x)[:, None]
+        while near.shape[1] < stride:
+            near, step = np.hstack([near, step @ near]), step @ step
+        far = self.mass[None]
+        while len(far) * stride < count:
+            far, step = np.vstack([far, far @ step]), step @ step
+        return np.asarray(far @ near).ravel()
+
+    def taken_from(self, other: "Basis") -> Array:
+        """The matrix that projects the coefficients on an ``other`` basis on this one."""
+        first, second = (np.eye(x.size) + x.advance for x in (self, other))
+        # The sum over all lengths of both functions' masses there, by doubling.
+        products = np.zeros((self.size, other.size))
+        products[0, 0] = 1
+        for _ in range(int(np.log2(40 / min(self.gaps.min(), other.gaps.min()))) + 4):
+            products += first.T @ products @ second
+            first, second = first @ first, second @ second
+        return products
+
     def _stand_in(self) -> Array:
         """The combination of the last functions that matches the product of all factors at 1."""
         series, product = [], np.eye(MATCHED)[0]

@@ -47,7 +47,11 @@ class KroneckerSum:
 
 
 def iterate(
-    chain: Chain, tolerance: float, most_steps: int, pulse: Callable[[], object]
+    chain: Chain,
+    tolerance: float,
+    most_steps: int,
+    pulse: Callable[[], object],
+    start: Array | None = None,
 ) -> tuple[Array, float]:
     """The tensor, and its preconditioned residual relative to the first guess."""
     n, shape = chain.traffic.classes, chain.shape
@@ -82,15 +86,16 @@ def iterate(
 
     restart = int(min(MOST_VECTORS, most_steps, KRYLOV_BYTES / guess.nbytes))
     scale = float(np.linalg.norm(guess))
+    first = guess if start is None else start.ravel() + guess * (1 - weights @ start.ravel())
     correction, _ = gmres(
         LinearOperator((guess.size,) * 2, preconditioned, dtype=float),
-        -preconditioned(guess),
+        -preconditioned(first),
         rtol=0,
         atol=tolerance * scale,
         restart=restart,
         maxiter=most_steps // restart,
     )
-    x = guess + correction
+    x = first + correction
     return x.reshape(shape), float(np.linalg.norm(preconditioned(x))) / scale
 
 

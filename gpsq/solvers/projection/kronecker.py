@@ -16,9 +16,10 @@ RANK_CUTOFF = 2e-16
 
 def along(matrix: Array, x: Array, dim: int) -> Array:
     before, after = prod(x.shape[:dim]), prod(x.shape[dim + 1 :])
+    shape = (*x.shape[:dim], len(matrix), *x.shape[dim + 1 :])
     if after == 1:
-        return np.asarray(x.reshape(before, -1) @ matrix.T).reshape(x.shape)
-    return np.asarray(matrix @ x.reshape(before, -1, after)).reshape(x.shape)
+        return np.asarray(x.reshape(before, -1) @ matrix.T).reshape(shape)
+    return np.asarray(matrix @ x.reshape(before, -1, after)).reshape(shape)
 
 
 def apply(terms: Terms, x: Array) -> Array:

@@ -28,6 +28,12 @@ MOST_FOR_STEPS = 32
 # Their number grows by this power of the growth, so that higher levels follow them exactly.
 SHARPENING = 2.5
 LARGEST_EXPONENT = 600.0
+# The same limits for sparing bases, whose few poles must lie closer together.
+SPARING_FARTHEST, SPARING_NEAREST, SPARING_INSIDE = 3.0, 0.5, 0.7
+# A queue is short if its poles span no more than this many factors of e.
+SHORT_SPAN = 2.7
+# A sparing basis has at most this many functions for steps, for each pole of a short queue.
+STEPS_A_POLE = 4
 
 
 class Scale(NamedTuple):
@@ -44,6 +50,16 @@ class Scale(NamedTuple):
         # A gap of 1 is a plain power of z. Equal smaller gaps spread over more lengths.
         span = max(level, 0) + (ceil(self.batch * growth) if self.batch > SMALL_BATCH else 0)
         steps = min(span, ceil(MOST_FOR_STEPS * growth**SHARPENING))
+        even = np.full(steps, 2 * steps / max(span + steps, 1))
+        return -np.sort(-np.concatenate([[1.0], even, distances / (1 + distances)]))
+
+    def sparing_gaps(self, count: int) -> Array:
+        """For many queues, where each function is dear. A short queue gets ``count`` poles."""
+        nearest = min(self.distance * SPARING_INSIDE, SPARING_NEAREST)
+        poles = round(count * max(log(SPARING_FARTHEST / nearest) / SHORT_SPAN, 1))
+        distances = np.geomspace(SPARING_FARTHEST, nearest, poles)
+        span = ceil(self.batch * count / SMALL_BATCH) if self.batch > SMALL_BATCH else 0
+        steps = min(span, STEPS_A_POLE * count)
         even = np.full(steps, 2 * steps / max(span + steps, 1))
         return -np.sort(-np.concatenate([[1.0], even, distances / (1 + distances)]))
 

@@ -1,0 +1,223 @@
+"""The stationary queues of three or more classes, on bases that grow until the answers settle."""
+
+from collections.abc import Callable
+from math import log, log1p, log10, prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.schedule import Schedule
+from ...runtime.progress import progress
+from ...runtime.results import Array
+from ...runtime.traffic import Source, Traffic
+from .basis import Basis
+from .chain import Chain, shape_of
+from .elimination import eliminate, work
+from .iteration import iterate
+from .kronecker import along
+from .sizes import Scale, scales
+
+# The poles of a short queue on each rung.
+COUNTS = (3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 29, 35)
+# The error does not fall on every rung, so an answer is compared with two earlier ones.
+COMPARED = 3
+# Its error is its distance from the one before, up to SLOW times more where the distances shrink
+# slowly, and a share of the distance before that in case the last two agree by chance.
+SLOW, BY_CHANCE = 6.0, 0.15
+# One class can agree by chance where the others do not. It gets this share of their error.
+NEIGHBOURS = 0.2
+# Rounding leaves this relative error, and alike on all rungs. No tolerance below FLOOR is sought.
+NOISE, FLOOR = 1e-11, 1e-10
+# Each pole of a short queue beyond the first few brings about this many digits.
+DIGITS_A_POLE, FIRST_POLES = 0.62, 1.2
+# The search ends after this many rungs in a row that bring nothing.
+PATIENCE = 3
+# GMRES aims at this share of the tolerance. What it leaves moves an answer by up to AMPLIFIED.
+RESIDUAL, AMPLIFIED, LEAST_RESIDUAL, MOST_STEPS = 2e-3, 30.0, 1e-13, 900
+# Limits that keep a solve under 2 GB: the tensor, one axis with its phases, and a joint law.
+MOST_ENTRIES, LONGEST_AXIS, MOST_CELLS = 3e6, 1500, 2e6
+# A joint law or shared phases may span this many classes.
+MOST_JOINED = 5
+# The cost of a step of GMRES in seconds: for each entry, and for each entry and function.
+ENTRY_SECONDS, PRODUCT_SECONDS = 6e-8, 1e-9
+# The usual steps of GMRES, without phases and with them.
+USUAL_STEPS, STEPS_WITH_PHASES = 30, 100
+# Elimination does this many operations a second, and holds no more entries than this in an array.
+FLOPS, MOST_ELIMINATED = 2e10, 2e7
+# Bases are kept while a new schedule moves no queue's scale by more than this factor.
+SAME_SCALE = 1.5
+
+# From one queue's basis and coefficients to the numbers that are asked for.
+Measure = Callable[[Basis, Array], Array]
+
+
+class Rung(NamedTuple):
+    """One solution, and the residual that it leaves."""
+
+    chain: Chain
+    tensor: Array
+    residual: float
+
+    def marginal(self, queue: int) -> Array:
+        dims = range(len(self.chain.shape))
+        before = self.chain.weights(dims[: 2 * queue])
+        after = self.chain.weights(dims[2 * queue + 1 :])
+        return np.asarray(
+            (before @ self.tensor.reshape(len(before), -1)).reshape(-1, len(after)) @ after
+        )
+
+
+class Goal(NamedTuple):
+    """An error that is ``needed`` within ``seconds`` a rung, and one ``wished`` for if ``quick``.
+
+    Errors are relative to each value, unless they are ``absolute``.
+    """
+
+    needed: float
+    seconds: float
+    wished: float = np.inf
+    quick: float = 0.0
+    absolute: bool = False
+
+
+def representable(traffic: Traffic, most_joined: int = MOST_JOINED) -> bool:
+    """Whether the chain can be projected. No table is built to find out."""
+    for source in _apart(traffic).sources:
+        if len(source.classes) > most_joined:
+            return False
+        for laws in source.phases:
+            fed = [j for law in laws for j in law.classes]
+            cells = (getattr(law, "cells", None) or law.masses.size for law in laws)
+            if len(set(fed)) < len(fed) or max(cells, default=0) > MOST_CELLS:
+                return False
+    return True
+
+
+def _apart(traffic: Traffic) -> Traffic:
+    """Laws that share no phases are sources of their own, and so stay on their classes' axes."""
+    sources: list[Source] = []
+    for source in traffic.sources:
+        sources += map(Source.plain, source.phases[0]) if len(source.phases) == 1 else [source]
+    return Traffic(tuple(sources), traffic.mu, traffic.discrete, traffic.doubt)
+
+
+def expected_error(rung: int) -> float:
+    return float(10 ** (DIGITS_A_POLE * (FIRST_POLES - COUNTS[rung])))
+
+
+def rung_for(rtol: float) -> int:
+    """The rung on which ordinary traffic meets this tolerance."""
+    poles = FIRST_POLES - log10(max(rtol, FLOOR)) / DIGITS_A_POLE
+    return int(np.clip(np.searchsorted(COUNTS, poles - 1e-9), COMPARED - 1, len(COUNTS) - 1))
+
+
+class Ladder:
+    """A traffic in which every class has arrivals. Solutions serve as starts for later ones."""
+
+    def __init__(self, traffic: Traffic) -> None:
+        self._traffic = _apart(traffic)
+        self._schedule: Schedule | None = None
+        self._scales: list[Scale] = []
+        self._rungs: dict[int, Rung] = {}
+        self._terms = 0
+
+    def use(self, schedule: Schedule) -> None:
+        if schedule == self._schedule:
+            return
+        self._schedule, new = schedule, scales(self._traffic, schedule)
+        moved = [x.distance / y.distance for x, y in zip(new, self._scales, strict=False)]
+        if not moved or max(*moved, 1 / min(moved)) > SAME_SCALE:
+            self._scales, self._rungs = new, {}
+
+    def longest(self, chance: float) -> int:
+        """A length that no queue passes with more than about this chance."""
+        decay = log1p(min(scale.distance for scale in self._scales))
+        return int(-log(chance) / decay) + 8 * max(scale.batch for scale in self._scales) + 32
+
+    def fits(self, rung: int) -> bool:
+        """Whether this rung stays within the memory."""
+        shape = self._shape(rung)
+        longest = max(*(shape[i] * shape[i + 1] for i in range(0, len(shape) - 1, 2)), shape[-1])
+        return prod(shape) <= MOST_ENTRIES and longest <= LONGEST_AXIS
+
+    def seconds(self, rung: int) -> float:
+        """A rough forecast, from sizes alone so that the same call always takes the same path."""
+        shape = self._shape(rung)
+        return min(self._iteration_seconds(shape), _elimination_seconds(shape))
+
+    def climb(self, measure: Measure, queues: list[int], goal: Goal) -> tuple[Array, Array]:
+        """The values as [queue, ...] and their errors, which are infinite if nothing was found."""
+        last = rung_for(goal.needed)
+        while last >= COMPARED and not (self.fits(last) and self.seconds(last) <= goal.seconds):
+            last -= 1
+        tolerance = max(RESIDUAL * min(goal.needed, goal.wished), LEAST_RESIDUAL)
+        found: list[Array] = []
+        best, least, stale = (np.full(len(queues), np.nan), np.full(len(queues), np.inf)), np.inf, 0
+        with progress("gpsq: solving", None) as advance, np.errstate(all="ignore"):
+            for index in range(max(last - COMPARED, 0), len(COUNTS)):
+                allowed = goal.seconds if least > max(goal.needed, FLOOR) else goal.quick
+                if not self.fits(index) or (index > last and self.seconds(index) > allowed):
+                    break
+                try:
+                    rung = self._solve(index, tolerance, lambda: advance(1))
+                except np.linalg.LinAlgError:
+                    continue
+                found.append(
+                    np.array([measure(rung.chain.bases[j], rung.marginal(j)) for j in queues])
+                )
+                if len(found) < COMPARED:
+                    continue
+                error, worst = _error(found[-COMPARED:], rung.residual, goal.absolute)
+                stale += 1
+                if worst < least:
+                    best, least, stale = (found[-1], error), worst, 0
+                if least <= max(min(goal.needed, goal.wished), FLOOR) or stale == PATIENCE:
+                    break
+        return best
+
+    def _gaps(self, rung: int) -> list[Array]:
+        return [scale.sparing_gaps(COUNTS[rung]) for scale in self._scales]
+
+    def _shape(self, rung: int) -> tuple[int, ...]:
+        return shape_of(self._traffic, [len(gaps) for gaps in self._gaps(rung)])
+
+    def _iteration_seconds(self, shape: tuple[int, ...]) -> float:
+        phases = prod(shape) > prod(shape[:-1:2])
+        axes = [shape[i] * shape[i + 1] for i in range(0, len(shape) - 1, 2)]
+        step = ENTRY_SECONDS * (1 + self._terms / len(axes)) + PRODUCT_SECONDS * sum(axes)
+        return prod(shape) * step * (STEPS_WITH_PHASES if phases else USUAL_STEPS)
+
+    def _solve(self, index: int, tolerance: float, pulse: Callable[[], object]) -> Rung:
+        assert self._schedule is not None
+        known = self._rungs.get(index)
+        if known and known.chain.schedule == self._schedule and known.residual <= tolerance:
+            return known
+        chain = Chain(self._traffic, self._schedule, self._gaps(index))
+        start = known.tensor if known else None
+        if start is None and index - 1 in self._rungs:
+            coarse, start, _ = self._rungs[index - 1]
+            for j, basis in enumerate(chain.bases):
+                start = along(basis.taken_from(coarse.bases[j]), start, 2 * j)
+        if start is not None and not np.isfinite(start).all():
+            start = None
+        tensor, residual = iterate(chain, tolerance, MOST_STEPS, pulse, start)
+        if not residual <= 2 * tolerance and _elimination_seconds(chain.shape) < np.inf:
+            tensor, residual = eliminate(chain, pulse), 0.0
+        self._rungs[index] = Rung(chain, tensor, residual)
+        return self._rungs[index]
+
+
+def _elimination_seconds(shape: tuple[int, ...]) -> float:
+    fits = prod(shape) ** 2 / max(shape[:-1:2]) <= MOST_ELIMINATED
+    return work(shape) / FLOPS if fits else np.inf
+
+
+def _error(found: list[Array], residual: float, absolute: bool) -> tuple[Array, float]:
+    """Of the last of three answers: each queue's error, and the worst on the goal's scale."""
+    scale = np.ones(len(found[-1])) if absolute else np.abs(found[-1])
+    moves = np.abs(np.diff(found, axis=0)).reshape(2, len(scale), -1).max(axis=2)
+    before, last = moves / scale
+    ratio = min(last.max() / max(before.max(), NOISE), SLOW / (1 + SLOW))
+    error = np.maximum(last * max(1, 2 * ratio / (1 - ratio)), BY_CHANCE * before)
+    error = np.maximum(error, NEIGHBOURS * error.max()) + AMPLIFIED * residual + NOISE
+    return error * scale, float(np.nan_to_num(error.max(), nan=np.inf))
