@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,11 +12,9 @@ from ...runtime.traffic import Traffic
 from .chain import Chain, shape_of
 from .elimination import eliminate, work
 from .sizes import scales
-from .survival import Survival
+from .survival import NOISE, Curve, Survival
 from .tagged import Tagged, block_size
 
-# A tail is good to RTOL of its value, down to the probability SMALLEST.
-RTOL, SMALLEST = 1e-3, 1e-4
 # A percentile is resolved if its probability is known to this share.
 RESOLVED = 0.1
 # Larger bases cannot resolve a rarer event than this: the expansion in time sets the error.
@@ -28,8 +26,6 @@ COMPARED = 3
 SLOW, BY_CHANCE = 8.0, 0.005
 # The search ends after this many levels in a row that bring nothing.
 PATIENCE = 3
-# Rounding leaves about this much in every curve, and alike at all levels.
-NOISE = 1e-11
 # Curves are compared at this many times for each doubling of t.
 PROBES_AN_OCTAVE = 6
 # Levels below 0 serve when the usual first ones are too large.
@@ -47,22 +43,39 @@ RESIDUAL, FAILED = 1e-11, 1e-9
 RUN = 4096
 
 
-def allowed(value: Array, smallest: float = SMALLEST) -> Array:
-    """The error that a tail probability may have."""
-    return np.asarray(RTOL * np.maximum(value, smallest))
+class Accuracy(NamedTuple):
+    """A tail is good to ``rtol`` of its value, down to the probability ``smallest``."""
+
+    rtol: float
+    smallest: float
+
+    def allowed(self, value: Array) -> Array:
+        """The error that a tail probability may have."""
+        return np.asarray(self.rtol * np.maximum(value, self.smallest))
+
+
+# What projection aims at, by the number of classes that a customer feels. With more, simulation is
+# quicker.
+ACCURACY = dict.fromkeys((1, 2, 3), Accuracy(1e-3, 1e-4)) | {4: Accuracy(1e-2, 1e-3)}
+
+
+def felt_by(queue: int, traffic: Traffic, schedule: Schedule) -> tuple[int, ...]:
+    """The classes that can delay this one: those with traffic, in its tier or above."""
+    tiers = schedule.tiers
+    return tuple(j for j, tier in enumerate(tiers) if tier <= tiers[queue] and traffic.rates[j] > 0)
 
 
 class Delays:
     """Queues count from 0. Nothing here warns: a miss shows in the errors.
 
-    ``pulse`` is called now and then during long work.
+    A queue may feel as many classes as ACCURACY lists. ``pulse`` is called during long work.
     """
 
     def __init__(
         self, traffic: Traffic, schedule: Schedule, pulse: Callable[[], object] = lambda: None
     ) -> None:
         self._traffic, self._schedule, self._pulse = traffic, schedule, pulse
-        self._systems: dict[tuple[int, ...], _Levels] = {}
+        self._systems: dict[tuple[int, ...], _System] = {}
         self._classes: dict[int, _ClassDelay] = {}
 
     def tail(self, queue: int, t: Array) -> tuple[Array, Array]:
@@ -87,24 +100,30 @@ class Delays:
     def _of(self, queue: int) -> "_ClassDelay":
         if queue not in self._classes:
             weights, tiers = self._schedule
-            rates = self._traffic.rates
-            felt = tuple(j for j, tier in enumerate(tiers) if tier <= tiers[queue] and rates[j] > 0)
+            felt = felt_by(queue, self._traffic, self._schedule)
             if felt not in self._systems:
                 schedule = Schedule(tuple(weights[j] for j in felt), tuple(tiers[j] for j in felt))
-                self._systems[felt] = _Levels(self._traffic.of_classes(felt), schedule, self._pulse)
+                self._systems[felt] = _system(self._traffic.of_classes(felt), schedule, self._pulse)
             self._classes[queue] = _ClassDelay(self._systems[felt], felt.index(queue), self._pulse)
         return self._classes[queue]
 
 
-class _Curve(NamedTuple):
-    """``mismatch`` is the relative distance of its mean from that of Little's law."""
+class _System(Protocol):
+    traffic: Traffic
 
-    survival: Survival
-    mismatch: float
+    def curves(self, queue: int) -> Iterator[Curve]: ...
+
+
+def _system(traffic: Traffic, schedule: Schedule, pulse: Callable[[], object]) -> _System:
+    if traffic.classes <= 2:
+        return _Levels(traffic, schedule, pulse)
+    from .tensor_curves import TensorCurves
+
+    return TensorCurves(traffic, schedule, prod(ACCURACY[traffic.classes]), pulse)
 
 
 class _Levels:
-    """One system on ever larger bases. Its classes share the stationary solutions."""
+    """One or two classes on ever larger bases. They share the stationary solutions."""
 
     def __init__(self, traffic: Traffic, schedule: Schedule, pulse: Callable[[], object]) -> None:
         self.traffic, self._schedule, self._pulse = traffic, schedule, pulse
@@ -114,7 +133,7 @@ class _Levels:
         self._scales = scales(traffic, schedule)
         self._solved: dict[int, tuple[Chain, Array]] = {}
 
-    def curves(self, queue: int) -> Iterator[_Curve]:
+    def curves(self, queue: int) -> Iterator[Curve]:
         first = 0
         while first > LOWEST_LEVEL and not self._affordable(first + COMPARED - 1, queue):
             first -= 1
@@ -156,16 +175,13 @@ class _Levels:
                 raise ArithmeticError("GMRES did not converge")
         return eliminate(chain, self._pulse)
 
-    def _curve(self, level: int, queue: int) -> _Curve:
+    def _curve(self, level: int, queue: int) -> Curve:
         if level not in self._solved:
             chain = Chain(self.traffic, self._schedule, self._gaps(level))
             self._solved[level] = chain, self._stationary(chain)
         chain, stationary = self._solved[level]
         survival = Survival(Tagged(chain, queue, stationary))
-        weights, little = chain.weights(length_of=queue), survival.mean * self.traffic.rates[queue]
-        # The mean of a queue that is nearly always empty drowns in rounding. Its delay does not.
-        gap = abs(weights @ stationary.ravel() - little) - NOISE * weights.max()
-        return _Curve(survival, max(gap, 0) / little)
+        return Curve.checked(survival, chain, queue, stationary)
 
 
 def _can_eliminate(shape: tuple[int, ...]) -> bool:
@@ -180,17 +196,18 @@ def _step_work(shape: tuple[int, ...]) -> float:
 class _ClassDelay:
     """The best curve so far, with a bound on its error at each probe and all later times."""
 
-    def __init__(self, levels: _Levels, queue: int, pulse: Callable[[], object]) -> None:
+    def __init__(self, levels: _System, queue: int, pulse: Callable[[], object]) -> None:
         self._doubt, self._pulse = levels.traffic.doubt, pulse
         self._discrete = levels.traffic.discrete
+        self._rtol, self._smallest = ACCURACY[levels.traffic.classes]
         self._curves = levels.curves(queue)
-        self._last: list[_Curve] = []
+        self._last: list[Curve] = []
         self._best: Survival | None = None
         self._stalls = 0
         self._probes, self._values, self._errors = np.zeros(1), np.ones(1), np.ones(1)
 
     def tail(self, t: Array) -> Array:
-        curve = self._refined(SMALLEST)
+        curve = self._refined(self._smallest)
         if curve is None:
             return np.array([np.full(len(t), np.nan), np.full(len(t), np.inf)])
         value = _in_runs(curve.at, t)
@@ -199,12 +216,12 @@ class _ClassDelay:
     def quantile(self, q: Array) -> Array:
         p = 1 - q
         least = float(p.min())
-        if least > SMALLEST:
+        if least > self._smallest:
             found = self._first_below(p, least)
             # A whole number of slots should be sure, if a tail's accuracy can make it so.
             if not (self._discrete and found[1].any()):
                 return found
-        return self._first_below(p, min(SMALLEST, max(least, RAREST) * RESOLVED / RTOL))
+        return self._first_below(p, min(self._smallest, max(least, RAREST) * RESOLVED / self._rtol))
 
     def _first_below(self, p: Array, smallest: float) -> Array:
         curve = self._refined(smallest)
@@ -229,7 +246,7 @@ class _ClassDelay:
 
     def _miss(self, values: Array, errors: Array, smallest: float) -> float:
         # Half of what is allowed, as the curve falls from one probe to the next.
-        return float((2 * errors / allowed(values, smallest)).max())
+        return float((2 * errors / Accuracy(self._rtol, smallest).allowed(values)).max())
 
     def _refined(self, smallest: float) -> Survival | None:
         while self._stalls < PATIENCE and self._miss(self._values, self._errors, smallest) > 1:

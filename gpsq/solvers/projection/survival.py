@@ -7,12 +7,14 @@ one solve with the tagged chain, and what is left over after it shows the error.
 from collections.abc import Callable
 from functools import cached_property
 from math import ceil, log, log2
+from typing import NamedTuple
 
 import numpy as np
 
 from ...runtime.results import Array
 from .basis import couplings
-from .tagged import Resolvent, Tagged
+from .chain import Chain
+from .tagged import Decaying, Resolvent
 
 # Each factorisation serves the decay rates within about this factor.
 SHIFT_RATIO = 5.0
@@ -33,12 +35,14 @@ MOST_STEP_WORK = 2e10
 ITERATIONS, LIFETIMES = 4, 64
 # In continuous time the curve is linear over this share of the shortest lifetime.
 FINEST = 2.0**-14
+# Rounding leaves about this much in every curve, and alike at all levels.
+NOISE = 1e-11
 
 
 class Survival:
     """``error`` is that of the expansion in time alone. After ``end`` the curve is 0."""
 
-    def __init__(self, tagged: Tagged) -> None:
+    def __init__(self, tagged: Decaying) -> None:
         self.discrete = tagged.discrete
         solve = tagged.resolvent(0.0)
         states = [tagged.start]
@@ -60,7 +64,7 @@ class Survival:
         self._levels = ceil(log2(LIFETIMES / slowest / self.tick))
         self.end = len(self.head) + self.tick * 2.0**self._levels
 
-    def _fit(self, tagged: Tagged, lifetime: float) -> None:
+    def _fit(self, tagged: Decaying, lifetime: float) -> None:
         state, head = tagged.start, list[float]()
         slots = FIRST_SLOTS * self.discrete
         most = int(min(MOST_SLOTS, MOST_STEP_WORK / (state.size * sum(state.shape))))
@@ -76,7 +80,7 @@ class Survival:
         self.head = np.minimum.accumulate(np.clip(head, 0, 1))
         self.head[:1] = 1
 
-    def _expand(self, tagged: Tagged, state: Array, hurry: bool) -> bool:
+    def _expand(self, tagged: Decaying, state: Array, hurry: bool) -> bool:
         """Says whether what is left is *rough*: it changes from slot to slot.
 
         More functions then hardly help, so in a ``hurry`` it stops.
@@ -169,3 +173,19 @@ class Survival:
         return np.asarray(
             start + self.tick * np.clip((high - p) / np.maximum(high - low, 1e-300), 0, 1)
         )
+
+
+class Curve(NamedTuple):
+    """``mismatch`` is the relative distance of its mean from that of Little's law."""
+
+    survival: Survival
+    mismatch: float
+
+    @classmethod
+    def checked(
+        cls, survival: Survival, chain: Chain, queue: int, stationary: Array, residual: float = 0
+    ) -> "Curve":
+        weights, little = chain.weights(length_of=queue), survival.mean * chain.traffic.rates[queue]
+        # The mean of a queue that is nearly always empty drowns in rounding. Its delay does not.
+        gap = abs(weights @ stationary.ravel() - little) - (NOISE + residual) * weights.max()
+        return cls(survival, max(gap, 0) / little)

@@ -5,6 +5,7 @@ A state is a matrix: a row for each function of that axis, and a column for all 
 
 from collections.abc import Callable, Sequence
 from math import prod
+from typing import Protocol
 
 import numpy as np
 
@@ -14,6 +15,21 @@ from .chain import Chain
 from .kronecker import dense
 
 Resolvent = Callable[[Array], Array]
+
+
+class Decaying(Protocol):
+    """A linear system whose mass is P(delay > t). ``fastest`` is about its largest rate."""
+
+    discrete: bool
+    start: Array
+    fastest: float
+    resolvent_bytes: int
+
+    def mass(self, state: Array) -> float: ...
+
+    def step(self, state: Array) -> Array: ...
+
+    def resolvent(self, shift: float) -> Resolvent: ...
 
 
 def block_size(shape: Sequence[int], queue: int) -> int:
