@@ -308,12 +308,14 @@ class System(Parametrised):
         """An Estimate of the least k with P(u_j <= k) >= ``q``, at the weight ``beta``."""
         return self.buffer_size(beta, 1 - probability("q", q))
 
-    def delay_tail(self, beta: Any, t: Any) -> Estimate:
+    def delay_tail(self, beta: Any, t: Any) -> Served:
         """An Estimate of P(delay > ``t``) for one customer of each class, at the weight ``beta``.
 
         A class is served first come, first served, and a delay includes the customer's service.
         The result is within 1e-3 of the probability, relative, down to 1e-4, or it warns. Below
         that, read ``.error``, which is absolute. A class without arrivals gives NaN.
+        With four classes that is 1e-2 down to 1e-3, and with more 0.25 down to 1e-2.
+        ``.method`` is ``"simulation"`` if any class was simulated, and else ``"projection"``.
 
         >>> import gpsq
         >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
@@ -324,7 +326,7 @@ class System(Parametrised):
 
         return delay_tail(self._batch, beta, t)
 
-    def delay_quantile(self, beta: Any, q: Any) -> Estimate:
+    def delay_quantile(self, beta: Any, q: Any) -> Served:
         """An Estimate of the least t with P(delay <= t) >= ``q``, at the weight ``beta``.
 
         In discrete time it is a whole number of slots. It is NaN, with a warning, where it cannot

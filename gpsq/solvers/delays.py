@@ -6,35 +6,47 @@ from typing import Any
 
 import numpy as np
 
+from ..model.schedule import Schedule
 from ..model.weights import WeightsGrid
 from ..runtime.arrays import real_array, require
 from ..runtime.batch import Batch
 from ..runtime.errors import InputError, warn
 from ..runtime.progress import progress
-from ..runtime.results import Array, Estimate
-from .projection.delays import RTOL, SMALLEST, Delays, allowed
+from ..runtime.results import Array, Served
+from ..runtime.traffic import Traffic
+from .projection.delays import ACCURACY, Accuracy, Delays, felt_by
 
 # A formula's rounding must stay well below the accuracy of a tail.
 INPUT_TOLERANCE = 1e-6
-CAUSES = "Very long bursts, large batches and a load very near 1 can cause this"
-Question = Callable[[Delays, int, Array], tuple[Array, Array]]
+CAUSES = "Very long bursts, large batches, very rare classes and a load very near 1 can cause this"
+# It gives [value or error, class, point], and the method.
+Question = Callable[[Traffic, Schedule, Array, Callable[[], object]], tuple[Array, str]]
 
 
-def delay_tail(batch: Batch, beta: Any, t: Any) -> Estimate:
+def accuracy(classes: int) -> Accuracy:
+    """What a tail of a system of this many classes meets, or else warns."""
+    if classes in ACCURACY:
+        return ACCURACY[classes]
+    from . import simulated_delays
+
+    return simulated_delays.ACCURACY
+
+
+def delay_tail(batch: Batch, beta: Any, t: Any) -> Served:
     times = real_array("t", t)
     require("t", times, (times >= 0) & np.isfinite(times), "finite and at least 0")
-    found = _ask(batch, beta, Delays.tail, t=times)
-    missed = np.isinf(found.error) | (found.error > allowed(found.value))
+    found, aim = _ask(batch, beta, tails, t=times), accuracy(batch.kernel.classes)
+    missed = np.isinf(found.error) | (found.error > aim.allowed(found.value))
     if missed.any():
         warn(
-            f"{missed.sum()} of {missed.size} delay tails may be off by more than {RTOL:g} of the "
-            f"probability, or of {SMALLEST:g} if that is larger: read .error. {CAUSES}"
+            f"{missed.sum()} of {missed.size} delay tails may be off by more than {aim.rtol:g} of "
+            f"the probability, or of {aim.smallest:g} if that is larger: read .error. {CAUSES}"
         )
     return found
 
 
-def delay_quantile(batch: Batch, beta: Any, q: Array) -> Estimate:
-    found = _ask(batch, beta, Delays.quantile, q=q)
+def delay_quantile(batch: Batch, beta: Any, q: Array) -> Served:
+    found = _ask(batch, beta, quantiles, q=q)
     missed = np.isinf(found.error)
     if missed.any():
         warn(
@@ -44,7 +56,61 @@ def delay_quantile(batch: Batch, beta: Any, q: Array) -> Estimate:
     return found
 
 
-def _ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Estimate:
+def tails(
+    traffic: Traffic, schedule: Schedule, t: Array, pulse: Callable[[], object]
+) -> tuple[Array, str]:
+    found = _projected(Delays.tail, traffic, schedule, t, pulse)
+    if traffic.classes == 2:
+        return found, "projection"
+    from . import simulated_delays
+
+    poor = np.isinf(found[1]) | (found[1] > simulated_delays.ACCURACY.allowed(found[0]))
+    if not (queues := np.flatnonzero(poor.any(axis=1)).tolist()):
+        return found, "projection"
+    simulated = simulated_delays.SimulatedDelays(traffic, schedule, queues).tail(t)
+    return _better(found, queues, simulated)
+
+
+def quantiles(
+    traffic: Traffic, schedule: Schedule, q: Array, pulse: Callable[[], object]
+) -> tuple[Array, str]:
+    found = _projected(Delays.quantile, traffic, schedule, q, pulse)
+    queues = np.flatnonzero(np.isinf(found[1]).any(axis=1)).tolist()
+    if traffic.classes == 2 or not queues:
+        return found, "projection"
+    from .simulated_delays import SimulatedDelays
+
+    return _better(found, queues, SimulatedDelays(traffic, schedule, queues).quantile(q))
+
+
+def _projected(
+    question: Callable[[Delays, int, Array], tuple[Array, Array]],
+    traffic: Traffic,
+    schedule: Schedule,
+    levels: Array,
+    pulse: Callable[[], object],
+) -> Array:
+    """A class that feels too many others is NaN, with an infinite error."""
+    delays, found = Delays(traffic, schedule, pulse), np.empty((2, traffic.classes, len(levels)))
+    for queue in range(traffic.classes):
+        if traffic.rates[queue] > 0 and len(felt_by(queue, traffic, schedule)) not in ACCURACY:
+            found[:, queue] = [[np.nan], [np.inf]]
+        else:
+            found[:, queue] = question(delays, queue, levels)
+    return found
+
+
+def _better(found: Array, queues: list[int], simulated: Array) -> tuple[Array, str]:
+    """Each of the ``queues`` takes all its points from one method, so that its curve falls."""
+    method = "projection"
+    for queue, other in zip(queues, simulated.swapaxes(0, 1), strict=True):
+        ours, theirs = ((np.isinf(x).sum(), x.max()) for x in (found[1, queue], other[1]))
+        if theirs < ours or np.isinf(found[1, queue]).all():
+            found[:, queue], method = other, "simulation"
+    return found, method
+
+
+def _ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Served:
     if batch.kernel.quantity != "queue":
         raise InputError(
             "a model with service-time pgfs counts work and not customers, so it has no delays of "
@@ -54,12 +120,12 @@ def _ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Esti
     points = WeightsGrid(batch, beta, **argument)
     (levels,) = points.others.values()
     value, error = np.zeros((2, len(batch.mu), *points.beta.shape))
+    methods = np.full(points.beta.shape, "", "U10")
     traffics = lru_cache(maxsize=1)(batch.traffic)
     with progress("gpsq: delays", points.beta.size, "points") as advance:
         for index, weight, where in points.distinct():
-            delays = Delays(traffics(index), points.schedule(weight), lambda: advance(0))
-            for queue in range(len(value)):
-                answer = question(delays, queue, levels[index, where])
-                value[queue, index, where], error[queue, index, where] = answer
+            asked = traffics(index), points.schedule(weight), levels[index, where]
+            found, methods[index, where] = question(*asked, lambda: advance(0))
+            value[:, index, where], error[:, index, where] = found
             advance(where.size)
-    return Estimate(points.finish(value), points.finish(error))
+    return points.served(value, error, methods)
