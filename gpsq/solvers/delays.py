@@ -14,7 +14,7 @@ from ..runtime.errors import InputError, warn
 from ..runtime.progress import progress
 from ..runtime.results import Array, Served
 from ..runtime.traffic import Traffic
-from .projection.delays import ACCURACY, Accuracy, Delays, felt_by
+from .projection.delays import ACCURACY, Accuracy, Delays
 
 # A formula's rounding must stay well below the accuracy of a tail.
 INPUT_TOLERANCE = 1e-6
@@ -90,14 +90,8 @@ def _projected(
     levels: Array,
     pulse: Callable[[], object],
 ) -> Array:
-    """A class that feels too many others is NaN, with an infinite error."""
-    delays, found = Delays(traffic, schedule, pulse), np.empty((2, traffic.classes, len(levels)))
-    for queue in range(traffic.classes):
-        if traffic.rates[queue] > 0 and len(felt_by(queue, traffic, schedule)) not in ACCURACY:
-            found[:, queue] = [[np.nan], [np.inf]]
-        else:
-            found[:, queue] = question(delays, queue, levels)
-    return found
+    delays = Delays(traffic, schedule, pulse)
+    return np.stack([question(delays, queue, levels) for queue in range(traffic.classes)], axis=1)
 
 
 def _better(found: Array, queues: list[int], simulated: Array) -> tuple[Array, str]:

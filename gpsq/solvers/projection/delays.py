@@ -8,7 +8,8 @@ import numpy as np
 
 from ...model.schedule import Schedule
 from ...runtime.results import Array
-from ...runtime.traffic import Traffic
+from ...runtime.traffic import Source, Traffic
+from ..lumping import lumped
 from .chain import Chain, shape_of
 from .elimination import eliminate, work
 from .sizes import scales
@@ -59,23 +60,18 @@ class Accuracy(NamedTuple):
 ACCURACY = dict.fromkeys((1, 2, 3), Accuracy(1e-3, 1e-4)) | {4: Accuracy(1e-2, 1e-3)}
 
 
-def felt_by(queue: int, traffic: Traffic, schedule: Schedule) -> tuple[int, ...]:
-    """The classes that can delay this one: those with traffic, in its tier or above."""
-    tiers = schedule.tiers
-    return tuple(j for j, tier in enumerate(tiers) if tier <= tiers[queue] and traffic.rates[j] > 0)
-
-
 class Delays:
     """Queues count from 0. Nothing here warns: a miss shows in the errors.
 
-    A queue may feel as many classes as ACCURACY lists. ``pulse`` is called during long work.
+    A queue that feels more classes than ACCURACY lists gets NaN, with an infinite error.
+    ``pulse`` is called now and then during long work.
     """
 
     def __init__(
         self, traffic: Traffic, schedule: Schedule, pulse: Callable[[], object] = lambda: None
     ) -> None:
         self._traffic, self._schedule, self._pulse = traffic, schedule, pulse
-        self._systems: dict[tuple[int, ...], _System] = {}
+        self._systems: dict[int, _System | None] = {}
         self._classes: dict[int, _ClassDelay] = {}
 
     def tail(self, queue: int, t: Array) -> tuple[Array, Array]:
@@ -92,19 +88,27 @@ class Delays:
         points = np.asarray(points, float)
         found = np.full((2, points.size), np.nan)
         if self._traffic.rates[queue] > 0 and points.size:
+            found[1] = np.inf
             # A basis that is too small can overflow. Its curve then shows a large error.
             with np.errstate(all="ignore"):
-                found = question(self._of(queue), points.ravel())
+                if delay := self._of(queue):
+                    found = question(delay, points.ravel())
         return found[0].reshape(points.shape), found[1].reshape(points.shape)
 
-    def _of(self, queue: int) -> "_ClassDelay":
+    def _of(self, queue: int) -> "_ClassDelay | None":
+        """A class feels only those that have traffic, in its tier or above."""
         if queue not in self._classes:
             weights, tiers = self._schedule
-            felt = felt_by(queue, self._traffic, self._schedule)
-            if felt not in self._systems:
-                schedule = Schedule(tuple(weights[j] for j in felt), tuple(tiers[j] for j in felt))
-                self._systems[felt] = _system(self._traffic.of_classes(felt), schedule, self._pulse)
-            self._classes[queue] = _ClassDelay(self._systems[felt], felt.index(queue), self._pulse)
+            present = np.flatnonzero(self._traffic.rates > 0).tolist()
+            above = [j for j in present if tiers[j] < tiers[queue]]
+            own = [j for j in present if tiers[j] == tiers[queue]]
+            if tiers[queue] not in self._systems:
+                felt, shares = self._traffic.of_classes(above + own), [weights[j] for j in own]
+                self._systems[tiers[queue]] = _system(felt, shares, self._pulse)
+            if (system := self._systems[tiers[queue]]) is None:
+                return None
+            place = system.traffic.classes - len(own) + own.index(queue)
+            self._classes[queue] = _ClassDelay(system, place, self._pulse)
         return self._classes[queue]
 
 
@@ -114,12 +118,30 @@ class _System(Protocol):
     def curves(self, queue: int) -> Iterator[Curve]: ...
 
 
-def _system(traffic: Traffic, schedule: Schedule, pulse: Callable[[], object]) -> _System:
+def _system(traffic: Traffic, weights: list[float], pulse: Callable[[], object]) -> _System | None:
+    """For the tier of the last classes, which have these ``weights``. None if it is too large."""
+    # A joint law of many classes can come in parts that overlap, which the chain cannot take.
+    if traffic.classes > 2 or any(map(_overlap, traffic.sources)):
+        from .ladder import representable
+
+        if not representable(traffic, traffic.classes):
+            return None
+    if (above := traffic.classes - len(weights)) > 1 and len(weights) < max(ACCURACY):
+        traffic = lumped(traffic, above) or traffic
+    above = traffic.classes - len(weights)
+    schedule = Schedule((1.0,) * above + tuple(weights), (0,) * above + (1,) * len(weights))
     if traffic.classes <= 2:
         return _Levels(traffic, schedule, pulse)
+    if traffic.classes not in ACCURACY:
+        return None
     from .tensor_curves import TensorCurves
 
     return TensorCurves(traffic, schedule, prod(ACCURACY[traffic.classes]), pulse)
+
+
+def _overlap(source: Source) -> bool:
+    fed = ([j for law in laws for j in law.classes] for laws in source.phases)
+    return any(len(set(x)) < len(x) for x in fed)
 
 
 class _Levels:

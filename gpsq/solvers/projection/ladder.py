@@ -82,7 +82,7 @@ class Goal(NamedTuple):
 
 def representable(traffic: Traffic, most_joined: int = MOST_JOINED) -> bool:
     """Whether the chain can be projected. No table is built to find out."""
-    for source in _apart(traffic).sources:
+    for source in apart(traffic).sources:
         if len(source.classes) > most_joined:
             return False
         for laws in source.phases:
@@ -93,7 +93,7 @@ def representable(traffic: Traffic, most_joined: int = MOST_JOINED) -> bool:
     return True
 
 
-def _apart(traffic: Traffic) -> Traffic:
+def apart(traffic: Traffic) -> Traffic:
     """Laws that share no phases are sources of their own, and so stay on their classes' axes."""
     sources: list[Source] = []
     for source in traffic.sources:
@@ -115,7 +115,7 @@ class Ladder:
     """A traffic in which every class has arrivals. Solutions serve as starts for later ones."""
 
     def __init__(self, traffic: Traffic) -> None:
-        self._traffic = _apart(traffic)
+        self._traffic = apart(traffic)
         self._schedule: Schedule | None = None
         self._scales: list[Scale] = []
         self._rungs: dict[int, Rung] = {}

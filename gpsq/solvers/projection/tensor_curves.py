@@ -13,7 +13,9 @@ from ...runtime.results import Array
 from ...runtime.traffic import Traffic
 from .chain import Chain, shape_of
 from .iteration import iterate
+from .kronecker import along
 from .arnoldi import reduced
+from .ladder import apart
 from .sizes import Scale, scales
 from .survival import Curve, Survival
 
@@ -25,10 +27,8 @@ MOST_ENTRIES, MOST_STEP_WORK = 3e5, 2e8
 # Arnoldi's vectors number at most this, and their count squared times their length is its work.
 # With MOST_ENTRIES they fill under 400 MB.
 MOST_VECTORS, MOST_WORK = 600, 8e9
-# A joint law with a larger table takes longer to separate than to simulate.
-MOST_CELLS = 10**6
 # GMRES aims at this share of the smallest error allowed, and Arnoldi's method at the second.
-RESIDUAL_SHARE, KRYLOV_SHARE = 1e-3, 0.1
+RESIDUAL_SHARE, KRYLOV_SHARE = 3e-3, 0.1
 MOST_STEPS = 400
 
 
@@ -38,13 +38,12 @@ class TensorCurves:
     def __init__(
         self, traffic: Traffic, schedule: Schedule, least_error: float, pulse: Callable[[], object]
     ) -> None:
-        self.traffic, self._schedule = traffic, schedule
+        self.traffic, self._schedule = apart(traffic), schedule
         self._least_error, self._pulse = least_error, pulse
         self._laws = [law for x in traffic.sources for phase in x.phases for law in phase]
+        self._last: tuple[Chain, Array] | None = None
 
     def curves(self, queue: int) -> Iterator[Curve]:
-        if any(law.cells > MOST_CELLS for law in self._laws):
-            return
         beside = BESIDE_TWO if self.traffic.classes == 3 else BESIDE_MORE
         axes = [
             _growing(scale, OWN_LEVEL if j == queue else beside)
@@ -74,9 +73,10 @@ class TensorCurves:
     def _curve(self, chain: Chain, queue: int) -> Curve | None:
         """None if the stationary solve fails, as it then does on larger bases too."""
         aim = RESIDUAL_SHARE * self._least_error
-        stationary, residual = iterate(chain, aim, MOST_STEPS, self._pulse)
+        stationary, residual = iterate(chain, aim, MOST_STEPS, self._pulse, self._start(chain))
         if not residual <= KRYLOV_SHARE * self._least_error:
             return None
+        self._last = chain, stationary
         entries = stationary.size / chain.shape[2 * queue + 1]
         most = min(MOST_VECTORS, int(sqrt(MOST_WORK / entries)))
         tolerance = KRYLOV_SHARE * self._least_error
@@ -84,6 +84,15 @@ class TensorCurves:
         survival = Survival(small)
         survival.error += small.error + residual
         return Curve.checked(survival, chain, queue, stationary, residual)
+
+    def _start(self, chain: Chain) -> Array | None:
+        """The last solution, on the bases of ``chain``."""
+        if self._last is None:
+            return None
+        before, start = self._last
+        for j, basis in enumerate(chain.bases):
+            start = along(basis.taken_from(before.bases[j]), start, 2 * j)
+        return start
 
 
 def _growing(scale: Scale, level: int) -> Iterator[Array]:
