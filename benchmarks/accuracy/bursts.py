@@ -23,7 +23,7 @@ FULLEST = 0.999
 @dataclass(frozen=True)
 class Shape:
     phases: int
-    batches: tuple[tuple[int, int], ...]
+    batches: tuple[tuple[int, ...], ...]
     poisson: bool = False
 
 
@@ -40,19 +40,23 @@ MODELS = (
 
 
 @cache
-def _evaluator(model: int) -> gpsq.Evaluator:
-    discrete, shapes = MODELS[model]
+def _evaluator(discrete: bool, shapes: tuple[Shape, ...]) -> gpsq.Evaluator:
     sources = []
     for s, shape in enumerate(shapes):
         phases, pgfs, rows = range(shape.phases), [], []
         for i in phases:
-            terms = (f"w{s}_{i}_{k}*(z1^{a}*z2^{b} - 1)" for k, (a, b) in enumerate(shape.batches))
+            terms = (f"w{s}_{i}_{k}*({_power(x)} - 1)" for k, x in enumerate(shape.batches))
             total = " + ".join(terms)
             pgfs.append(f"exp({total})" if shape.poisson else f"{int(discrete)} + {total}")
             stay = " - ".join([str(int(discrete)), *(f"t{s}_{i}_{j}" for j in phases if j != i)])
             rows.append([stay if j == i else f"t{s}_{i}_{j}" for j in phases])
         sources.append(gpsq.Modulated(pgfs, rows) if shape.phases > 1 else pgfs[0])
-    return gpsq.build(gpsq.Model(sources, time="discrete" if discrete else "continuous"))
+    time, classes = "discrete" if discrete else "continuous", len(shapes[0].batches[0])
+    return gpsq.build(gpsq.Model(sources, time=time, classes=classes))
+
+
+def _power(batch: tuple[int, ...]) -> str:
+    return "*".join(f"z{j + 1}^{count}" for j, count in enumerate(batch) if count)
 
 
 def _moves(rng: np.random.Generator, phases: int, slow: bool) -> Array:
@@ -99,12 +103,13 @@ def draw(rng: np.random.Generator, model: int) -> tuple[list[Source], Array, flo
     return [replace(x, weights=x.weights * scale) for x in sources], mu, float(beta)
 
 
-def _system(model: int, sources: list[Source], mu: Array) -> gpsq.System:
-    params = {"mu1": mu[0], "mu2": mu[1]}
+def system_of(discrete: bool, sources: list[Source], mu: Array) -> gpsq.System:
+    params = {f"mu{j + 1}": rate for j, rate in enumerate(mu)}
     for s, source in enumerate(sources):
         params |= {f"w{s}_{i}_{k}": x for (i, k), x in np.ndenumerate(source.weights)}
         params |= {f"t{s}_{i}_{j}": x for (i, j), x in np.ndenumerate(source.moves) if i != j}
-    return _evaluator(model)(params)
+    shapes = tuple(Shape(len(x.moves), x.batches, x.poisson) for x in sources)
+    return _evaluator(discrete, shapes)(params)
 
 
 def study(indices: Iterable[int], seed: int) -> Tally:
@@ -114,7 +119,7 @@ def study(indices: Iterable[int], seed: int) -> Tally:
         model = index % len(MODELS)
         sources, mu, beta = draw(np.random.default_rng([seed, index]), model)
         known = bursts_truth.solve(sources, beta, mu, MODELS[model][0], LEVELS)
-        system = _system(model, sources, mu)
+        system = system_of(MODELS[model][0], sources, mu)
         judge = partial(tally.judge, where=f"system {index} at beta={beta!r}")
         for rtol in (LOOSE_RTOL, RTOL):
             judge(f"mean to {rtol:g}", partial(system.mean, beta, rtol=rtol), known.mean, rtol=rtol)

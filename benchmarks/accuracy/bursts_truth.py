@@ -25,7 +25,7 @@ class Source:
     With ``poisson`` it is the mean number of them in a slot. ``moves`` has no diagonal.
     """
 
-    batches: tuple[tuple[int, int], ...]
+    batches: tuple[tuple[int, ...], ...]
     weights: Array
     moves: Array
     poisson: bool = False

@@ -6,11 +6,11 @@ from functools import partial
 
 import gpsq
 
-from . import bursts, grammar, truth
+from . import bursts, classes, grammar, truth
 from .tally import CRASHED, WRONG, Tally
 
 SEED, FORMULAS, POINTS = 1, 300, 10
-SIZES = {"formulas": FORMULAS, "bursts": bursts.SYSTEMS}
+SIZES = {"formulas": FORMULAS, "bursts": bursts.SYSTEMS, "classes": classes.SYSTEMS}
 LEVELS = (0, 1, 3, 10, 30)
 RTOL, LOOSE_RTOL, TAIL_ATOL = 1e-6, 1e-3, 1e-9
 
@@ -81,7 +81,11 @@ def main(arguments: Sequence[str] = ()) -> None:
     parser.add_argument("--seed", type=int, default=SEED)
     options = parser.parse_args(arguments)
     indices = range(options.start, SIZES[options.study] if options.stop is None else options.stop)
-    studies = {"formulas": partial(study, points=options.points), "bursts": bursts.study}
+    studies = {
+        "formulas": partial(study, points=options.points),
+        "bursts": bursts.study,
+        "classes": classes.study,
+    }
     tally = studies[options.study](indices, options.seed)
     print(f"{options.study} {indices.start} to {indices.stop - 1}, seed {options.seed}")
     print(tally.table())
