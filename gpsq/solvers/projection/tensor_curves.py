@@ -11,10 +11,10 @@ import numpy as np
 from ...model.schedule import Schedule
 from ...runtime.results import Array
 from ...runtime.traffic import Traffic
+from .arnoldi import reduced
 from .chain import Chain, shape_of
 from .iteration import iterate
 from .kronecker import along
-from .arnoldi import reduced
 from .ladder import apart
 from .sizes import Scale, scales
 from .survival import Curve, Survival
@@ -29,7 +29,8 @@ MOST_ENTRIES, MOST_STEP_WORK = 3e5, 2e8
 MOST_VECTORS, MOST_WORK = 600, 8e9
 # GMRES aims at this share of the smallest error allowed, and Arnoldi's method at the second.
 RESIDUAL_SHARE, KRYLOV_SHARE = 3e-3, 0.1
-MOST_STEPS = 400
+# What GMRES leaves moves a curve by up to this factor.
+AMPLIFIED, MOST_STEPS = 20.0, 400
 
 
 class TensorCurves:
@@ -82,7 +83,7 @@ class TensorCurves:
         tolerance = KRYLOV_SHARE * self._least_error
         small = reduced(chain, queue, stationary, tolerance, most, self._pulse)
         survival = Survival(small)
-        survival.error += small.error + residual
+        survival.error += small.error + AMPLIFIED * residual
         return Curve.checked(survival, chain, queue, stationary, residual)
 
     def _start(self, chain: Chain) -> Array | None:
