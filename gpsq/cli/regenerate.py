@@ -1,7 +1,9 @@
 """Rewrite the source of the shipped families: ``make generated``."""
 
+from functools import partial
 from pathlib import Path
 
+from ..generator.emit.single_queue import single_queue_source
 from ..kinds import as_model, compiled_order, kind_named
 from ..model.families import FAMILIES, ORDER
 
@@ -12,11 +14,9 @@ def fresh_source(family: str) -> str:
 
 
 if __name__ == "__main__":
-    for name in FAMILIES:
-        path, source = (
-            Path(__file__).parent.parent / "generated" / f"{name}.pyx",
-            fresh_source(name),
-        )
+    sources = {f"{name}.pyx": partial(fresh_source, name) for name in FAMILIES}
+    for name, fresh in (sources | {"single_queue.py": single_queue_source}).items():
+        path, source = Path(__file__).parent.parent / "generated" / name, fresh()
         if not path.exists() or path.read_text() != source:
             path.write_text(source, newline="\n")
             print(f"wrote {path.name}, {len(source)} bytes")

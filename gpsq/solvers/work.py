@@ -1,9 +1,11 @@
 """The mean work of all classes together, which is the same under every schedule."""
 
 from functools import reduce
+from itertools import combinations
 
 import numpy as np
 
+from ..generated.single_queue import queue_work, service_moments
 from ..runtime.chains import joint_generator, stationary
 from ..runtime.errors import InputError
 from ..runtime.results import Array
@@ -30,23 +32,43 @@ def work_and_error(traffic: Traffic) -> tuple[float, float]:
         return 0.0, 0.0
     generator, phases = _chain(traffic)
     shares = stationary(generator)
-    # The mean and the second moment of the work that each phase brings.
-    first, second = np.zeros((2, len(phases)))
-    for i, laws in enumerate(phases):
-        for law in laws:
-            mean, square = _moments(law, traffic)
-            second[i] += square + 2 * discrete * first[i] * mean
-            first[i] += mean
-    work, size = shares @ (second - discrete * first) / 2, shares @ second
+    first, second = np.array([_arriving(laws, traffic) for laws in phases]).T
+    size = shares @ second
+    work = queue_work(load, size, discrete)
     if len(phases) > 1:
         # The excess of work that is still to come, from each phase.
         ahead = deviation(generator, shares) @ (first - load)
         after = ahead + discrete * (load - first)
         idle = (1 - load) * _idle_phases(traffic, generator, phases, shares)
-        work += shares @ (first * after) + idle @ ahead
+        work += (shares @ (first * after) + idle @ ahead) / (1 - load)
         size += np.abs(ahead).max()
-    work = work / (1 - load) + discrete * load
     return float(work), float(ROUNDING * (work + size) / (1 - load))
+
+
+def set_sums(values: Array) -> Array:
+    """The sum over each set of classes. Class j is bit j of a set's index."""
+    sums = np.zeros(1)
+    for value in values:
+        sums = np.concatenate([sums, sums + value])
+    return sums
+
+
+def work_of_all_sets(traffic: Traffic) -> Array:
+    """The mean work of each set of classes on top, indexed as in set_sums. Not for phases."""
+
+    def square(*classes: int) -> float:
+        part = traffic.of_classes(classes)
+        return _arriving(_chain(part)[1][0], part)[1]
+
+    # The square of a sum is known from its terms and their pairs.
+    own = [square(j) for j in range(traffic.classes)]
+    crossed = np.zeros((traffic.classes, traffic.classes))
+    for i, j in combinations(range(traffic.classes), 2):
+        crossed[j, i] = square(i, j) - own[i] - own[j]
+    squares = np.zeros(1)
+    for j, row in enumerate(crossed):
+        squares = np.concatenate([squares, squares + own[j] + set_sums(row[:j])])
+    return np.asarray(queue_work(set_sums(traffic.rho), squares, traffic.discrete))
 
 
 def deviation(generator: Array, shares: Array) -> Array:
@@ -65,9 +87,20 @@ def _chain(traffic: Traffic) -> tuple[Array, list[tuple[Law, ...]]]:
     return generator, phases
 
 
+def _arriving(laws: tuple[Law, ...], traffic: Traffic) -> tuple[float, float]:
+    """The mean and the second moment of the work that one phase brings."""
+    first = second = 0.0
+    for law in laws:
+        mean, square = _moments(law, traffic)
+        second += square + 2 * traffic.discrete * first * mean
+        first += mean
+    return first, second
+
+
 def _moments(law: Law, traffic: Traffic) -> tuple[float, float]:
     mu = traffic.mu[list(law.classes)]
-    spread = law.rates @ ((1 - traffic.discrete * mu) / mu**2)
+    mean, square = service_moments(mu, traffic.discrete)
+    spread = law.rates @ (square - mean**2)
     if isinstance(law, Compound):
         k = np.arange(len(law.counts))
         pairs = law.counts @ (k * (k - 1)) * (law.chances @ (1 / mu)) ** 2
