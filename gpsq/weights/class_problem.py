@@ -1,0 +1,41 @@
+"""One parameter set of three or more classes, without those that have no arrivals."""
+
+import numpy as np
+
+from ..runtime.arrays import real_number
+from ..runtime.batch import Batch
+from ..runtime.results import Array
+from .conservation import Conservation
+from .inversion import Inversion
+
+# Weights that give the means more closely than this gain nothing, and cost many solves.
+FINEST_DEFAULT = 1e-4
+
+
+def tolerance(batch: Batch, rtol: float | None) -> float:
+    from ..solvers.many import default_rtol
+
+    usual = max(default_rtol(batch.kernel.classes), FINEST_DEFAULT)
+    return usual if rtol is None else real_number("rtol", rtol, 0, 1)
+
+
+class ClassProblem:
+    """``laws`` and ``inversion`` number the classes by their place in ``present``."""
+
+    def __init__(self, batch: Batch, index: int, rtol: float) -> None:
+        traffic = batch.traffic(index)
+        self.classes, self.present = traffic.classes, np.flatnonzero(traffic.rho > 0)
+        self.laws = Conservation(traffic.of_classes(self.present.tolist()))
+        self.inversion = Inversion(self.laws, rtol)
+
+    def for_all(self, weights: Array, tiers: Array, whole: Array) -> Array:
+        """The three as [3, class]. The classes without arrivals get a last tier."""
+        found = np.ones((3, self.classes))
+        found[0] /= max(self.classes - self.present.size, 1)
+        found[1] += tiers.max(initial=0)
+        found[:, self.present] = weights, tiers, whole
+        return found
+
+    def equal(self) -> Array:
+        """The same for equal weights."""
+        return np.ones((3, self.classes)) / [[self.classes], [1], [1]]
