@@ -59,7 +59,8 @@ def optimize(
         _costs(cost), gammas, max_weight=max_weight, **search
     )
     if as_json:
-        print_json({"gamma": gammas, **asdict(best)})
+        fields = {name: x for name, x in asdict(best).items() if name != "best"}
+        print_json({"gamma": gammas, **fields})
         return
     ratios = [f"{a}:{b}" for a, b in best.weights.reshape(2, -1).T]
     print_table(

@@ -26,11 +26,11 @@ class Weights:
     """
 
     def __init__(self, values: Any, tiers: Any = None) -> None:
-        self.values = _by_class("weights", values)
+        self.values = by_class("weights", values)
         classes = len(self.values)
         if not 2 <= classes <= MAX_CLASSES:
             raise InputError(f"give a weight for each of 2 to {MAX_CLASSES} classes, not {classes}")
-        levels = np.ones(classes) if tiers is None else _by_class("tiers", tiers)
+        levels = np.ones(classes) if tiers is None else by_class("tiers", tiers)
         if len(levels) != classes:
             raise InputError(f"there are {classes} weights, but {len(levels)} tiers")
         good = (self.values >= 0) & np.isfinite(self.values)
@@ -54,6 +54,21 @@ class Weights:
         tiers = f", tiers={self.tiers.tolist()}" if (self.tiers != 1).any() else ""
         return f"Weights([{values}]{tiers})"
 
+    @classmethod
+    def _found(cls, values: Array, tiers: Array) -> Any:
+        """What a search found. A setting without an answer is NaN, and a single one is None."""
+        absent = np.isnan(values).any(axis=0)
+        if not absent.ndim and absent:
+            return None
+        found = cls(np.where(absent, 1, values), np.where(absent, 1, tiers))
+        found.values[:, absent] = np.nan
+        return found
+
+    @classmethod
+    def _of_beta(cls, beta: Array) -> Any:
+        values, strict = np.array([beta, 1 - beta]), (beta == 0) | (beta == 1)
+        return cls._found(np.where(strict, 1.0, values), 1 + (values == 0))
+
     def _as_beta(self) -> Array:
         """What runtime/arrays.py puts in this one's place, wherever it reads a beta."""
         self._require_classes(2)
@@ -64,6 +79,7 @@ class Weights:
     def _require_classes(self, classes: int) -> None:
         if len(self.values) != classes:
             raise InputError(f"there are {len(self.values)} weights, but {classes} classes")
+        require("weights", self.values, ~np.isnan(self.values), "numbers")
 
     def _require_one_zero_a_tier(self) -> None:
         idle = np.where(self.values == 0, self.tiers, 0)
@@ -113,7 +129,7 @@ class WeightsGrid(BetaGrid):
         return self._schedules[int(beta)] if self._schedules else Schedule.of_beta(beta)
 
 
-def _by_class(name: str, given: Any) -> Array:
+def by_class(name: str, given: Any) -> Array:
     """An array, or a list whose entries broadcast, such as [1, 2, numpy.arange(1, 9)]."""
     if isinstance(given, list | tuple) and given:
         rows = [real_array(name, row) for row in given]

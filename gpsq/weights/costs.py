@@ -44,10 +44,14 @@ class Cost:
         self.noise = DIFFERENCE_NOISE if self._tree is None else FORMULA_NOISE
 
     @classmethod
-    def pair(cls, cost: object) -> tuple["Cost", "Cost"]:
-        if isinstance(cost, list | tuple) and len(cost) == 2:
-            return cls(cost[0]), cls(cost[1])
-        return (both := cls(cost)), both
+    def each(cls, cost: object, classes: int) -> list["Cost"]:
+        if isinstance(cost, list | tuple) and len(cost) == classes:
+            return [cls(x) for x in cost]
+        if isinstance(cost, list | tuple) and classes > 2:
+            raise InputError(
+                f"give one cost, or one for each of {classes} classes, not {len(cost)}"
+            )
+        return [cls(cost)] * classes
 
     def __call__(self, work: Array, scales: Mapping[str, Array]) -> tuple[Array, Array]:
         inputs = {name: (work * scales[name], scales[name]) for name in self.variables}

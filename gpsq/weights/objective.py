@@ -25,7 +25,7 @@ BREAK = 1e-9
 
 class Objective:
     def __init__(self, batch: Batch, cost: object) -> None:
-        self.costs = Cost.pair(cost)
+        self.costs = Cost.each(cost, 2)
         self.tradeoff = Tradeoff(batch)
         used = self.costs[0].variables | self.costs[1].variables
         self._scales = {name: self.tradeoff.per_work(VARIABLES[name]) for name in used}
@@ -65,7 +65,7 @@ class Objective:
             values, slopes = self.at_fraction(sets[:, None], self.fractions(sets, SHAPE_POINTS))
             self._require_finite(sets, values + slopes)
             slopes[0], values[0] = slopes[0, :, ::-1], values[0, :, ::-1]
-            broken = _has_break(values, slopes)
+            broken = has_break(values, slopes)
             steps, slack = np.diff(slopes), noise * np.abs(slopes[..., 1:])
             convex, concave = ((sign * steps >= -slack).all(axis=(0, 2)) for sign in (1, -1))
             rising = (slopes >= 0).all(axis=(0, 2)) & (slopes > 0).any(axis=(0, 2))
@@ -138,7 +138,7 @@ class Objective:
         return found[0], found[1], found[2]
 
 
-def _has_break(values: Array, slopes: Array) -> Array:
+def has_break(values: Array, slopes: Array) -> Array:
     """For each set, whether a cost moves against its slope at both ends of a step."""
     steps, sign = np.diff(values), np.sign(slopes)
     against = (steps * sign[..., 1:] < -BREAK * np.abs(values[..., 1:])) & (np.diff(sign) == 0)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.weights import Weights
 from ..runtime.arrays import Grid, common_shape, real_number, unit_array
 from ..runtime.batch import Batch
 from ..runtime.errors import InputError, warn, whole_number
@@ -63,7 +64,10 @@ NARROWEST_BRACKET = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """The best weight ``beta``, and the ``cost`` there.
+    """The ``best`` Weights, the same as a ``beta``, and the ``cost`` there.
+
+    From three classes, the fields about beta, phi and gamma are NaN, and ``weights`` go with the
+    tiers of ``best``. Invalid parameters give NaN in ``best``, or None if there is one problem.
 
     Each field has the broadcast shape of the parameters and gamma; ``weights`` is [queue, ...].
 
@@ -86,6 +90,7 @@ class Optimum:
     regime: Array
     weights: Array
     rounding_cost: Array
+    best: Weights
 
 
 def optimize(
@@ -142,7 +147,11 @@ def optimize(
     regime = _REGIMES[shapes, np.select([fraction == 0, fraction == 1], [0, 2], 1)]
     names, penalty = np.array(_SHAPES)[shapes], np.maximum(rounded - lowest, 0)
     fields = beta, error, found, phi0, phi1, gamma_star, names, regime, weights, penalty
-    return Optimum(*(grid.restore(x.reshape(x.shape[:-1] + grid.table_shape))[()] for x in fields))
+    shaped: list[Any] = [
+        grid.restore(x.reshape(x.shape[:-1] + grid.table_shape))[()] for x in fields
+    ]
+    shaped.append(Weights._of_beta(shaped[0]))
+    return Optimum(*shaped)
 
 
 def cost_at(batch: Batch, beta: Any, cost: object, gamma: Any) -> Array:
