@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from ..model.weights import Weights
 from ..runtime.arrays import common_shape, real_array, require, whole_array
 from ..runtime.batch import Batch
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, whole_number
 from ..runtime.names import SERVICE_RATES, canonical
 from ..runtime.progress import progress
 from ..runtime.results import Array
 from ..runtime.series import check_measure
+from .margin import Choice, two_class_choice
+from .optimum import MAX_WEIGHT
 from .tail_targets import Percentiles, TailTarget, overflow_targets, some_weight
 from .tradeoff import Tradeoff
 
@@ -43,6 +46,10 @@ class Targets:
     percentile: Array | None
     within: Array | None
 
+    @property
+    def has_tails(self) -> bool:
+        return self.overflow is not None or self.within is not None
+
 
 @dataclass(frozen=True, eq=False)
 class Admissible:
@@ -51,7 +58,8 @@ class Admissible:
     ``best_delay``, ``best_overflow`` and ``best_percentile`` are what each class gets with strict
     priority. The last is NaN for a class without such a target.
 
-    ``feasible`` is whether any beta does, and ``message`` gives the outcome in words.
+    ``feasible`` is whether any weights do, and ``message`` gives the outcome in words. From three
+    classes ``low`` and ``high`` are NaN: read ``best``.
     """
 
     low: Array
@@ -64,6 +72,33 @@ class Admissible:
     _batch: Batch = field(repr=False)
     _targets: Targets = field(repr=False)
     _scale: Sequence[str] | None = field(repr=False)
+    _max_weight: int = field(repr=False)
+
+    @cached_property
+    def best(self) -> Weights | None:
+        """The Weights with the widest margin. Where there are none: None, or NaN in an array."""
+        found: Weights | None = Weights._found(*map(self._shaped, self._choice[:2]))
+        return found
+
+    @property
+    def margin(self) -> Array:
+        """The share of the tightest target that ``best`` leaves unused, or NaN."""
+        return self._shaped(self._choice.margin)
+
+    @property
+    def weights(self) -> Array:
+        """Whole numbers near ``best``, to go with its tiers, as [queue, ...]; 0 if infeasible."""
+        return self._shaped(np.nan_to_num(self._choice.whole).astype(int))
+
+    @property
+    def rounding_cost(self) -> Array:
+        """How much of the ``margin`` the whole-number ``weights`` lose."""
+        return self._shaped(np.maximum(self._choice.margin - self._choice.rounded_margin, 0))
+
+    @property
+    def rounded_feasible(self) -> Array:
+        """Whether the whole-number ``weights`` still meet the targets."""
+        return self._shaped(self._choice.rounded_margin >= -TARGET_SLACK)
 
     @cached_property
     def equal_delay(self) -> Array:
@@ -74,6 +109,16 @@ class Admissible:
     def max_load(self) -> Array:
         """The largest load at which some beta meets the targets, or NaN if there is none."""
         return _max_load(self._batch, self._targets, self._scale).reshape(self._batch.shape)[()]
+
+    @cached_property
+    def _choice(self) -> Choice:
+        batch, targets = self._batch, self._targets
+        tails = partial(_tail_targets, batch, targets) if targets.has_tails else None
+        edges = np.ravel(self.low), np.ravel(self.high)
+        return two_class_choice(batch, targets.delay, tails, *edges, self._max_weight)
+
+    def _shaped(self, table: Array) -> Array:
+        return table.reshape(table.shape[:-1] + self._batch.shape)[()]
 
 
 def equal_delay(batch: Batch) -> Array:
@@ -88,8 +133,8 @@ def equal_delay(batch: Batch) -> Array:
     return beta.reshape(batch.shape)[()]
 
 
-def admissible(batch: Batch, scale: Sequence[str] | None, **given: Any) -> Admissible:
-    """``given`` holds the fields of Targets, as the user states them."""
+def read_targets(batch: Batch, given: dict[str, Any]) -> tuple[Batch, Targets]:
+    """``given`` holds the fields of Targets, as stated. The batch takes their shape."""
     stated = {name for name, value in given.items() if value is not None}
     if len(stated & {"overflow", "buffer"}) == 1:
         raise InputError("overflow and buffer go together: P(u_j > buffer[j]) <= overflow[j]")
@@ -102,29 +147,39 @@ def admissible(batch: Batch, scale: Sequence[str] | None, **given: Any) -> Admis
         )
     if "within" in stated:
         check_measure(batch, "delay")
-    pairs = {name: _pair(name, value) for name, value in given.items() if value is not None}
+    classes = batch.kernel.classes
+    pairs = {name: _each(name, x, classes) for name, x in given.items() if x is not None}
     shapes = {f"{name}[{j}]": x.shape for name, pair in pairs.items() for j, x in enumerate(pair)}
     shape = common_shape({"the parameters": batch.shape, **shapes})
     flat = {n: np.array([np.broadcast_to(x, shape).ravel() for x in p]) for n, p in pairs.items()}
     if "within" in flat:
         flat["within"][np.isinf(flat["percentile"])] = np.inf
     targets = Targets(**{name: flat.get(name) for name in given})
-    batch = _rescaled(batch, shape, (), 1.0, batch.lenient)
+    return rescaled(batch, shape, (), 1.0, batch.lenient), targets
+
+
+def admissible(
+    batch: Batch, scale: Sequence[str] | None, max_weight: int, **given: Any
+) -> Admissible:
+    max_weight = whole_number("max_weight", max_weight, 1, MAX_WEIGHT)
+    batch, targets = read_targets(batch, given)
+    shape = batch.shape
     (low, high), best = _interval(batch, targets)
     feasible = low <= high
     messages = [batch.reasons[i] or _message(low[i], high[i], i, best) for i in range(batch.size)]
     low, high = np.where(feasible, [low, high], np.nan)
     fields = low, high, feasible, *map(best.get, _BEST), np.array(messages, dtype=object)
     shaped: list[Any] = [x if x is None else x.reshape(x.shape[:-1] + shape)[()] for x in fields]
-    shaped += [batch, targets, scale]
+    shaped += [batch, targets, scale, max_weight]
     return Admissible(*shaped)
 
 
-def _pair(name: str, value: Any) -> list[Array]:
+def _each(name: str, value: Any, classes: int) -> list[Array]:
     if name in ("percentile", "within") and not np.iterable(value):
-        value = value, value
-    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
-        raise InputError(f"{name} must be a pair, one for each class; None leaves a class free")
+        value = [value] * classes
+    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != classes:
+        count = "a pair" if classes == 2 else f"{classes} targets"
+        raise InputError(f"{name} must be {count}, one for each class; None leaves a class free")
     if name == "buffer":
         return [whole_array(name, 0 if x is None else x) for x in value]
     arrays = [real_array(name, np.inf if x is None else x) for x in value]
@@ -199,7 +254,7 @@ def _interval(batch: Batch, targets: Targets) -> tuple[Array, dict[str, Array]]:
     return edges, best
 
 
-def _rescaled(
+def rescaled(
     batch: Batch, shape: tuple[int, ...], names: Sequence[str], factor: Any, lenient: bool = True
 ) -> Batch:
     values = {
@@ -211,16 +266,16 @@ def _rescaled(
     return type(batch)(batch.kernel, values, "nan" if lenient else "raise", extra)
 
 
-def _rate_parameters(batch: Batch, chosen: Sequence[str] | None) -> list[str]:
+def rate_parameters(batch: Batch, chosen: Sequence[str] | None) -> list[str]:
     """The parameters that grow with the traffic. Halving them all must halve both rates."""
     valid = batch.status == 0
 
     def rates_match(names: Sequence[str], ratio: float) -> bool:
-        halved = _rescaled(batch, batch.shape, names, 0.5).rates[:, valid]
+        halved = rescaled(batch, batch.shape, names, 0.5).rates[:, valid]
         return np.allclose(halved, ratio * batch.rates[:, valid], rtol=PROPORTIONAL, atol=0)
 
     def is_linear_in(name: str) -> bool:
-        half, quarter = (_rescaled(batch, batch.shape, [name], x).rates for x in (0.5, 0.25))
+        half, quarter = (rescaled(batch, batch.shape, [name], x).rates for x in (0.5, 0.25))
         expected = (batch.rates + 2 * quarter)[:, valid]
         return np.allclose(3 * half[:, valid], expected, rtol=PROPORTIONAL, atol=0)
 
@@ -241,11 +296,11 @@ def _rate_parameters(batch: Batch, chosen: Sequence[str] | None) -> list[str]:
 
 
 def _max_load(batch: Batch, targets: Targets, scale: Sequence[str] | None) -> Array:
-    names = _rate_parameters(batch, scale)
+    names = rate_parameters(batch, scale)
     load = (batch.rates / batch.mu).sum(axis=0)
     load[(batch.status != 0) | (load == 0)] = np.nan
     low, high = np.zeros(batch.size), np.ones(batch.size)
-    only_delay = targets.overflow is None and targets.within is None
+    only_delay = not targets.has_tails
     halvings = (
         OVERFLOW_HALVINGS if batch.kernel.has_series and targets.within is None else DEAR_HALVINGS
     )
@@ -257,7 +312,7 @@ def _max_load(batch: Batch, targets: Targets, scale: Sequence[str] | None) -> Ar
     with progress("gpsq: finding the largest load", halvings, "steps") as advance:
         for _ in range(halvings):
             middle = (low + high) / 2
-            trial = _rescaled(batch, batch.shape, names, (middle / load).reshape(batch.shape))
+            trial = rescaled(batch, batch.shape, names, (middle / load).reshape(batch.shape))
             edges = _delay_edges(trial, targets.delay, invert=not only_delay)[0]
             met = edges[0] <= edges[1]
             for i in () if only_delay else np.flatnonzero(met).tolist():
