@@ -1,0 +1,164 @@
+"""The weights and tiers that meet targets, from three classes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..runtime import series
+from ..runtime.batch import Batch
+from ..runtime.errors import InputError, warn, whole_number
+from ..runtime.progress import progress
+from ..runtime.results import Array
+from .admissible import (
+    DEAR_HALVINGS,
+    TARGET_SLACK,
+    Admissible,
+    Targets,
+    rate_parameters,
+    read_targets,
+    rescaled,
+)
+from .class_problem import ClassProblem, tolerance
+from .class_tails import TailSearch
+from .conservation import named
+from .inversion import Inversion, Setting
+from .margin import Choice
+from .optimum import MAX_WEIGHT
+
+# Each step reads the traffic anew, so the largest load is found to 1e-9, and to 1e-4 with phases.
+HALVINGS = 30
+# A narrow margin tightens the tolerance of the weights, up to this factor.
+TIGHTEST = 10
+
+
+class _Case:
+    """One parameter set. Targets on the means are settled at once, and without a solve."""
+
+    def __init__(self, batch: Batch, targets: Targets, index: int, rtol: float) -> None:
+        self.problem = problem = ClassProblem(batch, index, rtol)
+        laws, present = problem.laws, problem.present
+        self.allowed, self.best_delay = (
+            np.full(present.size, np.inf),
+            np.full(problem.classes, np.nan),
+        )
+        if targets.delay is not None:
+            self.allowed = targets.delay[present, index] * laws.traffic.rho
+            self.best_delay[present] = laws.least[1 << np.arange(present.size)] / laws.traffic.rho
+        self.wanted, self._tightest, self.share = laws.widest(self.allowed)
+        self.feasible = self.share <= 1 + TARGET_SLACK
+        self.tails: TailSearch | None = None
+
+    def search(self, tails: TailSearch) -> None:
+        if tails.targets and self.feasible:
+            self.tails, self.feasible = tails, tails.run(self.allowed)
+
+    @property
+    def message(self) -> str:
+        if self.tails:
+            return self.tails.message
+        if not self._tightest:
+            return "all weights meet the targets"
+        members = self.problem.laws.members(self._tightest)
+        who = named(self.problem.present[members])
+        if self.feasible:
+            spare = max(1 - self.share, 0)
+            return f"some weights meet the targets, with {100 * spare:.3g}% to spare for {who}"
+        asked = self.allowed[members].sum() / self.problem.laws.traffic.rho[members].sum()
+        verb, whose = ("ask", "their") if members[1:] else ("asks", "its")
+        return (
+            f"no weights meet the targets: {who} {verb} too much. Even on top, {whose} mean delay"
+            f"{', weighted by load,' * bool(members[1:])} is {self.share * asked:.4g} and not "
+            f"{asked:.4g}, which is {100 * (self.share - 1):.3g}% more"
+        )
+
+    def choose(self, max_weight: int) -> tuple[Array, float, float]:
+        """The weights, tiers and whole numbers, and the margin before and after rounding."""
+        problem, rtol = self.problem, self.problem.inversion.rtol
+        if not (self._tightest or self.tails):
+            return problem.equal(), 1.0, 1.0
+        if self.tails:
+            inversion, found = problem.inversion, self.tails.found
+            margin = self._margin(found)
+        else:
+            margin = max(1 - self.share, 0)
+            inversion = Inversion(problem.laws, float(np.clip(margin / 2, rtol / TIGHTEST, rtol)))
+            inversion.report(found := inversion.reach(self.wanted), self.wanted)
+            if (over := ((found.work + found.error) / self.allowed).max() - 1) > TARGET_SLACK:
+                warn(f"the margin is below the error: .best may miss a target by {over:.1e} of it")
+        whole, rounded = inversion.rounded(found, max_weight)
+        return problem.for_all(found.weights, found.tiers, whole), margin, self._margin(rounded)
+
+    def _margin(self, setting: Setting) -> float:
+        """Errors count against it."""
+        used = float(((setting.work + setting.error) / self.allowed).max())
+        return 1 - max(used, self.tails.used(setting) if self.tails else 0)
+
+
+@dataclass(frozen=True, eq=False)
+class ClassAdmissible(Admissible):
+    __doc__ = Admissible.__doc__
+    _cases: dict[int, _Case] = field(repr=False)
+
+    @cached_property
+    def equal_delay(self) -> Array:
+        """NaN: it is a beta."""
+        return self.low
+
+    @cached_property
+    def max_load(self) -> Array:
+        """The largest load at which some weights meet the targets, or NaN if there is none."""
+        batch = self._batch
+        if self._targets.has_tails:
+            raise InputError("max_load for overflow or percentiles exists only for two classes")
+        names, load = rate_parameters(batch, self._scale), (batch.rates / batch.mu).sum(axis=0)
+        load[(batch.status != 0) | (load == 0)] = np.nan
+        has_phases = any(x.problem.laws.phases > 1 for x in self._cases.values())
+        low, step, halvings = np.zeros(batch.size), 1.0, DEAR_HALVINGS if has_phases else HALVINGS
+        with progress("gpsq: finding the largest load", halvings, "steps") as advance:
+            for _ in range(halvings):
+                step /= 2
+                trial = rescaled(
+                    batch, batch.shape, names, ((low + step) / load).reshape(batch.shape)
+                )
+                for i in np.flatnonzero(trial.status == 0).tolist():
+                    low[i] += step * _Case(trial, self._targets, i, 1.0).feasible
+                advance(1)
+        return self._shaped(np.where(low > 0, low, np.nan))
+
+    @cached_property
+    def _choice(self) -> Choice:
+        found = Choice.empty(self._batch)
+        for i, case in self._cases.items():
+            if case.feasible:
+                setting, found.margin[i], found.rounded_margin[i] = case.choose(self._max_weight)
+                found.values[:, i], found.tiers[:, i], found.whole[:, i] = setting
+        return found
+
+
+def admissible(
+    batch: Batch, scale: Sequence[str] | None, max_weight: int, rtol: float | None, **given: Any
+) -> Admissible:
+    max_weight = whole_number("max_weight", max_weight, 1, MAX_WEIGHT)
+    rtol = tolerance(batch, rtol)
+    batch, targets = read_targets(batch, given)
+    if targets.delay is not None:
+        series.check_measure(batch, "delay")
+    cases = {i: _Case(batch, targets, i, rtol) for i in np.flatnonzero(batch.status == 0).tolist()}
+    feasible, messages = np.zeros(batch.size, bool), np.array(batch.reasons, dtype=object)
+    best = np.full((3, batch.kernel.classes, batch.size), np.nan)
+    for i, case in cases.items():
+        if targets.has_tails:
+            case.search(tails := TailSearch(case.problem, targets, i))
+            best[1:, :, i] = tails.alone
+        feasible[i], messages[i], best[0, :, i] = case.feasible, case.message, case.best_delay
+    stated = targets.delay, targets.overflow, targets.within
+    alone = [None if asked is None else x for asked, x in zip(stated, best, strict=True)]
+    fields = *np.full((2, batch.size), np.nan), feasible, *alone, messages
+    shaped: list[Any] = [
+        x if x is None else x.reshape(x.shape[:-1] + batch.shape)[()] for x in fields
+    ]
+    shaped += [batch, targets, scale, max_weight, cases]
+    return ClassAdmissible(*shaped)
