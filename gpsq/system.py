@@ -385,20 +385,24 @@ class System(Parametrised):
     def optimize(
         self,
         cost: Any,
-        gamma: Any = 0.5,
+        gamma: Any = None,
         *,
         method: str = "auto",
         max_weight: int = 16,
         slots: int = 10**7,
         seed: int | None = None,
         tolerance: float = 1e-3,
+        rtol: float | None = None,
     ) -> Optimum:
-        """The Optimum: the beta that minimises gamma·g1 + (1 - gamma)·g2.
+        """The Optimum: the weights that minimise gamma·g1 + (1 - gamma)·g2, in its ``.best``.
 
         ``cost`` gives g1 and g2. It is a formula in the mean delay ``d``, queue length ``u`` or
-        work ``w``, or a function, or a pair. A function gets the delay, unless its argument is
-        named ``u`` or ``w``. ``gamma``, in [0, 1], is the importance of class 1. The result's
-        whole-number weights go up to ``max_weight``.
+        work ``w``, or a function, or one for each class. A function gets the delay, unless its
+        argument is named ``u`` or ``w``. ``gamma``, in [0, 1], is the importance of class 1. The
+        result's whole-number weights go up to ``max_weight``.
+
+        From three classes the cost is the sum of gamma[j]·g_j, and the weights give the best means
+        to within ``rtol``. By default all classes are equally important.
 
         ``method`` is ``"auto"``, or ``"simulation"`` for a golden-section search. That simulates
         ``slots`` slots from ``seed`` at each step, until beta is bracketed within ``tolerance``.
@@ -408,18 +412,18 @@ class System(Parametrised):
         >>> system.optimize("d**2", gamma=[0.5, 0.9]).beta.round(3)
         array([0.   , 0.741])
         """
-        from .weights.optimum import optimize
+        from .weights.questions import optimize
 
         one_of("method", method, ("auto", "simulation"))
         simulation = (slots, seed, tolerance) if method == "simulation" else None
-        return optimize(self._batch, cost, gamma, max_weight, simulation)
+        return optimize(self._batch, cost, gamma, max_weight, simulation, rtol)
 
-    def cost(self, beta: Any, cost: Any, gamma: Any = 0.5) -> Array:
+    def cost(self, beta: Any, cost: Any, gamma: Any = None) -> Array:
         """The array of gamma·g1 + (1 - gamma)·g2 at the weight ``beta``.
 
         ``cost`` and ``gamma`` are as in ``optimize``.
         """
-        from .weights.optimum import cost_at
+        from .weights.questions import cost_at
 
         return cost_at(self._batch, beta, cost, gamma)
 
@@ -432,24 +436,27 @@ class System(Parametrised):
         percentile: Any = None,
         within: Any = None,
         scale: Sequence[str] | None = None,
+        max_weight: int = 16,
+        rtol: float | None = None,
     ) -> Admissible:
-        """The Admissible interval of weights that meet the targets.
+        """The Admissible weights that meet the targets. Its ``.best`` has the widest margin.
 
         ``delay`` bounds the mean delays. ``overflow`` and ``buffer`` ask for P(u_j > buffer[j]) <=
         overflow[j]. ``percentile``, such as 0.99, is the share of customers whose delay must be at
-        most ``within``. Each is a pair, in which None leaves a class free; the last two may also
-        be one number for both classes. ``scale`` names the parameters that grow with the load,
-        for ``.max_load``, where they cannot be guessed.
+        most ``within``. Each has an entry for each class, where None leaves it free; the last two
+        may also be one number for all. ``scale`` names the parameters that grow with the load,
+        for ``.max_load``, where they cannot be guessed. ``max_weight`` and ``rtol`` are as in
+        ``optimize``.
 
         >>> import gpsq
         >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
         >>> print(system.admissible(delay=(2.0, 3.0)).message)
         every beta from 0.626627 to 0.822319 meets the targets
         """
-        from .weights.admissible import admissible
+        from .weights.questions import admissible
 
         tails = {"overflow": overflow, "buffer": buffer, "percentile": percentile, "within": within}
-        return admissible(self._batch, scale, delay=delay, **tails)
+        return admissible(self._batch, scale, max_weight, rtol, delay=delay, **tails)
 
     def equal_delay(self) -> Array:
         """The beta at which both classes have the same mean delay, or NaN if there is none."""
