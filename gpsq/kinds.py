@@ -8,12 +8,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from .companions.correlated.kind import Correlated
+from .compiled import Compiled
 from .model.families import FAMILIES
 from .model.kind import Kind
 from .model.schedule import MAX_CLASSES
 from .runtime.errors import BuildError, InputError, suggestion, whole_number
 from .runtime.kernel import MAX_ORDER, Kernel, imported
-from .system import Compiled, Evaluator
+from .system import Evaluator
 
 if TYPE_CHECKING:
     from .generator.forms.derivation import Derivation

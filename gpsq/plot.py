@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .compiled import Parametrised
 from .runtime import series
 from .runtime.arrays import real_number, unit_array
 from .runtime.errors import AccuracyWarning, Error, InputError, one_of, whole_number
 from .runtime.pade import REAL_POLE
 from .runtime.results import Array, Estimate
-from .system import Parametrised, System
+from .system import System
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

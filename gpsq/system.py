@@ -5,15 +5,14 @@ The analysis modules are imported on first use, which keeps start-up short.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from .compiled import Compiled, Parametrised, batch_of
 from .runtime import means, series
 from .runtime.arrays import real_array, require, whole_array
-from .runtime.batch import Batch, merged
+from .runtime.batch import merged
 from .runtime.errors import InputError, one_of, whole_number
-from .runtime.kernel import Kernel
-from .runtime.refined import REFINERS, Refined
 from .runtime.results import Array, Estimate, Mean, Moments, Served
 
 if TYPE_CHECKING:
@@ -26,39 +25,6 @@ if TYPE_CHECKING:
 MAX_DEGREE = 1000
 # The default tolerance for two classes.
 RTOL = 1e-6
-
-
-def _precise(kernel: Kernel, params: Array, slack: float) -> Refined:
-    from .solvers.precise import Precise, remembered
-
-    return remembered(Precise, kernel, params.tobytes(), slack)
-
-
-REFINERS["gps"] = _precise
-
-
-class Compiled:
-    """A compiled model, and what it says about itself.
-
-    ``name``, ``pgf``, ``time`` and ``classes`` are the model's, and ``order`` is that of the
-    compiled series.
-    ``parameters`` names what a call must give, and ``fixed`` holds the values that
-    were built in. ``kernel`` is the compiled code: get these objects from ``load`` or
-    ``build``.
-    """
-
-    def __init__(self, kernel: Kernel) -> None:
-        self._kernel = kernel
-        self.name = kernel.name
-        self.pgf = kernel.pgf
-        self.time = kernel.time
-        self.order = kernel.order
-        self.classes = kernel.classes
-        self.parameters = kernel.parameters
-        self.fixed = dict(kernel.fixed)
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self.name!r} of ({', '.join(self.parameters)})>"
 
 
 class Evaluator(Compiled):
@@ -78,50 +44,6 @@ class Evaluator(Compiled):
         NaN and a ``.reason`` instead.
         """
         return System(batch_of(self._kernel, merged(mapping, keywords), on_invalid))
-
-
-def batch_of(kernel: Kernel, given: Mapping[str, Any], on_invalid: str) -> Batch:
-    if kernel.has_series:
-        return Batch(kernel, given, on_invalid)
-    from .model.family_classes import FamilyBatch
-    from .model.source_batch import SourceBatch
-
-    return (FamilyBatch if kernel.per_class else SourceBatch)(kernel, given, on_invalid)
-
-
-class Parametrised:
-    """Checked parameter sets."""
-
-    def __init__(self, batch: Batch) -> None:
-        self._batch = batch
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The broadcast shape of the parameters; () for one parameter set."""
-        return self._batch.shape
-
-    @property
-    def parameters(self) -> dict[str, Array]:
-        """Each parameter's values by name, broadcast to ``shape``."""
-        batch = self._batch
-        return {
-            name: batch.values(name).reshape(self.shape).copy() for name in batch.kernel.parameters
-        }
-
-    @property
-    def valid(self) -> Array:
-        """Whether each parameter set is a stable system with a true pgf."""
-        return (self._batch.status == 0).reshape(self.shape)
-
-    @property
-    def reason(self) -> Array:
-        """Why each parameter set is invalid, or an empty string."""
-        return self._batch.reasons.reshape(self.shape).copy()
-
-    def __repr__(self) -> str:
-        batch = self._batch
-        where = f" of shape {self.shape}" if self.shape else batch.describe(0)
-        return f"<{type(self).__name__} {batch.kernel.name!r}{where}>"
 
 
 class System(Parametrised):

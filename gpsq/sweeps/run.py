@@ -12,6 +12,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from ..compiled import batch_of
 from ..files.atomic import atomic_text, check_output, writing
 from ..runtime.arrays import common_shape, real_array
 from ..runtime.batch import check_names, merged
@@ -20,7 +21,7 @@ from ..runtime.kernel import Kernel
 from ..runtime.progress import progress
 from ..runtime.results import Array, Mean
 from ..solvers.questions import mean
-from ..system import Evaluator, batch_of
+from ..system import Evaluator
 from .sweep_table import Chunk, SweepTable
 from .workers import chunk_size, in_order, worker_count
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...compiled import Compiled, Parametrised
 from ...runtime import series
 from ...runtime.arrays import Grid, whole_array
 from ...runtime.batch import Batch, merged
@@ -17,7 +18,7 @@ from ...simulation import sampling
 from ...simulation.sampling import Simulation
 from ...simulation.two_classes import packaged
 from ...solvers.tails import Tail, report_error
-from ...system import Compiled, Parametrised, probability
+from ...system import probability
 from . import chain
 
 # A load this near 1 is 1 but for rounding, and so unstable.
