@@ -16,7 +16,7 @@ from ..kinds import kind_named
 from ..model.families import ORDER
 from ..model.model import Model
 from ..model.sources import Modulated
-from ..runtime.errors import InputError, suggestion, whole_number
+from ..runtime.errors import InputError, one_of, suggestion, whole_number
 from ..runtime.kernel import MAX_ORDER
 from .atomic import atomic_text
 from .text import open_text
@@ -26,7 +26,10 @@ FORMAT = 2
 KEYS = {
     **dict.fromkeys(("format", "name", "kind", "pgf", "time", "order", "service", "fixed"), 1),
     "source": 2,
+    "classes": 2,
 }
+# The other kinds follow from the keys source and classes.
+STATED_KINDS = ("gps", "correlated")
 SOURCE_KEYS = ("pgf", "pgfs", "transitions")
 MAX_CHARACTERS = 10**6
 # A model needs five levels.
@@ -77,6 +80,8 @@ def write_model(
     """
     comment = " ".join(filter(str.isprintable, note.split()))
     stated = {"pgf": _wrapped(pgf)} if isinstance(pgf, str) else {"source": list(map(_table, pgf))}
+    if more.get("classes") == 2:
+        del more["classes"]
     table = {"name": name, "order": order, **more, **stated, "fixed": dict(fixed)}
     table = {"format": max(KEYS[key] for key in table), **table}
     # tomli_w would put short sources on one line, which is hard to edit.
@@ -202,7 +207,7 @@ def _arrivals(values: dict[str, Any]) -> str | list[str | Modulated]:
 def _interpret(table: dict[str, Any], default_name: str) -> ModelFile:
     _require_plain(table, 0)
     values = _lower_case(table)
-    for key in {"format", "order"} & values.keys():
+    for key in {"format", "order", "classes"} & values.keys():
         values[key] = _number(values[key])
     if isinstance(fixed := values.get("fixed"), dict):
         values["fixed"] = {name: _number(value) for name, value in fixed.items()}
@@ -217,6 +222,7 @@ def _interpret(table: dict[str, Any], default_name: str) -> ModelFile:
         str(values.get(*pair)).strip().lower() for pair in (("kind", "gps"), ("time", "discrete"))
     )
     order = whole_number("order", values.get("order", ORDER), 0, MAX_ORDER)
-    entries = {key: values[key] for key in ("name", "fixed", "service") if key in values}
+    one_of("kind", kind, STATED_KINDS)
+    entries = {key: values[key] for key in ("name", "fixed", "service", "classes") if key in values}
     model = kind_named(kind).model(**{"name": default_name, **entries}, pgf=pgf, time=time)
     return ModelFile(model, order)

@@ -24,6 +24,8 @@ class Correlated(Kind):
 
         if entries.pop("time") != "discrete" or "service" in entries:
             raise InputError("a correlated model is in discrete time, with service in one slot")
+        if entries.pop("classes", 2) != 2:
+            raise InputError("a correlated model exists only for two classes")
         return CorrelatedModel(**entries)
 
     def derive(self, model: Model, order: int) -> CorrelatedDerivation:
