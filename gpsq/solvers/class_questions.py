@@ -23,14 +23,16 @@ VARIANCE_MARGIN = 10
 WIDEST_DEFAULT = 0.3
 
 
-def mean(batch: Batch, weights: Any, of: str, method: str, rtol: float | None) -> Mean:
+def mean(
+    batch: Batch, weights: Any, of: str, method: str, rtol: float | None, quiet: bool = False
+) -> Mean:
     if method == "pade":
         series.require_two_classes(batch, "the Padé approximant")
     one_of("method", method, ("auto", "exact", "projection", "simulation"))
     series.check_measure(batch, of)
     points = WeightsGrid(batch, weights)
     rtol = default_rtol(batch.kernel.classes) if rtol is None else rtol
-    value, error, methods = _moments(points, ManySolver.means, method, rtol)
+    value, error, methods = _moments(points, ManySolver.means, method, rtol, quiet)
     return points.mean(value, error, of, methods)
 
 
@@ -62,6 +64,7 @@ def _moments(
     measure: Callable[[ManySolver, Schedule, float], Solved],
     method: str,
     rtol: float,
+    quiet: bool = False,
 ) -> tuple[Array, Array, Array]:
     rtol = real_number("rtol", rtol, 0, 1)
     value, error, methods = _tables(points)
@@ -69,7 +72,7 @@ def _moments(
         found = measure(solver, schedule, rtol)
         value[:, index, where], error[:, index, where] = found.value[:, None], found.error[:, None]
         methods[index, where] = found.method
-    if not (error <= rtol * value).all():
+    if not quiet and not (error <= rtol * value).all():
         means.report(points.finish(value.copy()), points.finish(error.copy()), rtol)
     return value, error, methods
 

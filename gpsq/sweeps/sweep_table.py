@@ -14,12 +14,14 @@ import numpy as np
 
 from ..files.numbers import NumberFormat, is_plain, looks_numeric
 from ..files.table import Table, heading_key
+from ..model.weights import Weights
 from ..runtime.arrays import real_number, unit_array
 from ..runtime.batch import check_names
 from ..runtime.errors import InputError, warn
 from ..runtime.kernel import Kernel
-from ..runtime.names import SERVICE_RATES, canonical
+from ..runtime.names import canonical
 from ..runtime.results import Array, Mean
+from . import weight_columns
 from .workers import chunk_size
 
 _ONLY_DIGITS = re.compile(r"[0-9.eE+\- ]*")
@@ -50,11 +52,12 @@ class Chunk:
     columns: dict[str, int]
     constants: dict[str, float]
     format: NumberFormat
+    sharing: list[str]
     _cells: list[list[str]] = field(default_factory=list)
     _problems: dict[int, str] = field(default_factory=dict)
 
-    def numbers(self) -> dict[str, Array]:
-        """Each parameter and beta, with NaN in the rows that cannot be read."""
+    def numbers(self) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The parameters, and beta or the weights, with NaN in the rows that cannot be read."""
         for i, row in enumerate(self.rows):
             if len(row) != self.width:
                 if extra := [cell for cell in row[self.width :] if cell.strip()]:
@@ -65,8 +68,9 @@ class Chunk:
         self._cells = [list(cells) for cells in zip(*self.rows, strict=True)]
         values = {name: self._read(name, self._cells[i]) for name, i in self.columns.items()}
         values |= {name: np.full(len(self.rows), x) for name, x in self.constants.items()}
-        values["beta"][list(self._problems)] = np.nan
-        return values
+        sharing = {name: values.pop(name) for name in self.sharing}
+        sharing[self.sharing[0]][list(self._problems)] = np.nan
+        return values, sharing
 
     def answered(self, mean: Mean) -> tuple[str, int, int]:
         reasons = mean.reason.tolist()
@@ -108,17 +112,24 @@ class SweepTable(Table):
         encoding: str | None,
         decimal: str | None,
     ) -> None:
-        if "beta" in kernel.parameters:
+        self._classes = kernel.classes
+        if "beta" in kernel.parameters and self._classes == 2:
             raise InputError("the model has a parameter named beta, which is the weight's column")
-        self._names = (*kernel.parameters, "beta", *kernel.fixed)
+        if isinstance(weights := constants.get("beta"), Weights):
+            stated = weight_columns.of_weights(weights, self._classes)
+            if twice := stated.keys() & constants.keys():
+                raise InputError(f"{min(twice)} is given twice, by name and in the Weights")
+            constants = {n: x for n, x in constants.items() if n != "beta"} | stated
+        self._names = (*kernel.parameters, *["beta"] * (self._classes == 2), *kernel.fixed)
+        self._weights = weight_columns.among(kernel, weight_columns.names(self._classes))
         self._by_key: dict[str, list[str]] = {}
         for name in self._names:
             self._by_key.setdefault(heading_key(name), []).append(name)
         self._constants = {n: real_number(n, x, -np.inf, np.inf) for n, x in constants.items()}
-        unit_array("beta", self._constants.get("beta", 0))
+        self._check_constants(kernel)
         super().__init__(path, encoding, self._find_header)
         try:
-            self._columns = self._match(kernel)
+            self._columns, self._sharing = self._match(kernel)
             self._check_preamble()
             self._format = self.number_format(list(self._columns.values()), decimal)
         except BaseException:
@@ -126,7 +137,8 @@ class SweepTable(Table):
             raise
 
     def heading(self, of: str) -> str:
-        added = [f"{of}1", f"{of}2", f"{of}1_error", f"{of}2_error", "method", "reason"]
+        means = [f"{of}{j + 1}" for j in range(self._classes)]
+        added = [*means, *(f"{name}_error" for name in means), "method", "reason"]
         while set(added) & set(map(str.casefold, self.header)):
             added = [f"gpsq_{name}" for name in added]
         return _lines([[*map(as_text, self.header), *added]])
@@ -140,7 +152,24 @@ class SweepTable(Table):
                 size = chunk_size(len(first), workers, size)
             rows = chain(first, rows)
         while part := list(islice(rows, size)):
-            yield Chunk(part, len(self.header), self._columns, self._constants, self._format)
+            yield Chunk(
+                part, len(self.header), self._columns, self._constants, self._format, self._sharing
+            )
+
+    def _check_constants(self, kernel: Kernel) -> None:
+        """What would spoil every row is an error."""
+        if "beta" in self._constants and "beta" not in kernel.parameters:
+            if self._classes > 2:
+                raise InputError("beta is for two classes: give weights")
+            unit_array("beta", self._constants["beta"])
+        names = weight_columns.names(self._classes)
+        stated = {
+            n: np.array(self._constants.get(n, 1) if n in self._weights else 1) for n in names
+        }
+        if not all(name in self._constants for name in names[self._classes :]):
+            # Columns may yet put classes of weight 0 in different tiers.
+            stated |= {name: np.array(j) for j, name in enumerate(names[self._classes :], 1)}
+        weight_columns.as_weights(stated, self._classes)
 
     def _check_preamble(self) -> None:
         """Two files joined end to end must not lose the first as a title."""
@@ -158,24 +187,36 @@ class SweepTable(Table):
             return [exact]
         return self._by_key.get(heading_key(cell), [])
 
+    def _named(self, row: list[str]) -> set[str]:
+        """The parameters in a row. All weights together count as beta, whose place they take."""
+        named = {name for cell in row for name in self._meanings(cell)}
+        has_weights = "beta" not in self._constants and any(map(self._as_weight, row))
+        return named | {"beta"} if has_weights else named
+
+    def _as_weight(self, cell: str) -> list[str]:
+        return [key] if (key := heading_key(cell)) in self._weights else []
+
     def _find_header(self, rows: list[list[str]]) -> tuple[float, int]:
         """The row that names the most parameters."""
-        scores = [
-            len({n for cell in row for n in self._meanings(cell)}) for row in rows[:HEADER_ROWS]
-        ]
+        scores = [len(self._named(row)) for row in rows[:HEADER_ROWS]]
         widths = [sum(bool(cell.strip()) for cell in row) for row in rows[:HEADER_ROWS]]
         best = max(range(len(scores)), key=lambda i: (scores[i], widths[i] if scores[i] else 0))
         return scores[best] + (len(rows[best]) > 1) / 2, best
 
-    def _match(self, kernel: Kernel) -> dict[str, int]:
+    def _match(self, kernel: Kernel) -> tuple[dict[str, int], list[str]]:
+        """Each name's column, and the names that say how the server is shared."""
         used = max(
             (i + 1 for row in self.sample for i, cell in enumerate(row) if cell.strip()), default=0
         )
         while len(self.header) > used and not self.header[-1]:
             self.header.pop()
         columns: dict[str, int] = {}
+        # Beside a beta, a column named like a weight is the user's own.
+        named = {*self._constants, *(n for cell in self.header for n in self._meanings(cell))}
+        by_beta = self._classes == 2 and "beta" in named
         for i, cell in enumerate(self.header):
-            if len(meanings := self._meanings(cell)) > 1:
+            meanings = self._meanings(cell) or ([] if by_beta else self._as_weight(cell))
+            if len(meanings) > 1:
                 raise InputError(f"{self.path}: column {cell!r} could be {' or '.join(meanings)}")
             for name in meanings:
                 if name in columns or name in self._constants:
@@ -185,18 +226,24 @@ class SweepTable(Table):
                     raise InputError(f"{self.path}: {name} is given {where}")
                 columns[name], self.header[i] = i, name
         given = {*columns, *self._constants}
+        sharing = weight_columns.among(kernel, given)
         try:
-            check_names(kernel, given - {"beta"})
-            if "beta" not in given:
-                raise InputError("beta is missing: add a column, or give --beta")
+            if by_beta and sharing:
+                raise InputError(f"give beta or {sharing[0]} and the other weights, not both")
+            sharing = ["beta"] if by_beta else sharing
+            check_names(kernel, given - {*sharing})
+            if not sharing and self._classes == 2:
+                raise InputError("beta is missing: add a column, or give --beta or --weights")
+            if not by_beta:
+                weight_columns.require_complete(kernel, sharing)
         except InputError as error:
             shown = [cell[:40] for cell in self.header[:20]]
             raise InputError(f"{self.path}: {error}. Its columns are {shown}") from None
         others = {heading_key(cell): cell for cell in self.header if cell not in columns}
-        for name in sorted({*SERVICE_RATES} - given - kernel.fixed.keys()):
+        for name in sorted({*kernel.service_rates} - given - kernel.fixed.keys()):
             for key in get_close_matches(name, others, n=1, cutoff=MISSPELT):
                 warn(
                     f"{name} is taken as 1; rename column {others[key]!r} if it holds {name}",
                     UserWarning,
                 )
-        return columns
+        return columns, sharing
