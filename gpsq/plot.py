@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .compiled import Parametrised
+from .model.weights import Weights
 from .runtime import series
 from .runtime.arrays import real_number, unit_array
 from .runtime.errors import AccuracyWarning, Error, InputError, one_of, whole_number
 from .runtime.pade import REAL_POLE
 from .runtime.results import Array, Estimate
 from .system import System
+from .weights import shares
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,14 +28,16 @@ if TYPE_CHECKING:
 __all__ = ["best_beta", "bound", "correlated", "cost", "coupled", "delay", "mean", "tail"]
 
 _BETA = np.linspace(0, 1, 201)
+# From three classes each point is a solve of its own.
+_SHARES = np.linspace(0, 1, 11)
 _WEIGHT = "β, the weight of queue 1"
 _MEASURES = {"queue": "length", "delay": "delay", "work": "work"}
 # More points than this cannot be told apart in a plot.
 MAX_LENGTH = 10**5
 # A probability is drawn if it is this many times its error, and so has a right digit.
 TRUSTED = 10
-# Finer than a line's width. Only solves with phases are dear enough to need it.
-RTOL_WITH_PHASES = 1e-3
+# Finer than a line's width. Only solves without a series are dear enough to need it.
+RTOL_OF_A_LINE = 1e-3
 # A plot of delays shows this share of the customers, at this many times.
 SHOWN_DELAYS = 0.999
 DELAY_POINTS = 100
@@ -49,23 +53,41 @@ def mean(
     approximants: Sequence[tuple[int, int]] = (),
     slots: int | None = None,
     seed: int = 1,
+    weights: Any = None,
 ) -> Axes:
-    """Plot the exact mean of ``queue``, 1 or 2, against beta, for one ``system``.
+    """Plot the exact mean of ``queue``, counted from 1, against beta, for one ``system``.
+
+    From three classes the curve is against that queue's share of its tier. The other classes keep
+    the ratios and tiers of ``weights``, by default equal ones. Any ``weights`` are marked.
 
     ``of`` is ``"queue"``, ``"delay"`` or ``"work"``. ``truncations`` lists orders at which to draw
     both ends' series, and ``approximants`` lists Padé degrees (L, N). ``slots`` adds a simulation
     of that length, from ``seed``. Returns the axes: ``ax``, or those of a new figure.
     """
-    one_of("queue", queue, (1, 2))
     batch = _single(system)._batch
+    one_of("queue", queue, tuple(range(1, batch.kernel.classes + 1)))
     if len(truncations) or len(approximants):
         series.require_series(batch, "the series in beta, with its Padé approximant,")
-    options = {} if batch.kernel.has_series else {"rtol": RTOL_WITH_PHASES}
-    exact = system.mean(_BETA, of, "auto", **options).value[queue - 1]
+    series.check_measure(batch, of)
     factor = series.per_customer(system._batch, of)[queue - 1, 0]
     if np.isnan(factor):
         raise InputError(f"class {queue} has no arrivals, and so no delay")
-    ax = _axes(ax, _WEIGHT, f"mean {_MEASURES[of]} of queue {queue}")
+    quantity = f"mean {_MEASURES[of]} of queue {queue}"
+    if system.classes > 2:
+        from .solvers.many import default_rtol
+
+        line = shares.with_shares(_setting(system, weights), queue - 1, _SHARES)
+        solved = system.mean(line, of, rtol=max(RTOL_OF_A_LINE, default_rtol(system.classes)))
+        ax = _share_axes(ax, quantity, queue, weights)
+        label = " and ".join(np.unique(solved.method))
+        ax.errorbar(_SHARES, *_row(solved, queue), fmt=".-", color="black", label=label)
+        if slots:
+            run = system.simulate(line, slots, seed, of=of)
+            ax.errorbar(_SHARES, *_row(run, queue), label="simulated", **_dots("black"))
+        return _with_legend(ax)
+    rtol = None if batch.kernel.has_series else RTOL_OF_A_LINE
+    exact = system.mean(_BETA, of, rtol=rtol).value[queue - 1]
+    ax = _beta_axes(ax, quantity, weights)
     ax.plot(_BETA, exact, color="black", linewidth=2.2, label="exact")
     margin = 0.15 * np.ptp(exact) or 0.1 * exact[0] or 1
     low, high = exact.min() - margin, exact.max() + margin
@@ -94,19 +116,49 @@ def mean(
     return _with_legend(ax)
 
 
-def cost(system: System, cost: Any, gamma: Any = 0.5, ax: Axes | None = None) -> Axes:
+def cost(
+    system: System,
+    cost: Any,
+    gamma: Any = None,
+    ax: Axes | None = None,
+    *,
+    queue: int = 2,
+    weights: Any = None,
+) -> Axes:
     """Plot the cost of one ``system`` against beta, with its minimum marked.
 
-    ``cost`` and ``gamma`` are as in System.optimize; each gamma gets a curve. Returns the axes:
-    ``ax``, or those of a new figure.
+    ``cost`` and ``gamma`` are as in System.optimize; by default the classes are equally important.
+    With two classes each gamma gets a curve. From three there is one, against the share of
+    ``queue`` as in ``mean``: through ``weights``, or else the best ones, or equal ones if the best
+    leave the queue alone in its tier. Returns the axes: ``ax``, or those of a new figure.
     """
-    gammas = np.ravel(gamma)
-    best = _single(system).optimize(cost, gammas)
-    ax = _axes(ax, _WEIGHT, "cost")
+    if _single(system).classes > 2:
+        return _cost_by_share(system, cost, gamma, ax, queue, weights)
+    gammas = np.ravel(0.5 if gamma is None else gamma)
+    best = system.optimize(cost, gammas)
+    ax = _beta_axes(ax, "cost", weights)
     for i, curve in enumerate(system.cost(_BETA, cost, gammas[:, None])):
         (line,) = ax.plot(_BETA, curve, label=f"γ = {gammas[i]:.3g}")
         ax.plot(best.beta[i], best.cost[i], "o", color=line.get_color(), clip_on=False)
     ax.set_xlim(0, 1)
+    return _with_legend(ax)
+
+
+def _cost_by_share(
+    system: System, cost: Any, gamma: Any, ax: Axes | None, queue: int, weights: Any
+) -> Axes:
+    one_of("queue", queue, tuple(range(1, system.classes + 1)))
+    gamma = np.full(system.classes, 1 / system.classes) if gamma is None else gamma
+    if np.ndim(gamma) > 1:
+        raise InputError("a plot of three or more classes takes one gamma for each class")
+    best: Any = system.optimize(cost, gamma)
+    if weights is None and shares.rivals(best.best, queue - 1).any():
+        weights = best.best
+    line = shares.with_shares(_setting(system, weights), queue - 1, _SHARES)
+    curve = system.cost(line, cost, gamma)
+    ax = _share_axes(ax, "cost", queue, weights)
+    ax.plot(_SHARES, curve, ".-", label="cost")
+    ax.axhline(float(best.cost), color="grey", linestyle="--", label="least, over all weights")
     return _with_legend(ax)
 
 
@@ -118,37 +170,39 @@ def best_beta(
     ``cost`` is as in System.optimize, and ``label`` names the curve in a legend. Returns the axes:
     ``ax``, or those of a new figure.
     """
+    series.require_two_classes(_single(system)._batch, "the plot of the best beta")
     gammas = np.linspace(0, 1, 1001)
-    best = _single(system).optimize(cost, gammas)
+    best = system.optimize(cost, gammas)
     ax = _axes(ax, "γ, the importance of class 1", "best β")
     ax.plot(gammas, best.beta, label=label)
     ax.set_xlim(0, 1)
     return _with_legend(ax) if label else ax
 
 
-def tail(system: System, beta: float, ax: Axes | None = None, *, upto: int = 30) -> Axes:
-    """Plot P(u_j > k) for both queues of one ``system``, at the weight ``beta``.
+def tail(system: System, beta: Any, ax: Axes | None = None, *, upto: int = 30) -> Axes:
+    """Plot P(u_j > k) for each queue of one ``system``, at the weight ``beta``.
 
     k runs to ``upto``, or as far as the probabilities can be trusted. Returns the axes: ``ax``, or
     those of a new figure.
     """
     k = _lengths(upto)
-    if np.ndim(beta):
+    if beta.shape if isinstance(beta, Weights) else np.ndim(beta):
         raise InputError("a tail plot takes one beta")
-    found = _single(system).tail(beta, k)
+    found, (label,) = _single(system).tail(beta, k), _settings(system, beta)[1]
     ax = _axes(ax, "k", "P(queue length > k)")
     for j, values in enumerate(_trusted(found), 1):
-        ax.semilogy(k, values, ".-", label=f"queue {j}, β = {beta:g}")
+        ax.semilogy(k, values, ".-", label=f"queue {j}, {label}")
     return _with_legend(ax)
 
 
 def delay(system: System, beta: Any, ax: Axes | None = None, *, upto: float | None = None) -> Axes:
-    """Plot P(delay > t) for both classes of one ``system``, at the weight ``beta`` or at several.
+    """Plot P(delay > t) for each class of one ``system``, at the weight ``beta`` or at several.
 
     t runs to ``upto``, by default the largest 99.9th percentile, or as far as the probabilities
     can be trusted. Returns the axes: ``ax``, or those of a new figure.
     """
-    weights, discrete = np.ravel(unit_array("beta", beta)), _single(system)._batch.kernel.discrete
+    discrete = _single(system)._batch.kernel.discrete
+    weights, labels = _settings(system, beta)
     if upto is None:
         ends = system.delay_quantile(weights, SHOWN_DELAYS).value
         if not np.isfinite(ends).any():
@@ -157,11 +211,11 @@ def delay(system: System, beta: Any, ax: Axes | None = None, *, upto: float | No
     t = np.linspace(0, real_number("upto", upto, 0, np.inf), DELAY_POINTS)
     t = np.unique(t.round()) if discrete else t
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        curves = _trusted(system.delay_tail(weights[:, None], t))  # the rest is not drawn
+        curves = _trusted(system.delay_tail(weights, t))  # the rest is not drawn
     ax = _axes(ax, "t, in slots" if discrete else "t", "P(delay > t)")
-    for i, weight in enumerate(weights):
+    for i, label in enumerate(labels):
         for j in np.flatnonzero(system.rates > 0):
-            ax.semilogy(t, curves[j, i], label=f"class {j + 1}, β = {weight:g}")
+            ax.semilogy(t, curves[j, i], label=f"class {j + 1}, {label}")
     return _with_legend(ax)
 
 
@@ -244,6 +298,49 @@ def _axes(ax: Axes | None, x: str, y: str) -> Axes:
     ax.set(xlabel=x, ylabel=y)
     ax.grid(visible=True, alpha=0.25)
     return ax
+
+
+def _beta_axes(ax: Axes | None, y: str, marked: Any) -> Axes:
+    betas = [] if marked is None else np.ravel(unit_array("beta", marked)).tolist()
+    ax = _axes(ax, _WEIGHT, y)
+    for beta in betas:
+        ax.axvline(beta, color="grey", linestyle=":")
+    return ax
+
+
+def _share_axes(ax: Axes | None, y: str, queue: int, marked: Weights | None) -> Axes:
+    ax = _axes(ax, f"share of queue {queue} in its tier", y)
+    if marked is not None:
+        ax.axvline(shares.share_of(marked, queue - 1), color="grey", linestyle=":")
+    ax.set_xlim(0, 1)
+    return ax
+
+
+def _setting(system: System, weights: Any) -> Weights:
+    weights = Weights([1] * system.classes) if weights is None else weights
+    if not isinstance(weights, Weights) or weights.shape:
+        raise InputError(f"this plot takes one gpsq.Weights, with {system.classes} weights")
+    weights._require_classes(system.classes)
+    return weights
+
+
+def _settings(system: System, beta: Any) -> tuple[Any, list[str]]:
+    """The settings as a column, and a label for each."""
+    if system.classes == 2:
+        betas = np.ravel(unit_array("beta", beta))
+        return betas[:, None], [f"β = {x:g}" for x in betas]
+    if not isinstance(beta, Weights):
+        raise InputError(f"beta is for two classes: give gpsq.Weights of {system.classes} classes")
+    values, tiers = (x.reshape(len(x), -1) for x in (beta.values, beta.tiers))
+    labels = [
+        ":".join(f"{x:.3g}" for x in own) + f" in tiers {levels.tolist()}" * bool(np.ptp(levels))
+        for own, levels in zip(values.T, tiers.T, strict=True)
+    ]
+    return Weights(values[..., None], tiers[..., None]), [f"weights {x}" for x in labels]
+
+
+def _row(found: Estimate, queue: int) -> tuple[Array, Array]:
+    return found.value[queue - 1], found.error[queue - 1]
 
 
 def _with_legend(ax: Axes) -> Axes:
