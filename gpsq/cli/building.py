@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from .. import pipeline
-from ..kinds import kind_named
+from ..kinds import as_model, kind_named
 from ..runtime.errors import Error
 from . import options
 from .output import print_table
@@ -30,9 +30,13 @@ def derive(model: str, order: int, about: int, latex: bool) -> None:
 @click.option("--target", type=click.Choice(["package", "c"]), default="package", show_default=True)
 @click.option("--order", type=int, help="Instead of the model's own order.")
 @click.option("--check", is_flag=True, help="Write nothing, and fail if the folder is out of date.")
-def generate(model: str, output: Path, target: str, order: int | None, check: bool) -> None:
+@options.classes
+def generate(
+    model: str, output: Path, target: str, order: int | None, check: bool, classes: int | None
+) -> None:
     """Write a standalone Python package or C library."""
-    chosen, default = options.model_of(model)
+    chosen, default = options.model_of(model, classes)
+    chosen = as_model(chosen, classes or 2)
     order = default if order is None else order
     changed = pipeline.generate(chosen, output, target=target, order=order, check=check)
     if check and changed:

@@ -3,8 +3,10 @@
 import io
 import re
 import sys
+from collections.abc import Container
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -14,6 +16,19 @@ from ..runtime.errors import InputError
 from . import options
 from .output import print_json, print_table
 from .queues import Words
+from .sharing import TIERS, WEIGHTS, by_class
+
+
+def _as_constants(name: str, text: str, evaluator: Any, given: Container[str]) -> dict[str, float]:
+    """--weights 3,1 stands for weight1=3 weight2=1."""
+    values = by_class(f"{name}s", [text]).tolist()
+    if len(values) != evaluator.classes:
+        raise InputError(f"there are {len(values)} {name}s, but {evaluator.classes} classes")
+    constants = {f"{name}{j}": value for j, value in enumerate(values, 1)}
+    for key in constants:
+        if key in given or key in evaluator.parameters:
+            raise InputError(f"{key} is given by --{name}s, and so cannot be a parameter too")
+    return constants
 
 
 @click.command()
@@ -24,6 +39,9 @@ from .queues import Words
     "-o", "--output", type=options.PATH, help="The file to write.  [default: standard output]"
 )
 @click.option("--beta", type=options.NUMBER, help="The weight, if it is not a column.")
+@click.option("--weights", **WEIGHTS)
+@click.option("--tiers", **TIERS)
+@options.classes
 @options.of
 @options.method
 @options.rtol
@@ -36,9 +54,12 @@ def sweep(
     constants: Words,
     output: Path | None,
     beta: float | None,
+    weights: str | None,
+    tiers: str | None,
+    classes: int | None,
     of: str,
     method: str,
-    rtol: float,
+    rtol: float | None,
     workers: int,
     encoding: str | None,
     decimal: str | None,
@@ -51,7 +72,12 @@ def sweep(
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # the users' own columns, whatever the locale
     check_output(output, points, *([] if model in FAMILIES else [Path(model)]))
-    evaluator = options.evaluator_of(model)
+    if beta is not None and (weights or tiers):
+        raise click.UsageError("give --beta, or --weights and --tiers, not both")
+    evaluator = options.evaluator_of(model, classes=classes)
+    for name, text in {"weight": weights, "tier": tiers}.items():
+        if text is not None:
+            given |= _as_constants(name, text, evaluator, given)
     with Processes(workers) if workers > 1 else nullcontext() as executor:
         rows, flagged = sweep_file(
             *(evaluator, points, output),

@@ -8,13 +8,14 @@ from . import options
 from .options import numbers, system_of
 from .output import report, save_picture
 from .queues import Words
+from .sharing import Sharing, with_sharing
 
 USUAL_PERCENTILES = ("50", "90", "99", "99.9")
 
 
 @click.command()
 @options.with_system
-@options.betas
+@with_sharing()
 @click.option(
     "--percentile",
     multiple=True,
@@ -27,7 +28,8 @@ USUAL_PERCENTILES = ("50", "90", "99", "99.9")
 def delay(
     model: str,
     parameters: Words,
-    beta: Words,
+    classes: int | None,
+    sharing: Sharing,
     percentile: Words,
     times: Words,
     picture: Path | None,
@@ -36,19 +38,20 @@ def delay(
     """Percentiles or tail probabilities of a customer's delay."""
     if percentile and times:
         raise click.UsageError("give -t or --percentile, not both")
-    weights = numbers("beta", beta)
     levels = numbers("t", times) if times else options.percentiles(percentile or USUAL_PERCENTILES)
-    system = system_of(model, parameters)
+    system = system_of(model, parameters, classes)
+    weights = sharing.at(system)
     if picture:
         from .. import plot
 
         save_picture(picture, lambda: plot.delay(system, weights))
-    weights = weights[..., None] if levels.ndim and weights.ndim else weights
+    sharing = sharing.against(levels)
+    inputs = sharing.fields(as_json)
     if times:
-        report(as_json, {"beta": weights, "t": levels}, "tail", system.delay_tail(weights, levels))
+        report(as_json, {**inputs, "t": levels}, "tail", system.delay_tail(sharing.given, levels))
     else:
-        found = system.delay_quantile(weights, levels / 100)
-        report(as_json, {"beta": weights, "percentile": levels}, "delay", found)
+        found = system.delay_quantile(sharing.given, levels / 100)
+        report(as_json, {**inputs, "percentile": levels}, "delay", found)
 
 
 COMMANDS = (delay,)

@@ -12,6 +12,7 @@ import numpy as np
 from .. import pipeline
 from ..kinds import kind_named
 from ..model.families import FAMILIES, ORDER
+from ..model.schedule import MAX_CLASSES
 from ..runtime.errors import AccuracyWarning, InputError, suggestion, warn
 from ..runtime.names import SERVICE_RATES, canonical
 from ..runtime.results import Array
@@ -71,8 +72,8 @@ def assignments(words: Sequence[str]) -> dict[str, float]:
     return given
 
 
-def model_of(name: str) -> tuple[Any, int]:
-    """A family's name or a Model, and its order."""
+def model_of(name: str, classes: int | None = None) -> tuple[Any, int]:
+    """A family's name or a Model, and its order. A file must agree with ``classes``."""
     if name in FAMILIES:
         return name, ORDER
     if not Path(name).exists():
@@ -82,16 +83,22 @@ def model_of(name: str) -> tuple[Any, int]:
         )
     from ..files.model_file import read_model
 
-    return read_model(name)
+    model, order = read_model(name)
+    if classes not in (None, model.classes):
+        raise InputError(
+            f"--classes is {classes}, but {name} has {model.classes} classes: "
+            f"leave the option out, or write classes = {classes} in the file"
+        )
+    return model, order
 
 
-def evaluator_of(name: str, command: str | None = None) -> Any:
+def evaluator_of(name: str, command: str | None = None, classes: int | None = None) -> Any:
     """``command`` is the caller's name, if it serves one kind of model only."""
-    return _evaluator(*_served_model(name, command))
+    return _evaluator(*_served_model(name, command, classes), classes)
 
 
-def _served_model(name: str, command: str | None) -> tuple[Any, int]:
-    model, order = model_of(name)
+def _served_model(name: str, command: str | None, classes: int | None) -> tuple[Any, int]:
+    model, order = model_of(name, classes)
     kind = kind_named(FAMILIES[model].kind if isinstance(model, str) else model.kind)
     if kind.command != command:
         hint = f"use gpsq {kind.command}" if kind.command else f'its file needs kind = "{command}"'
@@ -99,35 +106,46 @@ def _served_model(name: str, command: str | None) -> tuple[Any, int]:
     return model, order
 
 
-def _evaluator(model: Any, order: int) -> Any:
-    return pipeline.load(model) if isinstance(model, str) else pipeline.build(model, order)
+def _evaluator(model: Any, order: int, classes: int | None) -> Any:
+    if isinstance(model, str):
+        return pipeline.load(model, classes or 2)
+    return pipeline.build(model, order)
 
 
-def system_of(name: str, words: Sequence[str]) -> Any:
+def _parameters(name: str, words: Sequence[str], classes: int | None) -> dict[str, float]:
     given = assignments(words)
-    evaluator: Evaluator = evaluator_of(name)
+    if name in FAMILIES and classes is None and "lam3" in given:
+        raise InputError("unknown parameter 'lam3': for more than two classes, give --classes")
+    return given
+
+
+def system_of(name: str, words: Sequence[str], classes: int | None = None) -> Any:
+    given = _parameters(name, words, classes)
+    evaluator: Evaluator = evaluator_of(name, classes=classes)
     return evaluator(given)
 
 
-def answer(name: str, words: Sequence[str], question: Callable[[Any], Answer]) -> Answer:
+def answer(
+    name: str, words: Sequence[str], classes: int | None, question: Callable[[Any], Answer]
+) -> Answer:
     """Put to a system a question that the series can speed up, but that does not need it.
 
     A file without parameters states one system, which is solved sooner than its series is
     compiled. The series is built after all if the tolerance is missed without it.
     """
-    given = assignments(words)
-    model, order = _served_model(name, None)
+    given = _parameters(name, words, classes)
+    model, order = _served_model(name, None, classes)
     has_series = not isinstance(model, str) and kind_named(model.kind).has_series
     if order and has_series and set(model.parameters) <= set(SERVICE_RATES):
         strict = warnings.catch_warnings(action="error", category=AccuracyWarning)
         with suppress(AccuracyWarning), strict:
-            return question(_evaluator(model, 0)(given))
-    return question(_evaluator(model, order)(given))
+            return question(_evaluator(model, 0, classes)(given))
+    return question(_evaluator(model, order, classes)(given))
 
 
 def with_system(command: Command) -> Command:
     return click.argument("model")(
-        click.argument("parameters", nargs=-1, metavar="NAME=VALUE...")(command)
+        click.argument("parameters", nargs=-1, metavar="NAME=VALUE...")(classes(command))
     )
 
 
@@ -156,18 +174,24 @@ class _Number(click.types.FloatParamType):
 NUMBER = _Number()
 PAIR = (NUMBER, NUMBER)
 PATH = click.Path(path_type=Path)
-betas = click.option(
-    "--beta",
-    multiple=True,
-    required=True,
-    metavar="NUMBER",
-    help="Weight of queue 1. Repeat it, or give START:STOP:COUNT.",
+classes = click.option(
+    "--classes",
+    type=click.IntRange(2, MAX_CLASSES),
+    help="A family's number of classes.  [default: 2]",
 )
 of = click.option("--of", type=click.Choice(MEASURES), default="queue", show_default=True)
 method = click.option(
-    "--method", type=click.Choice(["auto", "pade", "exact"]), default="auto", show_default=True
+    "--method",
+    type=click.Choice(["auto", "pade", "exact", "projection", "simulation"]),
+    default="auto",
+    show_default=True,
+    help="The last two are for three or more classes.",
 )
-rtol = click.option("--rtol", default=1e-6, show_default=True, help="Relative tolerance.")
+rtol = click.option(
+    "--rtol",
+    type=float,
+    help="Relative tolerance.  [default: 1e-06 for two classes, wider for more]",
+)
 seed = click.option(
     "--seed", type=int, default=1, show_default=True, help="Seed of the simulation."
 )

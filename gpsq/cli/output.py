@@ -10,8 +10,9 @@ import click
 import numpy as np
 
 from ..files.atomic import atomic_bytes
+from ..model.weights import Weights
 from ..runtime.errors import InputError
-from ..runtime.results import Estimate
+from ..runtime.results import Estimate, Served
 
 PICTURES = ("png", "svg", "pdf")
 
@@ -20,6 +21,8 @@ def _plain(value: Any) -> Any:
     """JSON has no NaN or infinity, so they become null."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, Weights):
+        value = {"values": value.values, "tiers": value.tiers}
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -39,18 +42,28 @@ def print_table(columns: Mapping[str, Any]) -> None:
     click.echo(tabulate(zip(*arrays, strict=True), list(columns), floatfmt=formats))
 
 
-def by_queue(name: str, found: Estimate, spread: str = "error") -> dict[str, Any]:
-    columns: dict[str, Any] = {}
-    for j in (0, 1):
-        columns |= {f"{name} {j + 1}": found.value[j], f"{spread} {j + 1}": found.error[j]}
-    return columns
+def print_estimate(
+    inputs: dict[str, Any], name: str, found: Estimate, spread: str = "error", **more: Any
+) -> None:
+    """Two classes stand side by side. More would be too wide, and get a row each."""
+    if (classes := len(found.value)) == 2:
+        columns: dict[str, Any] = {}
+        for j in (0, 1):
+            columns |= {f"{name} {j + 1}": found.value[j], f"{spread} {j + 1}": found.error[j]}
+    else:
+        inputs, more = ({k: np.expand_dims(x, -1) for k, x in d.items()} for d in (inputs, more))
+        value, error = (np.moveaxis(x, 0, -1) for x in (found.value, found.error))
+        columns = {"class": np.arange(1, classes + 1), name: value, spread: error}
+    print_table(inputs | columns | more)
 
 
 def report(as_json: bool, inputs: dict[str, Any], name: str, found: Estimate, **more: Any) -> None:
+    if len(found.value) > 2 and isinstance(found, Served):
+        more["method"] = found.method
     if as_json:
         print_json({**inputs, "quantity": name, "value": found.value, "error": found.error, **more})
     else:
-        print_table({**inputs, **by_queue(name, found), **more})
+        print_estimate(inputs, name, found, **more)
 
 
 def save_picture(path: Path, draw: Callable[[], Any]) -> None:

@@ -1,14 +1,14 @@
 """Commands that describe the queues at given weights."""
 
-from operator import methodcaller
-
 import click
 import numpy as np
 
+from ..runtime.results import Mean
 from ..system import System
 from . import options
 from .options import numbers, system_of
-from .output import by_queue, print_json, print_table, report
+from .output import print_estimate, print_json, report
+from .sharing import Sharing, with_sharing
 
 Words = tuple[str, ...]
 
@@ -19,27 +19,36 @@ def _named(system: System, measure: str) -> str:
 
 @click.command()
 @options.with_system
-@options.betas
+@with_sharing()
 @options.of
 @options.method
 @options.rtol
 @options.as_json
 def mean(
-    model: str, parameters: Words, beta: Words, of: str, method: str, rtol: float, as_json: bool
+    model: str,
+    parameters: Words,
+    classes: int | None,
+    sharing: Sharing,
+    of: str,
+    method: str,
+    rtol: float | None,
+    as_json: bool,
 ) -> None:
     """Mean queue lengths, delays or work."""
-    weights = numbers("beta", beta)
-    question = methodcaller("mean", weights, of=of, method=method, rtol=rtol)
+
+    def question(system: System) -> Mean:
+        return system.mean(sharing.at(system), of, method, rtol)
+
     if method == "pade":
-        found = question(system_of(model, parameters))
+        found = question(system_of(model, parameters, classes))
     else:
-        found = options.answer(model, parameters, question)
-    report(as_json, {"beta": weights}, of, found, method=found.method)
+        found = options.answer(model, parameters, classes, question)
+    report(as_json, sharing.fields(as_json), of, found, method=found.method)
 
 
 @click.command()
 @options.with_system
-@options.betas
+@with_sharing()
 @click.option(
     "-k", "levels", multiple=True, metavar="NUMBER", help="Print P(queue > k), for each -k."
 )
@@ -48,52 +57,54 @@ def mean(
 )
 @options.as_json
 def distribution(
-    model: str, parameters: Words, beta: Words, levels: Words, overflow: float | None, as_json: bool
+    model: str,
+    parameters: Words,
+    classes: int | None,
+    sharing: Sharing,
+    levels: Words,
+    overflow: float | None,
+    as_json: bool,
 ) -> None:
     """Variances; or tail probabilities; or buffer sizes."""
     if levels and overflow is not None:
         raise click.UsageError("give -k or --overflow, not both")
-    weights, system = numbers("beta", beta), system_of(model, parameters)
+    system = system_of(model, parameters, classes)
+    weights, inputs = sharing.at(system), sharing.fields(as_json)
     if levels:
-        k = numbers("k", levels)
-        weights = weights[..., None] if k.ndim and weights.ndim else weights
-        report(as_json, {"beta": weights, "k": k}, _named(system, "tail"), system.tail(weights, k))
+        sharing = sharing.against(k := numbers("k", levels))
+        inputs = {**sharing.fields(as_json), "k": k}
+        report(as_json, inputs, _named(system, "tail"), system.tail(sharing.given, k))
     elif overflow is not None:
-        report(
-            as_json,
-            {"beta": weights},
-            _named(system, "buffer"),
-            system.buffer_size(weights, overflow),
-        )
+        report(as_json, inputs, _named(system, "buffer"), system.buffer_size(weights, overflow))
     else:
-        covariance = system.covariance(weights).value
-        report(
-            as_json,
-            {"beta": weights},
-            _named(system, "variance"),
-            system.variance(weights),
-            covariance=covariance,
-        )
+        more = {"covariance": system.covariance(weights).value} if system.classes == 2 else {}
+        report(as_json, inputs, _named(system, "variance"), system.variance(weights), **more)
 
 
 @click.command()
 @options.with_system
-@click.option("--beta", type=options.NUMBER, required=True, help="Weight of queue 1.")
+@with_sharing(several=False)
 @click.option("--start", type=(int, int), default=(0, 0), show_default=True, help="Queue lengths.")
 @click.option("--slots", type=options.count, default=20, show_default=True)
 @options.as_json
 def transient(
-    model: str, parameters: Words, beta: float, start: tuple[int, int], slots: int, as_json: bool
+    model: str,
+    parameters: Words,
+    classes: int | None,
+    sharing: Sharing,
+    start: tuple[int, int],
+    slots: int,
+    as_json: bool,
 ) -> None:
     """Mean queue lengths slot by slot."""
-    system = system_of(model, parameters)
-    found = system.transient(beta, start, slots)
+    system = system_of(model, parameters, classes)
+    found = system.transient(sharing.given, start, slots)
     report(as_json, {"slot": np.arange(slots + 1)}, system.quantity, found)
 
 
 @click.command()
 @options.with_system
-@options.betas
+@with_sharing()
 @options.of
 @click.option("--slots", type=options.count, default=10**7, show_default=True)
 @click.option(
@@ -108,7 +119,8 @@ def transient(
 def simulate(
     model: str,
     parameters: Words,
-    beta: Words,
+    classes: int | None,
+    sharing: Sharing,
     of: str,
     slots: int,
     percentiles: Words,
@@ -116,11 +128,11 @@ def simulate(
     as_json: bool,
 ) -> None:
     """Simulated means, with 95% half-widths."""
-    weights = numbers("beta", beta)
     levels = np.atleast_1d(options.percentiles(percentiles) if percentiles else [])
-    system = system_of(model, parameters)
-    found = system.simulate(weights, slots, seed, of=of, percentiles=levels / 100)
-    fields = {"beta": weights, "quantity": of, "value": found.value, "error": found.error}
+    system = system_of(model, parameters, classes)
+    found = system.simulate(sharing.at(system), slots, seed, of=of, percentiles=levels / 100)
+    inputs = sharing.fields(as_json)
+    fields = {**inputs, "quantity": of, "value": found.value, "error": found.error}
     if delays := found.delay_quantile:
         fields["delay_quantile"] = {
             "percentile": levels,
@@ -130,11 +142,11 @@ def simulate(
     if as_json:
         print_json(fields)
         return
-    print_table({"beta": weights, **by_queue(of, found, "±")})
+    print_estimate(inputs, of, found, "±")
     if delays:
         click.echo()
-        rows = levels.reshape(-1, *[1] * weights.ndim)
-        print_table({"beta": weights, "percentile": rows, **by_queue("delay", delays, "±")})
+        rows = levels.reshape(-1, *[1] * sharing.ndim)
+        print_estimate({**inputs, "percentile": rows}, "delay", delays, "±")
 
 
 COMMANDS = (mean, distribution, transient, simulate)

@@ -2,36 +2,61 @@
 
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
 
+from ..model.weights import Weights
 from ..runtime.errors import InputError
-from ..runtime.names import SERVICE_RATES
+from ..runtime.names import service_rates
+from ..runtime.results import Array
 from . import options
-from .options import numbers, system_of
+from .lists import ByClass, WithLists
+from .options import listed, numbers, system_of
 from .output import print_json, print_table, save_picture
 from .queues import Words
+from .sharing import Sharing, joined, with_sharing
 
+_TARGETS = ByClass(options.NUMBER)
+_BEST = ("best", "weights", "rounding_cost")
 _cost = click.option(
     "--cost",
     multiple=True,
     default=["d**2"],
     show_default=True,
-    help="A formula in the mean delay d, queue length u or work w. Give it twice for a pair.",
+    help="A formula in the mean delay d, queue length u or work w. One, or one a class.",
 )
 _gamma = click.option(
     "--gamma",
     multiple=True,
-    default=["0.5"],
-    show_default=True,
     metavar="NUMBER",
-    help="Importance of class 1. Repeat it, or give START:STOP:COUNT.",
+    help="Importance of class 1, of two: repeat it, or give START:STOP:COUNT. "
+    "Of more classes, each one's: G1,G2,...  [default: all equal]",
 )
 
 
 def _costs(cost: Words) -> str | Words:
     return cost[0] if len(cost) == 1 else cost
+
+
+def _gammas(gamma: Words, classes: int) -> Array:
+    if classes == 2:
+        return numbers("gamma", gamma or ["0.5"])
+    gammas = np.array(listed("gamma", ",".join(gamma)) or [1 / classes] * classes)
+    if len(gammas) != classes:
+        raise InputError(f"--gamma needs {classes} numbers, one for each class, not {len(gammas)}")
+    return gammas
+
+
+def _print_weights(found: Any, **first: Any) -> None:
+    """The best weights of three or more classes, and the whole numbers for a scheduler."""
+    best = found.best
+    print_table(
+        {"class": np.arange(1, len(best.values) + 1), **first, "tier": best.tiers}
+        | {"weight": best.values.round(4), "whole weight": found.weights}
+    )
+    click.echo(f"\nrounding adds {found.rounding_cost:.2g}")
 
 
 @click.command()
@@ -45,6 +70,7 @@ def _costs(cost: Words) -> str | Words:
 def optimize(
     model: str,
     parameters: Words,
+    classes: int | None,
     cost: Words,
     gamma: Words,
     max_weight: int,
@@ -53,16 +79,19 @@ def optimize(
     as_json: bool,
 ) -> None:
     """The weight that minimises gamma*cost1 + (1 - gamma)*cost2."""
-    gammas = numbers("gamma", gamma)
+    system = system_of(model, parameters, classes)
+    gammas = _gammas(gamma, system.classes)
     search = {} if simulate is None else {"method": "simulation", "slots": simulate, "seed": seed}
-    best = system_of(model, parameters).optimize(
-        _costs(cost), gammas, max_weight=max_weight, **search
-    )
+    best = system.optimize(_costs(cost), gammas, max_weight=max_weight, **search)
     if as_json:
         fields = {name: x for name, x in asdict(best).items() if name != "best"}
         print_json({"gamma": gammas, **fields})
         return
-    ratios = [f"{a}:{b}" for a, b in best.weights.reshape(2, -1).T]
+    if system.classes > 2:
+        click.echo(f"cost {best.cost:.6g}\n")
+        _print_weights(best, gamma=gammas)
+        return
+    ratios = np.ravel(joined(best.weights, ":"))
     print_table(
         {"gamma": gammas, "beta": best.beta, "cost": best.cost}
         | {
@@ -75,18 +104,18 @@ def optimize(
     click.echo("\n".join(dict.fromkeys(np.ravel(best.regime).tolist())))
 
 
-@click.command()
+@click.command(cls=WithLists)
 @options.with_system
-@click.option("--delay", type=options.PAIR, help="Largest mean delays; inf leaves a class free.")
-@click.option("--overflow", type=options.PAIR, help="Largest overflow probabilities.")
-@click.option("--buffer", type=(int, int), help="Buffer sizes, for --overflow.")
+@click.option("--delay", type=_TARGETS, help="Largest mean delays; inf leaves a class free.")
+@click.option("--overflow", type=_TARGETS, help="Largest overflow probabilities.")
+@click.option("--buffer", type=ByClass(click.INT), help="Buffer sizes, for --overflow.")
 @click.option(
     "--percentile",
     multiple=True,
     metavar="P",
-    help="A percentile of the delay, such as 99, for --within. Give it twice for a pair.",
+    help="A percentile of the delay, such as 99, for --within. Give one, or one for each class.",
 )
-@click.option("--within", type=options.PAIR, help="Largest percentiles; inf leaves a class free.")
+@click.option("--within", type=_TARGETS, help="Largest percentiles; inf leaves a class free.")
 @click.option(
     "--scale", multiple=True, metavar="NAME", help="A parameter that grows with the load."
 )
@@ -95,17 +124,24 @@ def optimize(
 def admissible(
     model: str,
     parameters: Words,
-    delay: tuple[float, float] | None,
-    overflow: tuple[float, float] | None,
-    buffer: tuple[int, int] | None,
+    classes: int | None,
+    delay: tuple[float, ...] | None,
+    overflow: tuple[float, ...] | None,
+    buffer: tuple[int, ...] | None,
     percentile: Words,
-    within: tuple[float, float] | None,
+    within: tuple[float, ...] | None,
     scale: Words,
     max_load: bool,
     as_json: bool,
 ) -> None:
     """The weights that meet targets on delay or overflow."""
-    system = system_of(model, parameters)
+    system = system_of(model, parameters, classes)
+    targets = {"delay": delay, "overflow": overflow, "buffer": buffer, "within": within}
+    for name, given in targets.items():
+        if given and len(given) != system.classes:
+            raise click.UsageError(
+                f"--{name} needs {system.classes} numbers, one for each class, not {len(given)}"
+            )
     found = system.admissible(
         delay,
         overflow=overflow,
@@ -114,6 +150,9 @@ def admissible(
         within=within,
         scale=scale or None,
     )
+    if system.classes > 2:
+        _report_many(found, as_json, max_load or bool(scale))
+        return
     if not as_json:
         click.echo(found.message)  # the largest load may take much longer
     load, limit = np.array(np.nan), "add --max-load to find it"
@@ -125,15 +164,28 @@ def admissible(
         if scale:
             raise
         limit = "unknown"
-        if system.parameters.keys() - SERVICE_RATES:
+        if system.parameters.keys() - {*service_rates(system.classes)}:
             limit += "; name the parameters that grow with the load by --scale"
     if as_json:
         names: Words = ("low", "high", "feasible", "best_delay", "best_overflow", "best_percentile")
-        names += ("message", "equal_delay")
+        names += ("message", "equal_delay", *_BEST)
         print_json({name: getattr(found, name) for name in names} | {"max_load": load})
         return
     equal = "none" if np.isnan(found.equal_delay) else f"{found.equal_delay:.6g}"
     click.echo(f"beta for equal delays: {equal}\nlargest load for these targets: {limit}")
+
+
+def _report_many(found: Any, as_json: bool, with_load: bool) -> None:
+    load = {"max_load": found.max_load} if with_load else {}
+    if as_json:
+        print_json({name: getattr(found, name) for name in ("feasible", "message", *_BEST)} | load)
+        return
+    click.echo(found.message)
+    if found.best is not None:
+        click.echo()
+        _print_weights(found)
+    if load:
+        click.echo(f"largest load for these targets: {found.max_load:.4f}")
 
 
 def _degrees(text: str) -> tuple[int, int]:
@@ -152,7 +204,12 @@ def _degrees(text: str) -> tuple[int, int]:
     default="mean",
     show_default=True,
 )
-@click.option("--queue", default=2, show_default=True, help="For mean: which queue.")
+@click.option(
+    "--queue",
+    default=2,
+    show_default=True,
+    help="For mean: which queue. From three classes, also whose share varies.",
+)
 @options.of
 @click.option(
     "--truncation", type=int, multiple=True, help="For mean: add the series to this order."
@@ -163,19 +220,14 @@ def _degrees(text: str) -> tuple[int, int]:
 )
 @_cost
 @_gamma
-@click.option(
-    "--beta",
-    type=options.NUMBER,
-    default=0.5,
-    show_default=True,
-    help="For tail and delay: the weight.",
-)
+@with_sharing(several=False, required=False)
 @click.option(
     "--upto", type=int, help="For tail: the largest k, by default 30. For delay: the largest t."
 )
 def plot(
     model: str,
     parameters: Words,
+    classes: int | None,
     output: Path,
     kind: str,
     queue: int,
@@ -185,21 +237,34 @@ def plot(
     simulate: int | None,
     cost: Words,
     gamma: Words,
-    beta: float,
+    sharing: Sharing | None,
     upto: int | None,
 ) -> None:
-    """Draw the mean, the cost, the best weight or the tails."""
+    """Draw the mean, the cost, the best weight or the tails.
+
+    Tails are at equal weights, unless you give others.
+    """
     from .. import plot as plots
 
-    system, degrees = system_of(model, parameters), [_degrees(text) for text in pade]
+    system, degrees = system_of(model, parameters, classes), [_degrees(text) for text in pade]
+    weights = sharing.at(system) if sharing else None
+    setting = Weights([1] * system.classes) if weights is None else weights
     drawings = {
         "mean": lambda: plots.mean(
-            system, queue=queue, of=of, truncations=truncation, approximants=degrees, slots=simulate
+            system,
+            queue=queue,
+            of=of,
+            truncations=truncation,
+            approximants=degrees,
+            slots=simulate,
+            weights=weights,
         ),
-        "cost": lambda: plots.cost(system, _costs(cost), numbers("gamma", gamma)),
+        "cost": lambda: plots.cost(
+            system, _costs(cost), _gammas(gamma, system.classes), queue=queue, weights=weights
+        ),
         "best-beta": lambda: plots.best_beta(system, _costs(cost)),
-        "tail": lambda: plots.tail(system, beta, upto=30 if upto is None else upto),
-        "delay": lambda: plots.delay(system, beta, upto=upto),
+        "tail": lambda: plots.tail(system, setting, upto=30 if upto is None else upto),
+        "delay": lambda: plots.delay(system, setting, upto=upto),
     }
     save_picture(output, drawings[kind])
 
