@@ -115,8 +115,9 @@ class SweepTable(Table):
         self._classes = kernel.classes
         if "beta" in kernel.parameters and self._classes == 2:
             raise InputError("the model has a parameter named beta, which is the weight's column")
-        if isinstance(weights := constants.get("beta"), Weights):
+        if self._classes > 2 and isinstance(weights := constants.get("beta"), Weights):
             stated = weight_columns.of_weights(weights, self._classes)
+            weight_columns.require_complete(kernel, stated)
             if twice := stated.keys() & constants.keys():
                 raise InputError(f"{min(twice)} is given twice, by name and in the Weights")
             constants = {n: x for n, x in constants.items() if n != "beta"} | stated
