@@ -148,10 +148,9 @@ def _cost_by_share(
     system: System, cost: Any, gamma: Any, ax: Axes | None, queue: int, weights: Any
 ) -> Axes:
     one_of("queue", queue, tuple(range(1, system.classes + 1)))
-    gamma = np.full(system.classes, 1 / system.classes) if gamma is None else gamma
     if np.ndim(gamma) > 1:
         raise InputError("a plot of three or more classes takes one gamma for each class")
-    best: Any = system.optimize(cost, gamma)
+    best = system.optimize(cost, gamma)
     if weights is None and shares.rivals(best.best, queue - 1).any():
         weights = best.best
     line = shares.with_shares(_setting(system, weights), queue - 1, _SHARES)

@@ -192,10 +192,13 @@ def test_weights_go_wherever_beta_goes():
 
 
 def test_a_family_needs_no_generator():
+    """The imports are blocked and not counted, since scipy itself looks for Cython."""
     code = (
-        "import sys, gpsq\n"
-        "system = gpsq.load('poisson', classes=3)(lam1=0.1, lam2=0.2, lam3=0.2)\n"
-        "system.mean(gpsq.Weights([1, 2, 3]), rtol=1e-2)\n"
-        "print(*{'sympy', 'jinja2', 'Cython', 'setuptools'} & set(sys.modules))"
+        "import sys\n"
+        "sys.modules |= dict.fromkeys(['sympy', 'jinja2', 'Cython', 'cython', 'setuptools'])\n"
+        "import gpsq\n"
+        "system = gpsq.load('continuous', classes=3)(lam1=0.3, lam2=0.3, lam3=0.2)\n"
+        "print(*system.mean(gpsq.Weights([5, 3, 2]), rtol=1e-2).value)"
     )
-    assert not run(sys.executable, "-c", code).stdout.strip()
+    found = run(sys.executable, "-c", code).stdout.split()
+    assert_allclose(np.array(found, float), SHARED["mean"], rtol=1e-2)

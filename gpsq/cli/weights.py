@@ -19,13 +19,19 @@ from .queues import Words
 from .sharing import Sharing, joined, with_sharing
 
 _TARGETS = ByClass(options.NUMBER)
-_BEST = ("best", "weights", "rounding_cost")
+_BEST = ("best", "margin", "weights", "rounding_cost", "rounded_feasible")
 _cost = click.option(
     "--cost",
     multiple=True,
     default=["d**2"],
     show_default=True,
     help="A formula in the mean delay d, queue length u or work w. One, or one a class.",
+)
+_max_weight = click.option(
+    "--max-weight", default=16, show_default=True, help="Largest scheduler weight."
+)
+_rtol = click.option(
+    "--rtol", type=float, help="From three classes: the means' relative tolerance."
 )
 _gamma = click.option(
     "--gamma",
@@ -56,14 +62,14 @@ def _print_weights(found: Any, **first: Any) -> None:
         {"class": np.arange(1, len(best.values) + 1), **first, "tier": best.tiers}
         | {"weight": best.values.round(4), "whole weight": found.weights}
     )
-    click.echo(f"\nrounding adds {found.rounding_cost:.2g}")
 
 
 @click.command()
 @options.with_system
 @_cost
 @_gamma
-@click.option("--max-weight", default=16, show_default=True, help="Largest scheduler weight.")
+@_max_weight
+@_rtol
 @click.option("--simulate", type=options.count, help="Search by simulations of this many slots.")
 @options.seed
 @options.as_json
@@ -74,15 +80,19 @@ def optimize(
     cost: Words,
     gamma: Words,
     max_weight: int,
+    rtol: float | None,
     simulate: int | None,
     seed: int,
     as_json: bool,
 ) -> None:
-    """The weight that minimises gamma*cost1 + (1 - gamma)*cost2."""
+    """The weight that minimises gamma*cost1 + (1 - gamma)*cost2.
+
+    From three classes: the weights and tiers that minimise the sum of each gamma times its cost.
+    """
     system = system_of(model, parameters, classes)
     gammas = _gammas(gamma, system.classes)
     search = {} if simulate is None else {"method": "simulation", "slots": simulate, "seed": seed}
-    best = system.optimize(_costs(cost), gammas, max_weight=max_weight, **search)
+    best = system.optimize(_costs(cost), gammas, max_weight=max_weight, rtol=rtol, **search)
     if as_json:
         fields = {name: x for name, x in asdict(best).items() if name != "best"}
         print_json({"gamma": gammas, **fields})
@@ -90,6 +100,7 @@ def optimize(
     if system.classes > 2:
         click.echo(f"cost {best.cost:.6g}\n")
         _print_weights(best, gamma=gammas)
+        click.echo(f"\nrounding adds {best.rounding_cost:.2g}")
         return
     ratios = np.ravel(joined(best.weights, ":"))
     print_table(
@@ -120,6 +131,8 @@ def optimize(
     "--scale", multiple=True, metavar="NAME", help="A parameter that grows with the load."
 )
 @click.option("--max-load", is_flag=True, help="Find the largest load for percentiles too. Slow.")
+@_max_weight
+@_rtol
 @options.as_json
 def admissible(
     model: str,
@@ -132,9 +145,14 @@ def admissible(
     within: tuple[float, ...] | None,
     scale: Words,
     max_load: bool,
+    max_weight: int,
+    rtol: float | None,
     as_json: bool,
 ) -> None:
-    """The weights that meet targets on delay or overflow."""
+    """The weights that meet targets on delay or overflow.
+
+    A target has one number for each class: --delay 2 8, or --delay 2,4,inf.
+    """
     system = system_of(model, parameters, classes)
     targets = {"delay": delay, "overflow": overflow, "buffer": buffer, "within": within}
     for name, given in targets.items():
@@ -149,6 +167,8 @@ def admissible(
         percentile=options.percentiles(percentile) / 100 if percentile else None,
         within=within,
         scale=scale or None,
+        max_weight=max_weight,
+        rtol=rtol,
     )
     if system.classes > 2:
         _report_many(found, as_json, max_load or bool(scale))
@@ -184,6 +204,8 @@ def _report_many(found: Any, as_json: bool, with_load: bool) -> None:
     if found.best is not None:
         click.echo()
         _print_weights(found)
+        verdict = "meet the targets too" if found.rounded_feasible else "miss: raise --max-weight"
+        click.echo(f"\nthe whole weights {verdict}")
     if load:
         click.echo(f"largest load for these targets: {found.max_load:.4f}")
 
