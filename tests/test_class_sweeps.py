@@ -40,7 +40,9 @@ def test_three_classes_in_memory():
     assert_allclose(found.value[:, 0], SHARED["mean"], rtol=1e-3)
     assert np.isnan(found.value[:, 1:]).all()
     assert found.method.tolist() == ["projection", "", "", ""]
-    for reason, cause in zip(found.reason[1:], ("negative", "weight 0", "unstable"), strict=True):
+    for reason, cause in zip(
+        found.reason[1:], ("-1.0 for class 1", "weight 0", "unstable"), strict=True
+    ):
         assert cause in reason
     same = gpsq.sweep(evaluator, THREE, gpsq.Weights([5, 3, 2]), rtol=1e-3)
     assert np.array_equal(same.value, found.value[:, 0])

@@ -1,5 +1,6 @@
 """What a worker does with one chunk of a sweep."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from . import weight_columns
 from .sweep_table import Chunk
 
 Columns = Mapping[str, Array]
+_INDEX = re.compile(r" at index \[(\d+)\]$")
 # A chunk is held in memory, and a larger one would take many gigabytes.
 MAX_CHUNK = 10**8
 # A row with phases takes a solve of its own, so this many keep the progress moving.
@@ -61,7 +63,7 @@ class Job:
             return self._means(parameters, sharing["beta"])
         rows, classes = len(sharing["weight1"]), self.kernel.classes
         try:
-            # A lone row has no axis, so that its reason names no index.
+            # A lone row gets no axis, so that an index in its reason is a class.
             columns = {name: x[0] for name, x in sharing.items()} if rows == 1 else sharing
             stated = weight_columns.as_weights(columns, classes)
             shaped = (x.reshape(classes, rows) for x in (stated.values, stated.tiers))
@@ -69,7 +71,8 @@ class Job:
         except InputError as error:
             if rows < 2:
                 value = np.full((classes, rows), np.nan)
-                return Mean(value, value, np.full(rows, ""), np.full(rows, str(error), object))
+                reason = _INDEX.sub(lambda match: f" for class {int(match[1]) + 1}", str(error))
+                return Mean(value, value.copy(), np.full(rows, ""), np.full(rows, reason, object))
         halves = slice(rows // 2), slice(rows // 2, rows)
         return joined([self.solve((_cut(parameters, x), _cut(sharing, x))) for x in halves])
 
