@@ -48,6 +48,9 @@ def batch_of(kernel: Kernel, given: Mapping[str, Any], on_invalid: str) -> Batch
     from .model.family_classes import FamilyBatch
     from .model.source_batch import SourceBatch
 
+    # μ3 is a spelling of mu3 only where that is a service rate.
+    spellings = {rate.replace("mu", "μ"): rate for rate in kernel.service_rates}
+    given = {x if spellings.get(x, x) in given else spellings[x]: v for x, v in given.items()}
     return (FamilyBatch if kernel.per_class else SourceBatch)(kernel, given, on_invalid)
 
 

@@ -19,7 +19,7 @@ from .support import reference, run
 
 SHARED, TIERED = reference("classes")[:2]
 THREE = "continuous --classes 3 lam1=0.3 lam2=0.3 lam3=0.2"
-UNEQUAL = "continuous --classes 3 lam1=0.2 lam2=0.6 lam3=0.1 mu2=2 mu3=0.5"
+UNEQUAL = "continuous --classes 3 lam1=0.2 lam2=0.6 lam3=0.1 mu2=2 μ3=0.5"
 RATES = np.array([0.3, 0.3, 0.2])
 FILE = 'classes = 3\ntime = "continuous"\npgf = "0.3*(z1 - 1) + 0.3*(z2 - 1) + c*(z3 - 1)"\n'
 
