@@ -94,13 +94,12 @@ def optimize(
     search = {} if simulate is None else {"method": "simulation", "slots": simulate, "seed": seed}
     best = system.optimize(_costs(cost), gammas, max_weight=max_weight, rtol=rtol, **search)
     if as_json:
-        fields = {name: x for name, x in asdict(best).items() if name != "best"}
-        print_json({"gamma": gammas, **fields})
+        print_json({"gamma": gammas, **asdict(best)})
         return
     if system.classes > 2:
         click.echo(f"cost {best.cost:.6g}\n")
         _print_weights(best, gamma=gammas)
-        click.echo(f"\nrounding adds {best.rounding_cost:.2g}")
+        click.echo(f"\nrounding adds {best.rounding_cost:.2g}\n{best.regime}")
         return
     ratios = np.ravel(joined(best.weights, ":"))
     print_table(
