@@ -1,6 +1,8 @@
 # cython: language_level=3, auto_pickle=False, boundscheck=False, wraparound=False
 """Back substitutions. In NumPy the calls would cost ten times the arithmetic."""
 
+cimport cython
+
 import numpy as np
 
 
@@ -86,4 +88,41 @@ def kronecker_sum(
         descend(
             &triangles[0], &sizes[0], sizes.shape[0], parts.shape[1], shift, 0,
             &parts[0, 0], &parts[1, 0],
+        )
+
+
+cdef void descend_real(
+    const double *triangles, const Py_ssize_t *sizes, const Py_ssize_t *coupled, Py_ssize_t axes,
+    Py_ssize_t count, double shift, double *x,
+) noexcept nogil:
+    cdef Py_ssize_t n = sizes[0], slab = count // n, i, j, k
+    cdef const double *column
+    cdef double a
+    for i in range(n - 1, -1, -1):
+        column = triangles + i * n
+        if axes == 1:
+            with cython.cdivision(True):
+                x[i] /= shift + column[i]
+        else:
+            descend_real(
+                triangles + n * n, sizes + 1, coupled + 1, axes - 1, slab, shift + column[i],
+                x + i * slab,
+            )
+        for j in range(i * coupled[0]):
+            a = column[j]
+            for k in range(slab):
+                x[j * slab + k] -= a * x[i * slab + k]
+
+
+def real_kronecker_sum(
+    const double[::1] triangles,
+    const Py_ssize_t[::1] sizes,
+    const Py_ssize_t[::1] coupled,
+    double shift,
+    double[::1] x,
+):
+    """The same for real triangles. One that is not ``coupled`` is diagonal."""
+    with nogil:
+        descend_real(
+            &triangles[0], &sizes[0], &coupled[0], sizes.shape[0], x.shape[0], shift, &x[0]
         )

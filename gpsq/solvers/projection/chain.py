@@ -61,11 +61,15 @@ class Chain:
             rate, shape[2 * j] = rate.take(busy, axis=j), len(busy)
         return rate.reshape(shape)
 
+    @cached_property
+    def _service_rates(self) -> list[Array]:
+        return [self.service_rate(j) for j in range(len(self.bases))]
+
     def served(self, x: Array) -> Array:
         """The change that service makes."""
         total = np.zeros_like(x)
         for j, basis in enumerate(self.bases):
-            total += along(basis.departure, self.service_rate(j) * x, 2 * j)
+            total += along(basis.departure, self._service_rates[j] * x, 2 * j)
         return total
 
     def weights(self, dims: Sequence[int] | None = None, length_of: int | None = None) -> Array:

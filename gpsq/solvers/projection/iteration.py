@@ -1,49 +1,68 @@
 """The stationary tensor by GMRES, for tensors too large to eliminate.
 
 The preconditioner is the inverse for independent queues, each with a fixed share of the server.
-That is a Kronecker sum. It is inverted by Schur forms: eigenvectors are far too ill-conditioned.
+That is a Kronecker sum. It is inverted by Schur forms, which are stable at every size.
 """
 
 from collections.abc import Callable, Sequence
 from functools import reduce
 
 import numpy as np
-from scipy.linalg import schur
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.linalg import rsf2csf, schur
 
 from ...runtime.results import Array
-from ._sweep import kronecker_sum
+from ._sweep import kronecker_sum, real_kronecker_sum
 from .chain import Chain
-from .kronecker import Terms, along, apply, dense
+from .kronecker import Terms, along, apply, dense, each_axis
+from .krylov import null_vector
 
 # The preconditioner is singular. It is shifted by this share of its slowest decay.
 SHIFT = 0.1
-# GMRES restarts when its vectors fill this many bytes, or after this many.
-KRYLOV_BYTES, MOST_VECTORS = 4e8, 300
+# It needs few digits, so eigenvectors may lose this factor. They can lose 1e11 on a single axis.
+CONDITION = 1e9
 
 
 class KroneckerSum:
-    """The sum of one matrix for each axis."""
+    """The sum of one matrix for each axis.
 
-    def __init__(self, matrices: Sequence[Array]) -> None:
-        forms = [schur(matrix, output="complex", check_finite=False) for matrix in matrices]
+    Axes are diagonalised, which is quicker, while their conditions multiply to below ``condition``.
+    """
+
+    def __init__(self, matrices: Sequence[Array], condition: float = 1.0) -> None:
+        forms = [schur(matrix, check_finite=False) for matrix in matrices]
+        self._real = not any(triangle.diagonal(-1).any() for triangle, _ in forms)
+        if not self._real:
+            forms = [rsf2csf(*form, check_finite=False) for form in forms]
         self.sizes = np.array([len(matrix) for matrix in matrices], np.intp)
         self.eigenvalues = [triangle.diagonal() for triangle, _ in forms]
-        self._triangles = np.concatenate([np.ravel([t.T.real, t.T.imag]) for t, _ in forms])
-        self._back = [unitary for _, unitary in forms]
+        triangles, self._back = [t for t, _ in forms], [unitary for _, unitary in forms]
         self._forth = [unitary.conj().T for unitary in self._back]
+        self._coupled = np.ones_like(self.sizes)
+        if self._real and condition > 1:
+            self._diagonalise(triangles, condition)
+        parts = [t.T if self._real else [t.T.real, t.T.imag] for t in triangles]
+        self._triangles = np.concatenate([np.ravel(part) for part in parts])
+
+    def _diagonalise(self, triangles: list[Array], most: float) -> None:
+        pairs = [np.linalg.eig(triangle) for triangle in triangles]
+        conditions = np.array([np.linalg.cond(vectors) for _, vectors in pairs])
+        order = np.argsort(conditions)
+        for axis in order[np.log(conditions[order]).cumsum() < np.log(most)]:
+            values, vectors = pairs[axis]
+            triangles[axis], self._coupled[axis] = np.diag(values), 0
+            self._forth[axis] = np.linalg.solve(vectors, self._forth[axis])
+            self._back[axis] = self._back[axis] @ vectors
 
     def solve(self, shift: float, right: Array) -> Array:
         """The x with (sum - ``shift``) x = ``right``, for flat tensors."""
-        x = right.reshape(self.sizes)
-        for axis, matrix in enumerate(self._forth):
-            x = along(matrix, x, axis)
-        parts = np.array([x.real.ravel(), x.imag.ravel()])
-        kronecker_sum(self._triangles, self.sizes, -shift, parts)
-        x = (parts[0] + 1j * parts[1]).reshape(self.sizes)
-        for axis, matrix in enumerate(self._back):
-            x = along(matrix, x, axis)
-        return x.real.ravel()
+        x = each_axis(self._forth, right)
+        if self._real:
+            real_kronecker_sum(self._triangles, self.sizes, self._coupled, -shift, x)
+        else:
+            parts = np.array([x.real, x.imag])
+            kronecker_sum(self._triangles, self.sizes, -shift, parts)
+            x.real, x.imag = parts
+        return np.ascontiguousarray(each_axis(self._back, x).real)
 
 
 def iterate(
@@ -74,7 +93,7 @@ def iterate(
     if shape[-1] > 1:
         moves = [chain.moves(i) for i in range(len(chain.homes))]
         matrices.append(_together(chain, moves, axes[-1], 2 * n))
-    independent = KroneckerSum(matrices)
+    independent = KroneckerSum(matrices, CONDITION)
     shift = SHIFT * min(np.sort(np.abs(values))[1] for values in independent.eigenvalues)
     parts = (_stationary(m, chain.weights(dims)) for m, dims in zip(matrices, axes, strict=False))
     guess, weights = reduce(np.multiply.outer, parts).ravel(), chain.weights()
@@ -84,19 +103,10 @@ def iterate(
         correction = independent.solve(shift, change(flat))
         return np.asarray(correction - guess * (weights @ correction))
 
-    restart = int(min(MOST_VECTORS, most_steps, KRYLOV_BYTES / guess.nbytes))
     scale = float(np.linalg.norm(guess))
     first = guess if start is None else start.ravel() + guess * (1 - weights @ start.ravel())
-    correction, _ = gmres(
-        LinearOperator((guess.size,) * 2, preconditioned, dtype=float),
-        -preconditioned(first),
-        rtol=0,
-        atol=tolerance * scale,
-        restart=restart,
-        maxiter=most_steps // restart,
-    )
-    x = first + correction
-    return x.reshape(shape), float(np.linalg.norm(preconditioned(x))) / scale
+    x, residual = null_vector(preconditioned, first, tolerance * scale, most_steps)
+    return x.reshape(shape), residual / scale
 
 
 def _together(chain: Chain, changes: Sequence[Terms], dims: Sequence[int], home: int) -> Array:

@@ -22,6 +22,13 @@ def along(matrix: Array, x: Array, dim: int) -> Array:
     return np.asarray(matrix @ x.reshape(before, -1, after)).reshape(shape)
 
 
+def each_axis(matrices: Sequence[Array], flat: Array) -> Array:
+    """A matrix on every axis. Each product moves the first axis to the end, and so is one call."""
+    for matrix in matrices:
+        flat = flat.reshape(len(matrix), -1).T @ matrix.T
+    return flat.ravel()
+
+
 def apply(terms: Terms, x: Array) -> Array:
     total = np.zeros_like(x)
     for term in terms:

@@ -1,0 +1,57 @@
+"""GMRES. scipy's orthogonalises one vector at a time, which costs more than all the rest here."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...runtime.results import Array
+
+# GMRES restarts when its vectors fill this many bytes, or after this many.
+KRYLOV_BYTES, MOST_VECTORS = 8e8, 300
+# A vector that orthogonalising shrinks below this share has lost digits, and goes through again.
+CANCELLED = 0.1
+# A restart that leaves more than this share of the residual has stalled.
+STALLED = 0.8
+
+
+def null_vector(
+    operator: Callable[[Array], Array], x: Array, tolerance: float, most_steps: int
+) -> tuple[Array, float]:
+    """Correct ``x`` until the norm of ``operator(x)`` is within ``tolerance``. Returns that too."""
+    restart = int(min(MOST_VECTORS, most_steps, KRYLOV_BYTES / x.nbytes))
+    vectors, before = np.empty((restart + 1, x.size)), np.inf
+    while True:
+        vectors[0] = operator(x)
+        residual = float(np.linalg.norm(vectors[0]))
+        if not tolerance < residual < STALLED * before or most_steps <= 0:
+            return x, residual
+        vectors[0] /= residual
+        weights = _cycle(operator, vectors[: most_steps + 1], tolerance / residual)
+        x = x - residual * (weights @ vectors[: len(weights)])
+        most_steps, before = most_steps - len(weights), residual
+
+
+def _cycle(operator: Callable[[Array], Array], vectors: Array, share: float) -> Array:
+    """The weights of the vectors that the operator takes nearest to the first one."""
+    hessenberg = np.zeros((len(vectors), len(vectors) - 1))
+    # Orthogonal to the matrix's columns. The residual is one over its length.
+    normal = np.eye(1, len(vectors))[0]
+    for k in range(1, len(vectors)):
+        new, column = operator(vectors[k - 1]), hessenberg[: k + 1, k - 1]
+        for _ in range(2):
+            parts = vectors[:k] @ new
+            new -= parts @ vectors[:k]
+            column[:k] += parts
+            column[k] = np.sqrt(new @ new)
+            if column[k] ** 2 > CANCELLED**2 * (parts @ parts):
+                break
+        if not column[k] > 0:
+            break
+        np.divide(new, column[k], out=vectors[k])
+        normal[k] = -(normal[:k] @ column[:k]) / column[k]
+        if not share**2 * (normal @ normal) < 1:
+            break
+    if not np.isfinite(hessenberg).all():
+        return np.zeros(k)
+    left, triangle = np.linalg.qr(hessenberg[: k + 1, :k])
+    return np.asarray(np.linalg.solve(triangle, left[0]))
