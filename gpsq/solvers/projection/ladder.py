@@ -17,23 +17,23 @@ from .iteration import iterate
 from .kronecker import along
 from .sizes import Scale, scales
 
-# The poles of a short queue on each rung.
-COUNTS = (3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 29, 35)
+# The poles of a usual queue on each rung.
+COUNTS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 29, 35)
 # The error does not fall on every rung, so an answer is compared with two earlier ones.
 COMPARED = 3
-# Its error is its distance from the one before, up to SLOW times more where the distances shrink
-# slowly, and a share of the distance before that in case the last two agree by chance.
-SLOW, BY_CHANCE = 6.0, 0.15
+# Its error is at least these multiples of the last moves from rung to rung, the latest first, as
+# two rungs can agree by chance. Where the moves shrink slowly, up to SLOW more are still to come.
+BY_CHANCE, SLOW = (2.0, 0.3, 0.03), 4.0
 # One class can agree by chance where the others do not. It gets this share of their error.
-NEIGHBOURS = 0.2
+NEIGHBOURS = 0.3
 # Rounding leaves this relative error, and alike on all rungs. No tolerance below FLOOR is sought.
 NOISE, FLOOR = 1e-11, 1e-10
-# Each pole of a short queue beyond the first few brings about this many digits.
-DIGITS_A_POLE, FIRST_POLES = 0.62, 1.2
+# Each pole of a usual queue brings about this many digits.
+DIGITS_A_POLE, FIRST_POLES = 0.7, 0.6
 # The search ends after this many rungs in a row that bring nothing.
 PATIENCE = 3
 # GMRES aims at this share of the tolerance. What it leaves moves an answer by up to AMPLIFIED.
-RESIDUAL, AMPLIFIED, LEAST_RESIDUAL, MOST_STEPS = 2e-3, 30.0, 1e-13, 900
+RESIDUAL, AMPLIFIED, LEAST_RESIDUAL, MOST_STEPS = 3e-3, 50.0, 1e-13, 900
 # Limits that keep a solve under 2 GB: the tensor, one axis with its phases, and a joint law.
 MOST_ENTRIES, LONGEST_AXIS, MOST_CELLS = 3e6, 1500, 2e6
 # A joint law or shared phases may span this many classes.
@@ -124,7 +124,7 @@ class Ladder:
     def use(self, schedule: Schedule) -> None:
         if schedule == self._schedule:
             return
-        self._schedule, new = schedule, scales(self._traffic, schedule)
+        self._schedule, new = schedule, scales(self._traffic, schedule, fine=True)
         moved = [x.distance / y.distance for x, y in zip(new, self._scales, strict=False)]
         if not moved or max(*moved, 1 / min(moved)) > SAME_SCALE:
             self._scales, self._rungs = new, {}
@@ -167,7 +167,7 @@ class Ladder:
                 )
                 if len(found) < COMPARED:
                     continue
-                error, worst = _error(found[-COMPARED:], rung.residual, goal.absolute)
+                error, worst = _error(found[-COMPARED - 1 :], rung.residual, goal.absolute)
                 stale += 1
                 if worst < least:
                     best, least, stale = (found[-1], error), worst, 0
@@ -213,11 +213,12 @@ def _elimination_seconds(shape: tuple[int, ...]) -> float:
 
 
 def _error(found: list[Array], residual: float, absolute: bool) -> tuple[Array, float]:
-    """Of the last of three answers: each queue's error, and the worst on the goal's scale."""
+    """Of the last of three or four answers: each queue's error, and the worst on the goal's scale."""
     scale = np.ones(len(found[-1])) if absolute else np.abs(found[-1])
-    moves = np.abs(np.diff(found, axis=0)).reshape(2, len(scale), -1).max(axis=2)
-    before, last = moves / scale
+    moves = np.abs(np.diff(found, axis=0)).reshape(len(found) - 1, len(scale), -1).max(axis=2)
+    *_, before, last = moves = moves / scale
     ratio = min(last.max() / max(before.max(), NOISE), SLOW / (1 + SLOW))
-    error = np.maximum(last * max(1, 2 * ratio / (1 - ratio)), BY_CHANCE * before)
+    error = (moves[::-1].T * BY_CHANCE[: len(moves)]).max(axis=1)
+    error = np.maximum(error, last * 3 * ratio / (1 - ratio))
     error = np.maximum(error, NEIGHBOURS * error.max()) + AMPLIFIED * residual + NOISE
     return error * scale, float(np.nan_to_num(error.max(), nan=np.inf))

@@ -18,6 +18,8 @@ INSIDE = 0.7
 DENSITY, GROWTH = 3.0, 1.2
 # Decay rates are sought on this grid, as shares of the service rate. The poles need no more digits.
 DECAYS = 0.9 * 1.5 ** -np.arange(68.0)
+# Sparing bases do need them: these factors divide one step of that grid.
+FINER = 1.5 ** np.linspace(1, 0, 13)
 # A batch size is *sharp* if its mass stands out from its neighbours' by this share, and it brings
 # this share of the customers. Geometric poles cannot follow the steps that it makes.
 SHARP, NOTICEABLE = 0.3, 1e-3
@@ -28,11 +30,15 @@ MOST_FOR_STEPS = 32
 # Their number grows by this power of the growth, so that higher levels follow them exactly.
 SHARPENING = 2.5
 LARGEST_EXPONENT = 600.0
-# The same limits for sparing bases, whose few poles must lie closer together.
-SPARING_FARTHEST, SPARING_NEAREST, SPARING_INSIDE = 3.0, 0.5, 0.7
-# A queue is short if its poles span no more than this many factors of e.
-SHORT_SPAN = 2.7
-# A sparing basis has at most this many functions for steps, for each pole of a short queue.
+# A sparing basis has its nearest pole on the singularity, or here if that is farther. Its farthest
+# pole is at least LEAST_RATIO times as far.
+SPARING_NEAREST, LEAST_RATIO = 24.0, 3.0
+# A usual queue's poles span this many factors of e. Their number grows with this power of the span,
+# and the same power crowds them towards the singularity. Both were fitted on random systems.
+USUAL_SPAN, SPARING_POWER = 2.7, 0.8
+# Beyond FEW_POLES the nearest moves in, by this power of their number. Variances need that.
+FEW_POLES, CLOSING = 3, 0.3
+# A sparing basis has at most this many functions for steps, for each pole of a usual queue.
 STEPS_A_POLE = 4
 
 
@@ -41,6 +47,8 @@ class Scale(NamedTuple):
 
     distance: float
     batch: int
+    # The largest batch size that is likelier than the one before. It makes the lengths ripple.
+    peak: int = 1
 
     def gaps(self, level: int) -> Array:
         growth = GROWTH**level
@@ -54,35 +62,43 @@ class Scale(NamedTuple):
         return -np.sort(-np.concatenate([[1.0], even, distances / (1 + distances)]))
 
     def sparing_gaps(self, count: int) -> Array:
-        """For many queues, where each function is dear. A short queue gets ``count`` poles."""
-        nearest = min(self.distance * SPARING_INSIDE, SPARING_NEAREST)
-        poles = round(count * max(log(SPARING_FARTHEST / nearest) / SHORT_SPAN, 1))
-        distances = np.geomspace(SPARING_FARTHEST, nearest, poles)
+        """For many queues, where each function is dear. A usual one gets ``count`` poles."""
+        nearest = min(self.distance, SPARING_NEAREST) * min((FEW_POLES / count) ** CLOSING, 1)
+        farthest = max(FARTHEST, 2 * count, LEAST_RATIO * nearest)
+        poles = round(count * (log(max(FARTHEST / nearest, 1)) / USUAL_SPAN) ** SPARING_POWER)
+        places = np.linspace(0, 1, max(poles, count)) ** SPARING_POWER
+        distances = farthest * (nearest / farthest) ** places
         span = ceil(self.batch * count / SMALL_BATCH) if self.batch > SMALL_BATCH else 0
+        span = max(span, (self.peak - 1) * count // SMALL_BATCH)
         steps = min(span, STEPS_A_POLE * count)
         even = np.full(steps, 2 * steps / max(span + steps, 1))
         return -np.sort(-np.concatenate([[1.0], even, distances / (1 + distances)]))
 
 
-def scales(traffic: Traffic, schedule: Schedule) -> list[Scale]:
+def scales(traffic: Traffic, schedule: Schedule, fine: bool = False) -> list[Scale]:
     """A queue is no longer than the work of its tier and those above, or than on its own share."""
     tiers, mu = np.array(schedule.tiers), traffic.mu
     shares = schedule.shares(np.ones(traffic.classes, bool))
-    together = {tier: _decay(traffic, mu * (tiers <= tier)) for tier in set(schedule.tiers)}
+    together = {tier: _decay(traffic, mu * (tiers <= tier), fine) for tier in set(schedule.tiers)}
     found = []
     for j, tier in enumerate(schedule.tiers):
         decay = together[tier]
         if shares[j] > traffic.rho[j]:
-            alone = _decay(traffic, mu * shares[j] * (np.arange(len(mu)) == j))
+            alone = _decay(traffic, mu * shares[j] * (np.arange(len(mu)) == j), fine)
             decay = max(decay, alone / shares[j])
-        found.append(Scale(decay / (mu[j] - decay), _sharp_batch(traffic, j)))
+        found.append(Scale(decay / (mu[j] - decay), *_sharp_batches(traffic, j)))
     return found
 
 
-def _decay(traffic: Traffic, mu: Array) -> float:
+def _decay(traffic: Traffic, mu: Array, fine: bool) -> float:
     """The decay rate of the work of the classes with a rate in ``mu``, from below."""
+    slowest = mu[mu > 0].min()
+    found = _last_stable(traffic, mu, DECAYS * slowest)
+    return _last_stable(traffic, mu, np.minimum(found * FINER, 0.98 * slowest)) if fine else found
+
+
+def _last_stable(traffic: Traffic, mu: Array, theta: Array) -> float:
     counted = mu > 0
-    theta = DECAYS * mu[counted].min()
     log_z = np.zeros((len(mu), len(theta)))
     log_z[counted] = -np.log1p(-theta / mu[counted, None])
     drift = np.log1p(-theta) if traffic.discrete else -theta
@@ -116,8 +132,8 @@ def _gain(law: Law, log_z: Array) -> Array:
     return np.asarray(value - masses.sum())
 
 
-def _sharp_batch(traffic: Traffic, queue: int) -> int:
-    largest = 0
+def _sharp_batches(traffic: Traffic, queue: int) -> tuple[int, int]:
+    largest, peak = 0, 1
     for source in traffic.sources:
         for weight, laws in zip(source.stationary, source.phases, strict=True):
             for law in filter(None, (x.marginal([queue], discrete=False) for x in laws)):
@@ -127,4 +143,5 @@ def _sharp_batch(traffic: Traffic, queue: int) -> int:
                 sharp = np.abs(before - 2 * here + after) > SHARP * here
                 sharp &= weight * sizes * here > NOTICEABLE * traffic.rates[queue]
                 largest = max(largest, int(sizes[sharp].max(initial=0)))
-    return largest
+                peak = max(peak, int(sizes[sharp & (here > before)].max(initial=0)))
+    return largest, peak
