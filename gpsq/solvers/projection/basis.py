@@ -13,7 +13,7 @@ import numpy as np
 from ...runtime.results import Array
 
 # What leaves the basis is put back with its value and two derivatives at z = 1, which conserves
-# probability, flow and work.
+# probability, flow and work. A variance converges far sooner with one derivative more.
 MATCHED = 3
 
 
@@ -29,7 +29,8 @@ def couplings(a: Array, c: Array) -> Array:
 class Basis:
     """The first gap is 1, so that only function 0 has mass at an empty queue."""
 
-    def __init__(self, gaps: Array) -> None:
+    def __init__(self, gaps: Array, matched: int = MATCHED) -> None:
+        self.matched = min(matched, len(gaps))
         self.gaps, self.size = gaps, len(gaps)
         self.a, self.c = 1 - gaps, np.sqrt(gaps * (2 - gaps))
         self.mass = self.c / gaps
@@ -40,8 +41,8 @@ class Basis:
         # The same for a queue, which stays empty.
         self.departure = self.advance.copy()
         self.departure[0, 0] = 0
-        inside[-MATCHED:] += np.outer(self._stand_in(), shift[-1])
-        # z - 1. It is lower triangular but for the last MATCHED rows.
+        inside[-self.matched:] += np.outer(self._stand_in(), shift[-1])
+        # z - 1. It is lower triangular but for the last ``matched`` rows.
         self.arrival = inside
         self._powers = np.eye(self.size)[None]
 
@@ -81,13 +82,13 @@ class Basis:
 
     def _stand_in(self) -> Array:
         """The combination of the last functions that matches the product of all factors at 1."""
-        series, product = [], np.eye(MATCHED)[0]
+        series, product = [], np.eye(self.matched)[0]
         unit = self.gaps[-1]
-        for gap, c in zip(self.gaps[-MATCHED:], self.c[-MATCHED:], strict=True):
-            pole = ((1 - gap) * unit / gap) ** np.arange(MATCHED) / gap
-            product = np.convolve(product, pole)[:MATCHED]
+        for gap, c in zip(self.gaps[-self.matched:], self.c[-self.matched:], strict=True):
+            pole = ((1 - gap) * unit / gap) ** np.arange(self.matched) / gap
+            product = np.convolve(product, pole)[:self.matched]
             series.append(c * product)
-            product = np.convolve(product, [gap, unit])[:MATCHED]
+            product = np.convolve(product, [gap, unit])[:self.matched]
         return np.linalg.solve(np.transpose(series), product)
 
     def polynomial(self, coefficients: Array) -> Array:

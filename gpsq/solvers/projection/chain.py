@@ -14,7 +14,7 @@ import numpy as np
 from ...model.schedule import Schedule
 from ...runtime.results import Array
 from ...runtime.traffic import Law, Traffic
-from .basis import Basis
+from .basis import MATCHED, Basis
 from .kronecker import Terms, along, apply, dense, kron, plus_identity, separated, times
 
 
@@ -33,9 +33,9 @@ def shape_of(traffic: Traffic, sizes: Sequence[int]) -> tuple[int, ...]:
 
 
 class Chain:
-    def __init__(self, traffic: Traffic, schedule: Schedule, gaps: Sequence[Array]) -> None:
+    def __init__(self, traffic: Traffic, schedule: Schedule, gaps: Sequence[Array], matched: int = MATCHED) -> None:
         self.traffic, self.schedule, self.discrete = traffic, schedule, traffic.discrete
-        self.bases = [Basis(x) for x in gaps]
+        self.bases = [Basis(x, matched) for x in gaps]
         self.homes = homes(traffic)
         self.shape = shape_of(traffic, [basis.size for basis in self.bases])
 

@@ -11,7 +11,6 @@ from math import prod
 import numpy as np
 
 from ...runtime.results import Array
-from .basis import MATCHED
 from .chain import Chain
 from .kronecker import RANK_CUTOFF, dense
 
@@ -43,23 +42,23 @@ def eliminate(chain: Chain, pulse: Callable[[], object]) -> Array:
 
     inner, outer = chain.weights(rest), basis.mass @ unknowns
     current, mass, links = column(0, 0), outer[0] * inner, []
-    for k in range(size - MATCHED):
+    for k in range(size - basis.matched):
         pulse()
         pivot, following = current[:block], column(k + 1, k)
         pivot.flat[:: block + 1] -= NUDGE * np.abs(pivot).max() + np.finfo(float).tiny ** 0.25
         links.append(np.linalg.solve(pivot, -following[:block]))
         current = following[block:] + current[block:] @ links[-1]
         mass = outer[k + 1] * inner + mass @ links[-1]
-    last = range(size - MATCHED + 1, size)
-    corner = np.hstack([current, *(column(k, size - MATCHED) for k in last)])
+    last = range(size - basis.matched + 1, size)
+    corner = np.hstack([current, *(column(k, size - basis.matched) for k in last)])
     mass = np.concatenate([mass, *(outer[k] * inner for k in last)])
     # The equations add up to 0 with these weights, which leaves room for the total mass.
-    spare = np.outer(basis.mass[-MATCHED:], inner).ravel()
+    spare = np.outer(basis.mass[-basis.matched:], inner).ravel()
     spare *= np.abs(corner).max() / spare.max()
     u = np.empty((size, block))
     corner += np.outer(spare, mass / np.abs(mass).max())
-    u[-MATCHED:] = np.linalg.solve(corner, spare).reshape(MATCHED, block)
-    for k in reversed(range(size - MATCHED)):
+    u[-basis.matched:] = np.linalg.solve(corner, spare).reshape(basis.matched, block)
+    for k in reversed(range(size - basis.matched)):
         u[k] = links[k] @ u[k + 1]
     x = unknowns @ u / (outer @ u @ inner)
     return np.moveaxis(x.reshape(size, *(chain.shape[dim] for dim in rest)), 0, 2 * queue).copy()

@@ -10,7 +10,7 @@ from ...model.schedule import Schedule
 from ...runtime.progress import progress
 from ...runtime.results import Array
 from ...runtime.traffic import Source, Traffic
-from .basis import Basis
+from .basis import MATCHED, Basis
 from .chain import Chain, shape_of
 from .elimination import eliminate, work
 from .iteration import iterate
@@ -114,7 +114,8 @@ def rung_for(rtol: float) -> int:
 class Ladder:
     """A traffic in which every class has arrivals. Solutions serve as starts for later ones."""
 
-    def __init__(self, traffic: Traffic) -> None:
+    def __init__(self, traffic: Traffic, matched: int = MATCHED) -> None:
+        self._matched = matched
         self._traffic = apart(traffic)
         self._schedule: Schedule | None = None
         self._scales: list[Scale] = []
@@ -192,7 +193,7 @@ class Ladder:
         known = self._rungs.get(index)
         if known and known.chain.schedule == self._schedule and known.residual <= tolerance:
             return known
-        chain = Chain(self._traffic, self._schedule, self._gaps(index))
+        chain = Chain(self._traffic, self._schedule, self._gaps(index), self._matched)
         start = known.tensor if known else None
         if start is None and index - 1 in self._rungs:
             coarse, start, _ = self._rungs[index - 1]
