@@ -14,7 +14,7 @@ from ..runtime.results import Array
 from ..runtime.traffic import Traffic
 from .lumping import lumped
 from .phases.solver import TAIL_ERROR, PhaseSolver
-from .projection.basis import Basis
+from .projection.basis import MATCHED, Basis
 from .projection.ladder import COMPARED, Goal, Ladder, expected_error, representable, rung_for
 from .sampled import Sampled
 from .tails import MAX_POINTS, NEGLIGIBLE, Tail
@@ -22,7 +22,7 @@ from .work import work_and_error
 
 # From the most exact to the least. An answer bears the name of the last that it needed.
 METHODS = ("exact", "projection", "simulation")
-DEFAULT_RTOL = {3: 1e-5, 4: 1e-4, 5: 1e-3, 6: 1e-2, 7: 2e-2}
+DEFAULT_RTOL = {3: 1e-5, 4: 1e-4, 5: 1e-3, 6: 1e-2}
 TWO_CLASSES_RTOL, SIMULATED_RTOL = 1e-6, 2e-2
 # The forecast seconds of one basis or one run: at the default tolerance, and at a tighter one.
 USUAL_SECONDS, MOST_SECONDS = 15.0, 120.0
@@ -49,6 +49,7 @@ class _Tier:
     def __init__(self, traffic: Traffic, above: list[int], own: list[int]) -> None:
         self.above, self.own = above, own
         self._felt = traffic.of_classes(above + own)
+        self._ladders: dict[int, Ladder] = {}
 
     @cached_property
     def traffic(self) -> Traffic:
@@ -69,9 +70,11 @@ class _Tier:
         # A class that is alone gets an idle partner.
         return PhaseSolver(Traffic(traffic.sources, np.resize(traffic.mu, 2), traffic.discrete))
 
-    @cached_property
-    def ladder(self) -> Ladder | None:
-        return Ladder(self.traffic) if representable(self.traffic) else None
+    def ladder(self, order: int) -> Ladder | None:
+        """The projection that suits moments of this order."""
+        if order not in self._ladders and representable(self.traffic):
+            self._ladders[order] = Ladder(self.traffic, MATCHED + order - 1)
+        return self._ladders.get(order)
 
     def beta(self, schedule: Schedule) -> float:
         weights = [schedule.weights[j] for j in self.own]
@@ -107,7 +110,7 @@ class ManySolver:
         """Each queue's tail. Its absolute error aims at ``rtol``, and at less if that is quick."""
         found, method = [Tail(np.zeros(1), 0.0)] * self._traffic.classes, 0
         tiers = list(self._split(schedule))
-        ladders = [None if self._pair(x) else self._ladder(x, schedule, rtol) for x in tiers]
+        ladders = [None if self._pair(x) else self._ladder(x, schedule, rtol, 1) for x in tiers]
         goal, left = Goal(rtol, self._seconds(rtol), TAIL_ERROR, QUICK_SECONDS, True), []
         for tier, ladder in zip(tiers, ladders, strict=True):
             tails = [Tail(np.zeros(1), 1.0)] * len(tier.own)
@@ -138,7 +141,7 @@ class ManySolver:
             found = self._conserved(schedule, found)
         tiers = [x for x in self._split(schedule) if not _relative(found[:, x.own]) <= rtol]
         # Every refusal comes before any work.
-        ladders = [None if self._pair(x) else self._ladder(x, schedule, rtol) for x in tiers]
+        ladders = [None if self._pair(x) else self._ladder(x, schedule, rtol, order) for x in tiers]
         unmet = False
         for tier, ladder in zip(tiers, ladders, strict=True):
             if pair := self._pair(tier):
@@ -206,11 +209,11 @@ class ManySolver:
     def _pair(self, tier: _Tier) -> PhaseSolver | None:
         return None if self._method == "simulation" else tier.pair
 
-    def _ladder(self, tier: _Tier, schedule: Schedule, rtol: float) -> Ladder | None:
+    def _ladder(self, tier: _Tier, schedule: Schedule, rtol: float, order: int) -> Ladder | None:
         """The tier's projection, or None if it is to be simulated."""
         if self._method == "simulation":
             return None
-        forced, ladder = self._method == "projection", tier.ladder
+        forced, ladder = self._method == "projection", tier.ladder(order)
         if ladder:
             ladder.use(tier.schedule(schedule))
         if not (ladder and ladder.fits(COMPARED - 1)):

@@ -41,7 +41,7 @@ class Basis:
         # The same for a queue, which stays empty.
         self.departure = self.advance.copy()
         self.departure[0, 0] = 0
-        inside[-self.matched:] += np.outer(self._stand_in(), shift[-1])
+        inside[-self.matched :] += np.outer(self._stand_in(), shift[-1])
         # z - 1. It is lower triangular but for the last ``matched`` rows.
         self.arrival = inside
         self._powers = np.eye(self.size)[None]
@@ -84,11 +84,11 @@ class Basis:
         """The combination of the last functions that matches the product of all factors at 1."""
         series, product = [], np.eye(self.matched)[0]
         unit = self.gaps[-1]
-        for gap, c in zip(self.gaps[-self.matched:], self.c[-self.matched:], strict=True):
+        for gap, c in zip(self.gaps[-self.matched :], self.c[-self.matched :], strict=True):
             pole = ((1 - gap) * unit / gap) ** np.arange(self.matched) / gap
-            product = np.convolve(product, pole)[:self.matched]
+            product = np.convolve(product, pole)[: self.matched]
             series.append(c * product)
-            product = np.convolve(product, [gap, unit])[:self.matched]
+            product = np.convolve(product, [gap, unit])[: self.matched]
         return np.linalg.solve(np.transpose(series), product)
 
     def polynomial(self, coefficients: Array) -> Array:

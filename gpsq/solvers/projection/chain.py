@@ -33,7 +33,9 @@ def shape_of(traffic: Traffic, sizes: Sequence[int]) -> tuple[int, ...]:
 
 
 class Chain:
-    def __init__(self, traffic: Traffic, schedule: Schedule, gaps: Sequence[Array], matched: int = MATCHED) -> None:
+    def __init__(
+        self, traffic: Traffic, schedule: Schedule, gaps: Sequence[Array], matched: int = MATCHED
+    ) -> None:
         self.traffic, self.schedule, self.discrete = traffic, schedule, traffic.discrete
         self.bases = [Basis(x, matched) for x in gaps]
         self.homes = homes(traffic)

@@ -53,11 +53,11 @@ def eliminate(chain: Chain, pulse: Callable[[], object]) -> Array:
     corner = np.hstack([current, *(column(k, size - basis.matched) for k in last)])
     mass = np.concatenate([mass, *(outer[k] * inner for k in last)])
     # The equations add up to 0 with these weights, which leaves room for the total mass.
-    spare = np.outer(basis.mass[-basis.matched:], inner).ravel()
+    spare = np.outer(basis.mass[-basis.matched :], inner).ravel()
     spare *= np.abs(corner).max() / spare.max()
     u = np.empty((size, block))
     corner += np.outer(spare, mass / np.abs(mass).max())
-    u[-basis.matched:] = np.linalg.solve(corner, spare).reshape(basis.matched, block)
+    u[-basis.matched :] = np.linalg.solve(corner, spare).reshape(basis.matched, block)
     for k in reversed(range(size - basis.matched)):
         u[k] = links[k] @ u[k + 1]
     x = unknowns @ u / (outer @ u @ inner)

@@ -12,6 +12,8 @@ Term = dict[int, Array]
 Terms = list[Term]
 # Singular values below this share of the largest are rounding.
 RANK_CUTOFF = 2e-16
+# The same for a table of three or more classes, whose terms multiply.
+NESTED_CUTOFF = 1e-14
 
 
 def along(matrix: Array, x: Array, dim: int) -> Array:
@@ -69,15 +71,17 @@ def dense(terms: Iterable[Term], shape: Sequence[int], dims: Iterable[int]) -> A
     return total
 
 
-def separated(table: Array) -> list[tuple[Array, ...]]:
+def separated(table: Array, cutoff: float = RANK_CUTOFF) -> list[tuple[Array, ...]]:
     """The table as a short sum of outer products, each with a vector for each axis."""
     if table.ndim == 1:
         return [(table,)]
     if not table.any():
         return []
     left, values, right = np.linalg.svd(table.reshape(len(table), -1), full_matrices=False)
+    # A small term needs fewer digits. Without this, the rounding of each would be split further.
+    cutoff = max(cutoff, NESTED_CUTOFF * (table.ndim > 2))
     return [
         (left[:, i] * values[i], *rest)
-        for i in np.flatnonzero(values > RANK_CUTOFF * values[0])
-        for rest in separated(right[i].reshape(table.shape[1:]))
+        for i in np.flatnonzero(values > cutoff * values[0])
+        for rest in separated(right[i].reshape(table.shape[1:]), cutoff * values[0] / values[i])
     ]

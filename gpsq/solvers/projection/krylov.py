@@ -12,6 +12,9 @@ KRYLOV_BYTES, MOST_VECTORS = 8e8, 300
 CANCELLED = 0.1
 # A restart that leaves more than this share of the residual has stalled.
 STALLED = 0.8
+# Even a good start's residual falls to this share, unless it is rounding. Otherwise a start taken
+# from another solution would agree with it, whatever their error.
+LEAST_GAIN, ROUNDING = 0.03, 1e-13
 
 
 def null_vector(
@@ -23,6 +26,8 @@ def null_vector(
     while True:
         vectors[0] = operator(x)
         residual = float(np.linalg.norm(vectors[0]))
+        if before == np.inf:
+            tolerance = min(tolerance, max(LEAST_GAIN * residual, ROUNDING * np.sqrt(x @ x)))
         if not tolerance < residual < STALLED * before or most_steps <= 0:
             return x, residual
         vectors[0] /= residual

@@ -1,6 +1,7 @@
 """The stationary queues of three or more classes, on bases that grow until the answers settle."""
 
 from collections.abc import Callable
+from functools import cached_property
 from math import log, log1p, log10, prod
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from ...runtime.results import Array
 from ...runtime.traffic import Source, Traffic
 from .basis import MATCHED, Basis
 from .chain import Chain, shape_of
-from .elimination import eliminate, work
+from .elimination import eliminate
 from .iteration import iterate
 from .kronecker import along
 from .sizes import Scale, scales
@@ -42,8 +43,8 @@ MOST_JOINED = 5
 ENTRY_SECONDS, PRODUCT_SECONDS = 6e-8, 1e-9
 # The usual steps of GMRES, without phases and with them.
 USUAL_STEPS, STEPS_WITH_PHASES = 30, 100
-# Elimination does this many operations a second, and holds no more entries than this in an array.
-FLOPS, MOST_ELIMINATED = 2e10, 2e7
+# Elimination, which serves where GMRES fails, holds no more entries than this in an array.
+MOST_ELIMINATED = 1.5e7
 # Bases are kept while a new schedule moves no queue's scale by more than this factor.
 SAME_SCALE = 1.5
 
@@ -120,7 +121,6 @@ class Ladder:
         self._schedule: Schedule | None = None
         self._scales: list[Scale] = []
         self._rungs: dict[int, Rung] = {}
-        self._terms = 0
 
     def use(self, schedule: Schedule) -> None:
         if schedule == self._schedule:
@@ -144,7 +144,19 @@ class Ladder:
     def seconds(self, rung: int) -> float:
         """A rough forecast, from sizes alone so that the same call always takes the same path."""
         shape = self._shape(rung)
-        return min(self._iteration_seconds(shape), _elimination_seconds(shape))
+        phases = prod(shape) > prod(shape[:-1:2])
+        axes = [shape[i] * shape[i + 1] for i in range(0, len(shape) - 1, 2)] + [shape[-1]]
+        products = sum(axes) + self._joint_terms * sum(shape[::2])
+        step = prod(shape) * (ENTRY_SECONDS + PRODUCT_SECONDS * products)
+        return step * (STEPS_WITH_PHASES if phases else USUAL_STEPS)
+
+    @cached_property
+    def _joint_terms(self) -> int:
+        """The Kronecker products in a step, from the sources that feed several classes."""
+        assert self._schedule is not None
+        chain = Chain(self._traffic, self._schedule, self._gaps(0))
+        sources = enumerate(self._traffic.sources)
+        return sum(len(chain.source_change(i)) for i, x in sources if len(x.classes) > 1)
 
     def climb(self, measure: Measure, queues: list[int], goal: Goal) -> tuple[Array, Array]:
         """The values as [queue, ...] and their errors, which are infinite if nothing was found."""
@@ -182,11 +194,10 @@ class Ladder:
     def _shape(self, rung: int) -> tuple[int, ...]:
         return shape_of(self._traffic, [len(gaps) for gaps in self._gaps(rung)])
 
-    def _iteration_seconds(self, shape: tuple[int, ...]) -> float:
-        phases = prod(shape) > prod(shape[:-1:2])
-        axes = [shape[i] * shape[i + 1] for i in range(0, len(shape) - 1, 2)]
-        step = ENTRY_SECONDS * (1 + self._terms / len(axes)) + PRODUCT_SECONDS * sum(axes)
-        return prod(shape) * step * (STEPS_WITH_PHASES if phases else USUAL_STEPS)
+    def _can_eliminate(self, shape: tuple[int, ...]) -> bool:
+        longest = max(shape[:-1:2])
+        blocks = max(longest, 3 * self._joint_terms)
+        return blocks * (prod(shape) / longest) ** 2 <= MOST_ELIMINATED
 
     def _solve(self, index: int, tolerance: float, pulse: Callable[[], object]) -> Rung:
         assert self._schedule is not None
@@ -202,15 +213,12 @@ class Ladder:
         if start is not None and not np.isfinite(start).all():
             start = None
         tensor, residual = iterate(chain, tolerance, MOST_STEPS, pulse, start)
-        if not residual <= 2 * tolerance and _elimination_seconds(chain.shape) < np.inf:
+        if not residual <= 2 * tolerance and self._can_eliminate(chain.shape):
             tensor, residual = eliminate(chain, pulse), 0.0
+        # A new chain holds none of the large arrays that solving has cached.
+        chain = Chain(self._traffic, self._schedule, self._gaps(index), self._matched)
         self._rungs[index] = Rung(chain, tensor, residual)
         return self._rungs[index]
-
-
-def _elimination_seconds(shape: tuple[int, ...]) -> float:
-    fits = prod(shape) ** 2 / max(shape[:-1:2]) <= MOST_ELIMINATED
-    return work(shape) / FLOPS if fits else np.inf
 
 
 def _error(found: list[Array], residual: float, absolute: bool) -> tuple[Array, float]:
