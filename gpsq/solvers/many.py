@@ -15,8 +15,16 @@ from ..runtime.traffic import Traffic
 from .lumping import lumped
 from .phases.solver import TAIL_ERROR, PhaseSolver
 from .projection.basis import MATCHED, Basis
-from .projection.ladder import COMPARED, Goal, Ladder, expected_error, representable, rung_for
-from .sampled import Sampled
+from .projection.ladder import (
+    COMPARED,
+    FLOOR,
+    Goal,
+    Ladder,
+    expected_error,
+    representable,
+    rung_for,
+)
+from .sampled import Control, Sampled
 from .tails import MAX_POINTS, NEGLIGIBLE, Tail
 from .work import work_and_error
 
@@ -138,7 +146,10 @@ class ManySolver:
         found, method = np.zeros((2, self._traffic.classes)), 0
         found[:, self._present] = [[np.nan], [np.inf]]
         if order == 1 and self._method != "simulation":
-            found = self._conserved(schedule, found)
+            for tier in (x for x in self._split(schedule) if len(x.own) == 1):
+                _improve(
+                    found, tier.own, np.outer(self._own_work(tier), self._traffic.mu[tier.own])
+                )
         tiers = [x for x in self._split(schedule) if not _relative(found[:, x.own]) <= rtol]
         # Every refusal comes before any work.
         ladders = [None if self._pair(x) else self._ladder(x, schedule, rtol, order) for x in tiers]
@@ -161,27 +172,21 @@ class ManySolver:
         return Solved(value, error, METHODS[method])
 
     def _simulated(self, schedule: Schedule, rtol: float, order: int, known: Array) -> Array:
-        def sharpen(sampled: Array) -> Array:
-            found = known.copy()
-            _improve(found, self._present, sampled)
-            if self._method != "simulation":
-                found = self._conserved(schedule, found)
-            return found[:, self._present]
-
+        value, error = known[:, self._present]
+        wanted = np.where(error <= rtol * value, np.inf, max(rtol, FLOOR))
         own, seconds = self._of_present(schedule), self._seconds(rtol)
-        if order == 1:
-            return self._sampled.means(own, rtol, seconds, sharpen)
-        return self._sampled.variances(own, rtol, seconds)
+        if order == 2:
+            return self._sampled.variances(own, wanted, seconds)
+        controls = [
+            Control([self._present.index(j) for j in tier.own], *work)
+            for tier in self._split(schedule)
+            if np.isfinite(work := self._own_work(tier)).all()
+        ]
+        return self._sampled.means(own, wanted, seconds, controls)
 
-    def _conserved(self, schedule: Schedule, means: Array) -> Array:
-        """A tier's work is known, which gives its least certain mean from the others."""
-        for tier in self._split(schedule):
-            total, above = self._work(tier.above + tier.own), self._work(tier.above)
-            work = means[:, tier.own] / self._traffic.mu[tier.own]
-            worst = int(np.argmax(work[1]))
-            others, j = above + np.delete(work, worst, axis=1).sum(axis=1), tier.own[worst]
-            _improve(means, [j], ((total + others * [-1, 1]) * self._traffic.mu[j])[:, None])
-        return means
+    def _own_work(self, tier: _Tier) -> Array:
+        """A tier's mean work, which its weights cannot change, and the error of that."""
+        return np.asarray(self._work(tier.above + tier.own) + self._work(tier.above) * [-1, 1])
 
     def _work(self, classes: list[int]) -> Array:
         """The mean work of these classes when they are on top, and its error."""

@@ -1,31 +1,43 @@
-"""Simulation as a solver: a fixed seed, and a run as long as the tolerance needs."""
+"""Simulation as a solver: independent runs at fixed seeds, as many as the tolerance needs."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
 from ..model.schedule import Schedule
 from ..runtime.errors import AccuracyWarning
-from ..runtime.results import Array, Estimate
+from ..runtime.progress import progress
+from ..runtime.results import Array
 from ..runtime.traffic import Traffic
 from ..simulation.memory import time_scales
-from ..simulation.sampling import BATCHES, MAX_TAIL, RARE_EVENTS, RELAXATIONS
+from ..simulation.sampling import BATCHES, MAX_TAIL, RARE_EVENTS, RELAXATIONS, STUDENT_95
 from ..simulation.sources import Measured, TrafficSimulator
 from .tails import Tail
 
-SEEDS = np.array([20240607], np.uint64)
+SEED = 20240607
 # An error is this many 95% half-widths. Intervals of variances and tails cover less than they say.
 WIDTHS, SKEWED_WIDTHS = 3.0, 4.5
 # About what a step takes, and the shortest run.
-STEP_SECONDS, LEAST_STEPS = 1e-8, 2e6
-# A run's half-width is itself uncertain, so the next one aims this much further.
-MARGIN = 1.3
-# The first run is this share of the forecast.
-PILOT = 0.1
+STEP_SECONDS, LEAST_STEPS = 1e-8, 1e5
+# The forecast is cut into this many runs, of which at least BATCHES are made.
+RUNS = 100
+# A run is no shorter than this many of the simulator's shortest batches, as each has a warm-up.
+RUN_BATCHES = 5
+# Correcting the means by the known work divides their variance by about this.
+CONTROL_GAIN = 3
 # A tail is counted up to this many standard deviations, and so is nearly always seen to end.
 DEVIATIONS = 40
+
+
+class Control(NamedTuple):
+    """Classes whose mean ``work`` together is known to within ``error``."""
+
+    classes: list[int]
+    work: float
+    error: float
 
 
 class Sampled:
@@ -34,72 +46,98 @@ class Sampled:
     def __init__(self, traffic: Traffic) -> None:
         self._traffic = traffic
         self._relaxation, rarest = time_scales(traffic)
-        self._enough = BATCHES * max(RELAXATIONS * self._relaxation, RARE_EVENTS / rarest)
-        # What the last question needed: nearby weights need as much, and share its random numbers.
-        self._needed: dict[tuple[str, float], float] = {}
+        self._batch = max(RELAXATIONS * self._relaxation, RARE_EVENTS / rarest)
 
     def seconds(self, rtol: float) -> float:
         """A forecast for the means, from the reflected Brownian motion that the work resembles."""
-        steps = 2 * self._relaxation * (2 * WIDTHS / max(rtol, 1e-12)) ** 2
-        return STEP_SECONDS * max(steps, self._enough, LEAST_STEPS)
+        least = BATCHES * max(RUN_BATCHES * self._batch, LEAST_STEPS) * STEP_SECONDS
+        return max((self.reach(1.0) / max(rtol, 1e-12)) ** 2, least)
 
     def reach(self, seconds: float) -> float:
-        """The tolerance that a run of this length is expected to meet."""
-        return 2 * WIDTHS * sqrt(2 * self._relaxation * STEP_SECONDS / seconds)
+        """The tolerance that this much simulation is expected to meet."""
+        return 2 * WIDTHS * sqrt(2 * self._relaxation * STEP_SECONDS / seconds / CONTROL_GAIN)
 
     def means(
-        self, schedule: Schedule, rtol: float, seconds: float, sharpen: Callable[[Array], Array]
+        self, schedule: Schedule, rtol: Array, seconds: float, controls: Sequence[Control]
     ) -> Array:
-        """[value or error, class]. ``sharpen`` brings in what is known exactly."""
+        """[value or error, class]. ``rtol`` is for each class."""
 
-        def answer(steps: float) -> Array:
-            mean = self._run(schedule, steps).mean
-            return sharpen(np.array([mean.value, self._widened(mean.error, WIDTHS, steps)]))
+        def estimate(means: Array, _: Array) -> Array:
+            found = _average(means, WIDTHS)
+            for classes, work, error in controls:
+                own = means[:, classes]
+                excess = own @ (1 / self._traffic.mu[classes]) - work
+                found[:, classes] = _controlled(own, excess, error)
+            return found
 
-        return self._until("means", answer, rtol, seconds)
+        return self._until(schedule, estimate, rtol, seconds)
 
-    def variances(self, schedule: Schedule, rtol: float, seconds: float) -> Array:
-        def answer(steps: float) -> Array:
-            found = self._run(schedule, steps).variance
-            return np.array([found.value, self._widened(found.error, SKEWED_WIDTHS, steps)])
+    def variances(self, schedule: Schedule, rtol: Array, seconds: float) -> Array:
+        def estimate(means: Array, variances: Array) -> Array:
+            return _average(variances + (means - means.mean(axis=0)) ** 2, SKEWED_WIDTHS)
 
-        return self._until("variances", answer, rtol, seconds)
+        return self._until(schedule, estimate, rtol, seconds)
 
     def tails(self, schedule: Schedule, rtol: float, seconds: float) -> list[Tail]:
         steps = min(self.seconds(rtol), seconds) / STEP_SECONDS
-        pilot = self._run(schedule, max(PILOT * steps, LEAST_STEPS))
+        pilot = self._run(schedule, steps / BATCHES, 1)
         longest = (pilot.mean.value + DEVIATIONS * (1 + np.sqrt(abs(pilot.variance.value)))).max()
-        found = self._run(schedule, steps, int(min(longest, MAX_TAIL))).tail
+        found = self._run(schedule, steps, 0, int(min(longest, MAX_TAIL))).tail
         assert found is not None
-        values = found.value[..., 0]
-        errors = self._widened(found.error[..., 0].max(axis=1), SKEWED_WIDTHS, steps)
-        return [Tail(x, min(float(e + x[-1]), 1.0)) for x, e in zip(values, errors, strict=True)]
+        errors = self._widened(SKEWED_WIDTHS * found.error[..., 0].max(axis=1), steps / BATCHES)
+        pairs = zip(found.value[..., 0], errors, strict=True)
+        return [Tail(values, min(float(error + values[-1]), 1.0)) for values, error in pairs]
 
     def _until(
-        self, name: str, answer: Callable[[float], Array], rtol: float, seconds: float
+        self,
+        schedule: Schedule,
+        estimate: Callable[[Array, Array], Array],
+        rtol: Array,
+        seconds: float,
     ) -> Array:
-        most, forecast = seconds / STEP_SECONDS, self.seconds(rtol) / STEP_SECONDS
-        steps = max(PILOT * min(forecast, most), self._enough, LEAST_STEPS)
-        steps = most if PILOT * forecast > most else self._needed.get((name, rtol), steps)
-        while True:
-            self._needed[name, rtol] = steps = min(steps, most)
-            value, error = found = answer(steps)
-            with np.errstate(all="ignore"):
-                excess = float(np.max(error / (rtol * np.abs(value))))
-            if excess <= 1 or steps * MARGIN > most:
-                return found
-            steps *= MARGIN * min(excess, 1e6) ** 2
+        """Every schedule gets the same runs, so that nearby weights have nearly the same error."""
+        most, forecast = seconds / STEP_SECONDS, self.seconds(rtol.min()) / STEP_SECONDS
+        steps = max(min(forecast, most) / RUNS, RUN_BATCHES * self._batch, LEAST_STEPS)
+        steps, runs = min(steps, most / BATCHES), []
+        with progress("gpsq: simulating", None, "runs") as advance:
+            for index in range(max(int(most / steps), BATCHES)):
+                run = self._run(schedule, steps, index)
+                runs.append((run.mean.value[:, 0], run.variance.value[:, 0]))
+                advance(1)
+                if len(runs) >= BATCHES:
+                    found = estimate(*np.swapaxes(runs, 0, 1))
+                    found[1] = self._widened(found[1], steps)
+                    if (found[1] / rtol <= found[0]).all():
+                        break
+        return found
 
-    def _widened(self, half_width: Array, widths: float, steps: float) -> Array:
-        """A run that is too short misses rare long queues, and one may see no customer at all."""
-        short = max(self._enough / steps, 1.0)
-        return np.asarray(widths * short * (half_width + 1 / steps))
+    def _widened(self, error: Array, batch: float) -> Array:
+        """Batches that are too short miss rare long queues, and may see no customer at all."""
+        return np.asarray(max(self._batch / batch, 1.0) * (error + WIDTHS / (BATCHES * batch)))
 
-    def _run(self, schedule: Schedule, steps: float, tail: int | None = None) -> Measured:
+    def _run(
+        self, schedule: Schedule, steps: float, index: int, tail: int | None = None
+    ) -> Measured:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)
-            simulator = TrafficSimulator(self._traffic, int(steps), SEEDS)
-        found = simulator([schedule], tail)
-        both = (found.mean, found.variance)
-        mean, variance = (Estimate(x.value[:, 0], x.error[:, 0]) for x in both)
-        return found._replace(mean=mean, variance=variance)
+            seeds = np.array([SEED, index], np.uint64)
+            simulator = TrafficSimulator(self._traffic, int(steps), seeds)
+        return simulator([schedule], tail)
+
+
+def _average(runs: Array, widths: float) -> Array:
+    spread = runs.std(axis=0, ddof=1) / sqrt(len(runs))
+    return np.array([runs.mean(axis=0), widths * STUDENT_95 * spread])
+
+
+def _controlled(runs: Array, excess: Array, doubt: float) -> Array:
+    """The runs' regression on their ``excess`` of work, taken where that is 0."""
+    centred, count = excess - excess.mean(), len(runs)
+    spread = centred @ centred + np.finfo(float).tiny
+    slope = centred @ runs / spread
+    value, error = _average(runs - np.outer(excess, slope), WIDTHS)
+    # The slope is itself an estimate.
+    with np.errstate(over="ignore"):
+        error *= np.sqrt((1 + count * excess.mean() ** 2 / spread) * (count - 1) / (count - 2))
+    plain = _average(runs, WIDTHS)
+    return np.where(centred.any(), [value, error + abs(slope) * doubt], plain)

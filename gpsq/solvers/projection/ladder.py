@@ -222,7 +222,7 @@ class Ladder:
 
 
 def _error(found: list[Array], residual: float, absolute: bool) -> tuple[Array, float]:
-    """Of the last of three or four answers: each queue's error, and the worst on the goal's scale."""
+    """Of the last of some answers: each queue's error, and the worst on the goal's scale."""
     scale = np.ones(len(found[-1])) if absolute else np.abs(found[-1])
     moves = np.abs(np.diff(found, axis=0)).reshape(len(found) - 1, len(scale), -1).max(axis=2)
     *_, before, last = moves = moves / scale
