@@ -80,7 +80,7 @@ class _Tier:
 
     def ladder(self, order: int) -> Ladder | None:
         """The projection that suits moments of this order."""
-        if order not in self._ladders and representable(self.traffic):
+        if order not in self._ladders and representable(self.traffic, tables=False):
             self._ladders[order] = Ladder(self.traffic, MATCHED + order - 1)
         return self._ladders.get(order)
 

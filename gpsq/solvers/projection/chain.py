@@ -5,15 +5,15 @@ that class alone. Together they are the class's *axis*. The last dimension holds
 Operators are *changes*: a generator, or a slot's matrix less the identity.
 """
 
-from collections.abc import Sequence
-from functools import cached_property, reduce
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, reduce
 from math import prod
 
 import numpy as np
 
 from ...model.schedule import Schedule
 from ...runtime.results import Array
-from ...runtime.traffic import Law, Traffic
+from ...runtime.traffic import Compound, Law, Traffic
 from .basis import MATCHED, Basis
 from .kronecker import Terms, along, apply, dense, kron, plus_identity, separated, times
 
@@ -30,6 +30,11 @@ def shape_of(traffic: Traffic, sizes: Sequence[int]) -> tuple[int, ...]:
     for source, home in zip(traffic.sources, homes(traffic), strict=True):
         shape[home] *= len(source.phases)
     return tuple(shape)
+
+
+def by_count(law: Law) -> bool:
+    """Whether a law is quicker to apply customer by customer than from its table."""
+    return isinstance(law, Compound) and len(law.classes) > 2
 
 
 class Chain:
@@ -119,6 +124,46 @@ class Chain:
                     so_far = times(plus_identity(own), so_far)
             terms += times(change, self._leaving(index, phase))
         return terms
+
+    def source_action(self, index: int) -> Callable[[Array], Array]:
+        """``source_change`` as a function of the tensor, which needs no table of a Compound."""
+        moves = self.moves(index)
+        phases = [
+            (self._leaving(index, phase), [self._law_action(law) for law in laws])
+            for phase, laws in enumerate(self.traffic.sources[index].phases)
+        ]
+
+        def action(x: Array) -> Array:
+            total = apply(moves, x)
+            for leaving, laws in phases:
+                change = np.zeros_like(x)
+                for law in laws:
+                    change += law(x + change if self.discrete else x)
+                total += apply(leaving, change)
+            return total
+
+        return action
+
+    def products(self, law: Law) -> int:
+        """How many Kronecker products it takes to apply a law."""
+        if isinstance(law, Compound) and by_count(law):
+            return len(law.counts)
+        return len(self._law_change(law))
+
+    def _law_action(self, law: Law) -> Callable[[Array], Array]:
+        if not (isinstance(law, Compound) and by_count(law)):
+            return partial(apply, self._law_change(law))
+        pairs = zip(law.classes, law.chances, strict=True)
+        customer = [{2 * j: chance * self.bases[j].arrival} for j, chance in pairs]
+        beyond = _beyond(law.counts, 0)
+
+        def horner(x: Array) -> Array:
+            first, total = apply(customer, x), np.zeros_like(x)
+            for mass in beyond[::-1]:
+                total += apply(customer, total) + mass * first
+            return total
+
+        return horner
 
     def seen_by_arrival(self, queue: int, x: Array) -> Array:
         """The state just after a customer has come, with those ahead of it on its queue's axis.

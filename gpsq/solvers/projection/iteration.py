@@ -13,7 +13,7 @@ from scipy.linalg import rsf2csf, schur
 from ...runtime.results import Array
 from ._sweep import kronecker_sum, real_kronecker_sum
 from .chain import Chain
-from .kronecker import Terms, along, apply, dense, each_axis
+from .kronecker import Terms, along, dense, each_axis
 from .krylov import null_vector
 
 # The preconditioner is singular. It is shifted by this share of its slowest decay.
@@ -75,15 +75,16 @@ def iterate(
     """The tensor, and its preconditioned residual relative to the first guess."""
     n, shape = chain.traffic.classes, chain.shape
     axes = [(2 * j, 2 * j + 1) for j in range(n)] + [(2 * n,)]
-    own = [_together(chain, chain.arrivals, dims, dims[-1]) for dims in axes[:-1]]
-    shared = [x for x, home in zip(chain.arrivals, chain.homes, strict=True) if home == 2 * n]
+    alone = [[] if home == 2 * n else chain.source_change(i) for i, home in enumerate(chain.homes)]
+    own = [_together(chain, alone, dims, dims[-1]) for dims in axes[:-1]]
+    shared = [chain.source_action(i) for i, home in enumerate(chain.homes) if home == 2 * n]
     merged = [len(matrix) for matrix in own] + [shape[-1]]
 
     def change(flat: Array) -> Array:
         x = flat.reshape(shape)
         total = chain.served(x)
-        for terms in shared:
-            total += apply(terms, x + total if chain.discrete else x)
+        for action in shared:
+            total += action(x + total if chain.discrete else x)
         x, total = x.reshape(merged), total.reshape(merged)
         for j, matrix in enumerate(own):
             total += along(matrix, x + total if chain.discrete else x, j)

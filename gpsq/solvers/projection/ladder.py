@@ -10,9 +10,9 @@ import numpy as np
 from ...model.schedule import Schedule
 from ...runtime.progress import progress
 from ...runtime.results import Array
-from ...runtime.traffic import Source, Traffic
+from ...runtime.traffic import Law, Source, Traffic
 from .basis import MATCHED, Basis
-from .chain import Chain, shape_of
+from .chain import Chain, by_count, shape_of
 from .elimination import eliminate
 from .iteration import iterate
 from .kronecker import along
@@ -81,14 +81,18 @@ class Goal(NamedTuple):
     absolute: bool = False
 
 
-def representable(traffic: Traffic, most_joined: int = MOST_JOINED) -> bool:
-    """Whether the chain can be projected. No table is built to find out."""
+def representable(traffic: Traffic, most_joined: int = MOST_JOINED, tables: bool = True) -> bool:
+    """Whether the chain can be projected. A Ladder needs no ``tables`` of Compound laws."""
     for source in apart(traffic).sources:
         if len(source.classes) > most_joined:
             return False
         for laws in source.phases:
             fed = [j for law in laws for j in law.classes]
-            cells = (getattr(law, "cells", None) or law.masses.size for law in laws)
+            cells = (
+                getattr(law, "cells", None) or law.masses.size
+                for law in laws
+                if tables or not by_count(law)
+            )
             if len(set(fed)) < len(fed) or max(cells, default=0) > MOST_CELLS:
                 return False
     return True
@@ -155,8 +159,11 @@ class Ladder:
         """The Kronecker products in a step, from the sources that feed several classes."""
         assert self._schedule is not None
         chain = Chain(self._traffic, self._schedule, self._gaps(0))
-        sources = enumerate(self._traffic.sources)
-        return sum(len(chain.source_change(i)) for i, x in sources if len(x.classes) > 1)
+        return sum(chain.products(law) for law in self._joint_laws())
+
+    def _joint_laws(self) -> list[Law]:
+        shared = (source for source in self._traffic.sources if len(source.classes) > 1)
+        return [law for source in shared for laws in source.phases for law in laws]
 
     def climb(self, measure: Measure, queues: list[int], goal: Goal) -> tuple[Array, Array]:
         """The values as [queue, ...] and their errors, which are infinite if nothing was found."""
@@ -195,6 +202,8 @@ class Ladder:
         return shape_of(self._traffic, [len(gaps) for gaps in self._gaps(rung)])
 
     def _can_eliminate(self, shape: tuple[int, ...]) -> bool:
+        if any(map(by_count, self._joint_laws())):
+            return False
         longest = max(shape[:-1:2])
         blocks = max(longest, 3 * self._joint_terms)
         return blocks * (prod(shape) / longest) ** 2 <= MOST_ELIMINATED

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model.schedule import Schedule
 from ...runtime.results import Array
-from ...runtime.traffic import Law, Traffic
+from ...runtime.traffic import Compound, Law, Traffic
 from .basis import MATCHED
 
 # Poles lie between these distances from z = 1, and nearer if the queue's singularity does.
@@ -122,6 +122,9 @@ def _last_stable(traffic: Traffic, mu: Array, theta: Array) -> float:
 
 def _gain(law: Law, log_z: Array) -> Array:
     """The pgf less its value at 1, at each column of ``log_z``."""
+    if isinstance(law, Compound):
+        log_mean = np.log(law.chances @ np.exp(log_z[list(law.classes)]))
+        return _gain(Law((0,), law.counts), log_mean[None])
     masses = law.masses.copy()
     masses.flat[0] = 0
     value = masses[None]
