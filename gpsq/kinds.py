@@ -72,7 +72,7 @@ class Sources(Kind):
     def model(self, **entries: Any) -> Model:
         return GPS.model(**entries)
 
-    def derive(self, model: Model, order: int) -> NoReturn:
+    def derive(self, model: Model, order: int) -> Derivation:
         raise InputError(
             "closed forms and the series in beta are not available for modulated sources: "
             "use gpsq.build"
@@ -94,6 +94,9 @@ class Classes(Sources):
     """Three or more classes."""
 
     name = "classes"
+
+    def derive(self, model: Model, order: int) -> Derivation:
+        return super().derive(model, order) if model.modulated else GPS.derive(model, order)
 
     def export(self, model: Model, order: int, target: str) -> NoReturn:
         raise InputError("exports exist only for two classes: use gpsq.build")

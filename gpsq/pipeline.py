@@ -25,15 +25,21 @@ if TYPE_CHECKING:
 @overload
 def derive(model: Companion, order: int = 2) -> CorrelatedDerivation: ...  # type: ignore[overload-overlap]
 @overload
-def derive(model: Model | str, order: int = 2) -> Derivation: ...
-def derive(model: Model | str, order: int = 2) -> Derivation | CorrelatedDerivation:
+def derive(model: Model | str, order: int = 2, classes: int = 2) -> Derivation: ...
+def derive(
+    model: Model | str, order: int = 2, classes: int = 2
+) -> Derivation | CorrelatedDerivation:
     """Return the closed forms of ``model``, a Model or a family's name, up to ``order`` in beta.
+
+    A family can have up to 16 ``classes``. From three, the forms are for strict priorities.
 
     >>> print(derive("continuous").mean(queue=2, high=2))
     rho2 = lam2/mu2
     v2_0 = rho2/(1 - rho2)
     """
-    chosen = as_model(model)
+    chosen = as_model(model, classes)
+    if classes not in (2, chosen.classes):
+        raise InputError(f"classes is for a family's name, and this Model has {chosen.classes}")
     return kind_named(chosen.kind).derive(chosen, order)
 
 

@@ -1,6 +1,6 @@
 """A formula for people to read: named steps, and a result in terms of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,12 +53,15 @@ class ClosedForm:
     """``steps`` is a list of (symbol, expression) pairs in order; the last is the result.
 
     ``root`` is the constant that the steps need and that has no closed form, if any.
-    ``typeset`` maps symbols to their LaTeX.
+    ``typeset`` maps symbols to their LaTeX. ``rates`` names the service rates, and each of
+    ``loads`` must be below 1.
     """
 
     steps: list[Step]
     root: Root | None
     typeset: Mapping[sympy.Symbol, str]
+    rates: Sequence[str] = SERVICE_RATES
+    loads: Sequence[sympy.Expr] = ()
 
     def expression(self) -> sympy.Expr:
         """The result as one expression in the parameters and the root."""
@@ -78,7 +81,7 @@ class ClosedForm:
     def evaluate(self, parameters: Mapping[str, Any], digits: int = 30) -> sympy.Float:
         """The value to ``digits`` digits, at the ``parameters`` given by name.
 
-        mu1 and mu2 are 1 unless given. The working precision rises until two runs agree.
+        Service rates are 1 unless given. The working precision rises until two runs agree.
         """
         digits = whole_number("digits", digits, 1, MAX_DIGITS)
         given = {name_of(key): value for key, value in parameters.items()}
@@ -87,7 +90,7 @@ class ClosedForm:
         free -= {symbol for symbol, _ in self.steps} | {r.symbol for r in [self.root] if r}
         # A rate that is not in the steps is fixed, or plays no part.
         warn_of_look_alikes({*given, *({*SERVICE_RATES} - set(map(name_of, free)))})
-        given = {"mu1": 1, "mu2": 1} | given
+        given = dict.fromkeys(self.rates, 1) | given
         named = {symbol: name_of(symbol) for symbol in free if name_of(symbol) in given}
         last = None
         for extra in GUARD_DIGITS:
@@ -141,6 +144,8 @@ class ClosedForm:
                 low, high = (middle, high) if below else (low, middle)
         for symbol, value in self.steps:
             known[symbol] = _value(value, known)
+        if any(mpmath.re(_value(load, known)) >= 1 for load in self.loads):
+            raise InputError("these classes are unstable: their load must be below 1")
         return known[self.steps[-1].symbol]
 
 

@@ -1,5 +1,6 @@
 """Closed forms of the series coefficients and of the priority moments."""
 
+from collections.abc import Sequence
 from math import factorial
 
 import sympy
@@ -23,6 +24,7 @@ from ..recursion import (
 from .closed_form import ClosedForm, Root
 from .limits import derivative_at
 from .notation import Notation
+from .priorities import Priorities
 
 # The steps, and the time to derive and compile them, grow steeply with both of these.
 MAX_ORDER = 16
@@ -33,7 +35,8 @@ class Derivation:
     """Closed forms for one ``model``, up to the power ``order``, derived when first asked for.
 
     ``Y0`` is the root in (0, 1) of the kernel at z1 = 0. About beta = 1 the queues trade places,
-    and the same symbol stands for the root at z2 = 0.
+    and the same symbol stands for the root at z2 = 0. From three classes there is no series: only
+    ``mean``, ``means`` and ``work`` exist.
 
     >>> from gpsq import Model, derive
     >>> derive(Model("a*(z1 - 1) + b*(z2 - 1)", time="continuous")).coefficient(queue=2, m=0)
@@ -45,6 +48,7 @@ class Derivation:
         self.order = whole_number("order", order, 0, MAX_ORDER)
         self._notation = Notation(model, model.pgf, "Y0")
         self.Y0: Symbol = self._notation.root
+        self._priorities = Priorities(model)
         self._series: dict[tuple[int, int, int], Symbol] = {}
         self._pgfs: dict[tuple[int, int], Jet] = {}
 
@@ -62,6 +66,7 @@ class Derivation:
 
         The series is in beta when ``about`` is 0, and in 1 - beta when it is 1.
         """
+        self._require_two("the series in beta")
         one_of("queue", queue, (1, 2))
         one_of("about", about, (0, 1))
         m = whole_number("m", m, 0, self.order)
@@ -70,6 +75,7 @@ class Derivation:
 
     def equation(self, about: int = 0) -> Expr:
         """The expression that is zero at the root ``Y0``, for the series at beta = ``about``."""
+        self._require_two("the root Y0 of the series in beta")
         one_of("about", about, (0, 1))
         mu, y = self.model.mu[1 - about], self.Y0
         value = self.model.pgf.xreplace({z1: y, z2: ZERO} if about else {z1: ZERO, z2: y})
@@ -79,13 +85,31 @@ class Derivation:
             return self._notation.for_caller(y - value * (mu + (1 - mu) * y))
         return self._notation.for_caller(mu * (y - 1) - y * value)
 
-    def mean(self, queue: int, high: int) -> ClosedForm:
-        """The ClosedForm of the mean length of ``queue`` when class ``high`` has priority."""
-        one_of("high", high, (1, 2))
-        return self.closed_form(queue, 0, about=2 - high)
+    def mean(self, queue: int, high: int | Sequence[int]) -> ClosedForm:
+        """The ClosedForm of the mean length of ``queue`` when class ``high`` has priority.
+
+        ``high`` may list classes in an order of strict priorities, from the top down.
+        """
+        order = self._priorities.order(high)
+        if self.model.classes == 2:
+            return self.closed_form(queue, 0, about=2 - order[0])
+        return self._priorities.means([whole_number("queue", queue, 1, self.model.classes)], order)
+
+    def means(self, high: int | Sequence[int] | None = None) -> ClosedForm:
+        """One ClosedForm with every mean that the order ``high`` decides; by default 1, 2, ..."""
+        order = self._priorities.order(range(1, self.model.classes) if high is None else high)
+        return self._priorities.means(order, order)
+
+    def work(self, classes: int | Sequence[int]) -> ClosedForm:
+        """The ClosedForm of the mean work of these ``classes`` when they are above all others.
+
+        It is the sum of E[u_j]/mu_j, however they share the server.
+        """
+        return self._priorities.work(self._priorities.listed("classes", classes))
 
     def variance(self, queue: int, high: int) -> ClosedForm:
         """The ClosedForm of the variance of ``queue``'s length when class ``high`` has priority."""
+        self._require_two("a closed form of the variance")
         one_of("queue", queue, (1, 2))
         variances = second_moments(self._priority(high, 2))[1]
         return self._moment(f"var{queue}", rf"\mathrm{{Var}}[u_{queue}]", variances[queue == high])
@@ -131,10 +155,18 @@ class Derivation:
         return self.summary(about).latex()
 
     def _repr_latex_(self) -> str:
+        if self.model.classes > 2:
+            return self.means()._repr_latex_()
         return Derivation(self.model, min(self.order, 1)).summary()._repr_latex_()
 
     def __repr__(self) -> str:
+        if self.model.classes > 2:
+            return f"<Derivation of {self.model!r}>"
         return f"<Derivation to order {self.order} of {self.model!r}>"
+
+    def _require_two(self, wanted: str) -> None:
+        if self.model.classes > 2:
+            raise InputError(f"{wanted} exists only for two classes")
 
     def _root(self, about: int) -> Root:
         return Root(self.Y0, self.equation(about), "(0 < Y_0 < 1)", (0, 1))
@@ -150,6 +182,7 @@ class Derivation:
 
     def _priority(self, high: int, degree: int) -> Jet:
         """The pgf's Taylor series at (1, 1), with the class on top in second place."""
+        self._require_two("a closed form of a higher moment")
         one_of("high", high, (1, 2))
         if (high, degree) not in self._pgfs:
             rows = Rows(self._notation.steps, Form.TAYLOR, ONE, ZERO)
