@@ -6,21 +6,60 @@ import click
 
 from .. import pipeline
 from ..kinds import as_model, kind_named
-from ..runtime.errors import Error
+from ..runtime.errors import Error, InputError
 from . import options
 from .output import print_table
 
 
+def _class_numbers(context: object, option: object, text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(word) for word in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"give class numbers such as 3,1,2, not {text!r}") from None
+
+
 @click.command()
 @click.argument("model")
-@click.option("--order", default=1, show_default=True, help="The last coefficient.")
-@click.option("--about", type=click.IntRange(0, 1), default=0, help="1 for powers of 1 - beta.")
+@options.classes
+@click.option("--order", type=int, help="The last coefficient.  [default: 1]")
+@click.option("--about", type=click.IntRange(0, 1), help="1 for powers of 1 - beta.")
+@click.option(
+    "--priorities",
+    callback=_class_numbers,
+    metavar="3,1,2",
+    help="The means under these strict priorities, the highest first.",
+)
+@click.option(
+    "--top", callback=_class_numbers, metavar="1,3", help="The work of these classes on top."
+)
 @click.option("--latex", is_flag=True, help="Print LaTeX.")
-def derive(model: str, order: int, about: int, latex: bool) -> None:
-    """Closed forms of the series coefficients, as named steps."""
-    derivation = pipeline.derive(options.model_of(model)[0], order)
-    has_series = kind_named(derivation.model.kind).has_series
-    steps = derivation.summary(about) if has_series else derivation.summary()
+def derive(
+    model: str,
+    classes: int | None,
+    order: int | None,
+    about: int | None,
+    priorities: list[int] | None,
+    top: list[int] | None,
+    latex: bool,
+) -> None:
+    """Closed forms of the series coefficients, as named steps.
+
+    From three classes, they are the means under strict priorities.
+    """
+    series = order is not None or about is not None
+    if series + bool(priorities) + bool(top) > 1:
+        raise InputError("give only one of --priorities, --top, and the series' --order or --about")
+    chosen = options.model_of(model, classes)[0]
+    derivation = pipeline.derive(chosen, 1 if order is None else order, classes or 2)
+    kind = kind_named(derivation.model.kind)
+    if kind.command and (priorities or top):
+        raise InputError(f"--priorities and --top are not available for a {kind.name} model")
+    if top:
+        steps = derivation.work(top)
+    elif priorities or (derivation.model.classes > 2 and not series):
+        steps = derivation.means(priorities)
+    else:
+        steps = derivation.summary(about or 0) if kind.has_series else derivation.summary()
     click.echo(steps.latex() if latex else steps)
 
 
