@@ -3,7 +3,17 @@ import sys
 from importlib import import_module
 from itertools import takewhile
 
-NAMES = ("kernel", "exact", "bursts", "weights", "delays", "classes", "tools", "accuracy")
+NAMES = (
+    "kernel",
+    "exact",
+    "bursts",
+    "weights",
+    "delays",
+    "classes",
+    "class_weights",
+    "tools",
+    "accuracy",
+)
 
 if __name__ == "__main__":
     # Every figure is for one thread. This must be set before NumPy loads.
