@@ -21,7 +21,7 @@ PERCENTILE_RTOL = 0.1
 SEED, HALF_WIDTHS = 0, 3
 # A run that falls short is repeated, MARGIN times as long as its errors ask for. The longest takes
 # a few seconds.
-FIRST_STEPS, MOST_STEPS, MARGIN = 4 * 10**6, 10**8, 2
+FIRST_STEPS, MOST_STEPS, MARGIN = 4 * 10**6, 6 * 10**7, 2
 # Long delays come in clusters. A run may by chance see none where this many are expected.
 UNSEEN = 10
 # A percentile needs this many times that probability on both its sides.
@@ -60,7 +60,8 @@ class SimulatedDelays:
                 shortfall = max(shortfall, self._least_steps / steps)
                 if shortfall <= 1 or steps == MOST_STEPS:
                     break
-                steps = int(min(steps * shortfall * MARGIN, MOST_STEPS))
+                wanted = steps * shortfall * MARGIN
+                steps = int(wanted) if wanted * MARGIN < MOST_STEPS else MOST_STEPS
             parts.append(found)
         return np.concatenate(parts, axis=-1)[..., back]
 
