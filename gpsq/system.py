@@ -236,7 +236,7 @@ class System(Parametrised):
         A class is served first come, first served, and a delay includes the customer's service.
         The result is within 1e-3 of the probability, relative, down to 1e-4, or it warns. Below
         that, read ``.error``, which is absolute. A class without arrivals gives NaN.
-        With four classes that is 1e-2 down to 1e-3, and with more 0.25 down to 1e-2.
+        Four classes without phases get 1e-2 down to 1e-3, and larger models 0.25 down to 1e-2.
         ``.method`` is ``"simulation"`` if any class was simulated, and else ``"projection"``.
 
         >>> import gpsq

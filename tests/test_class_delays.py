@@ -116,3 +116,11 @@ def test_a_simulation_does_not_vouch_for_what_it_never_saw(monkeypatch):
     assert np.all(found.value[:5] == 0) and np.all(found.error > 0)
     with pytest.warns(gpsq.AccuracyWarning, match="cannot be resolved"):
         assert np.isnan(system.delay_quantile(weights, 1 - 1e-7).value).all()
+
+
+def test_four_classes_with_long_bursts_are_simulated_without_a_warning():
+    each = {"lam": 0.2, "peak": 0.8, "burst": 10}
+    system = gpsq.load("onoff", classes=4)({f"{k}{j}": x for k, x in each.items() for j in "1234"})
+    found = system.delay_tail(Weights([1] * 4), 20)
+    assert np.all(found.method == "simulation")
+    assert np.ptp(found.value) <= found.error.min() < 0.25 * found.value.min()

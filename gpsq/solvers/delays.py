@@ -23,19 +23,24 @@ CAUSES = "Very long bursts, large batches, very rare classes and a load very nea
 Question = Callable[[Traffic, Schedule, Array, Callable[[], object]], tuple[Array, str]]
 
 
-def accuracy(classes: int) -> Accuracy:
-    """What a tail of a system of this many classes meets, or else warns."""
-    if classes in ACCURACY:
+def accuracy(batch: Batch) -> Accuracy:
+    """What a tail meets, or else warns. Phases seldom leave room to project a fourth class."""
+    classes = batch.kernel.classes
+    if classes < max(ACCURACY) or (classes == max(ACCURACY) and not _has_phases(batch)):
         return ACCURACY[classes]
     from . import simulated_delays
 
     return simulated_delays.ACCURACY
 
 
+def _has_phases(batch: Batch) -> bool:
+    return batch.mu.size > 0 and any(len(x.phases) > 1 for x in batch.traffic(0).sources)
+
+
 def delay_tail(batch: Batch, beta: Any, t: Any) -> Served:
     times = real_array("t", t)
     require("t", times, (times >= 0) & np.isfinite(times), "finite and at least 0")
-    found, aim = _ask(batch, beta, tails, t=times), accuracy(batch.kernel.classes)
+    found, aim = _ask(batch, beta, tails, t=times), accuracy(batch)
     missed = np.isinf(found.error) | (found.error > aim.allowed(found.value))
     if missed.any():
         warn(

@@ -4,6 +4,7 @@ The error comes mostly from the axis of the customer's own queue, so the others 
 """
 
 from collections.abc import Callable, Iterator
+from itertools import islice, takewhile
 from math import prod, sqrt
 
 import numpy as np
@@ -21,7 +22,8 @@ from .survival import Curve, Survival
 
 # The first level of the customer's own axis, and those of the others with three classes and more.
 OWN_LEVEL, BESIDE_TWO, BESIDE_MORE = 0, -2, -5
-MOST_LEVELS = 12
+# Fewer levels than the first number give no error, and so are not begun.
+LEAST_LEVELS, MOST_LEVELS = 3, 12
 # Limits on one level, of a few seconds: the tensor's entries, and the arithmetic of one step.
 MOST_ENTRIES, MOST_STEP_WORK = 3e5, 2e8
 # Arnoldi's vectors number at most this, and their count squared times their length is its work.
@@ -50,10 +52,8 @@ class TensorCurves:
             _growing(scale, OWN_LEVEL if j == queue else beside)
             for j, scale in enumerate(scales(self.traffic, self._schedule))
         ]
-        for _ in range(MOST_LEVELS):
-            gaps = [next(axis) for axis in axes]
-            if not self._affordable([len(x) for x in gaps]):
-                return
+        levels = list(takewhile(self._affordable, islice(zip(*axes, strict=True), MOST_LEVELS)))
+        for gaps in levels if len(levels) >= LEAST_LEVELS else []:
             try:
                 curve = self._curve(Chain(self.traffic, self._schedule, gaps), queue)
             except (np.linalg.LinAlgError, ArithmeticError):
@@ -62,7 +62,8 @@ class TensorCurves:
                 return
             yield curve
 
-    def _affordable(self, sizes: list[int]) -> bool:
+    def _affordable(self, gaps: tuple[Array, ...]) -> bool:
+        sizes = [len(x) for x in gaps]
         shape = shape_of(self.traffic, sizes)
         # A joint law is a sum of products, with at most one for each line of its table.
         joint = (x.masses for x in self._laws if len(x.classes) > 1)
