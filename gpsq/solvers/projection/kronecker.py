@@ -17,11 +17,12 @@ NESTED_CUTOFF = 1e-14
 
 
 def along(matrix: Array, x: Array, dim: int) -> Array:
-    before, after = prod(x.shape[:dim]), prod(x.shape[dim + 1 :])
-    shape = (*x.shape[:dim], len(matrix), *x.shape[dim + 1 :])
+    shape = list(x.shape)
+    size, after = shape[dim], prod(shape[dim + 1 :])
+    shape[dim] = len(matrix)
     if after == 1:
-        return np.asarray(x.reshape(before, -1) @ matrix.T).reshape(shape)
-    return np.asarray(matrix @ x.reshape(before, -1, after)).reshape(shape)
+        return np.asarray(x.reshape(-1, size) @ matrix.T).reshape(shape)
+    return np.asarray(matrix @ x.reshape(-1, size, after)).reshape(shape)
 
 
 def each_axis(matrices: Sequence[Array], flat: Array) -> Array:

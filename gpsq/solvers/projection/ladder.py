@@ -35,6 +35,8 @@ DIGITS_A_POLE, FIRST_POLES = 0.7, 0.6
 PATIENCE = 3
 # GMRES aims at this share of the tolerance. What it leaves moves an answer by up to AMPLIFIED.
 RESIDUAL, AMPLIFIED, LEAST_RESIDUAL, MOST_STEPS = 3e-3, 50.0, 1e-13, 900
+# It aims this much lower for a variance, and after a rung that gained little, in case it was why.
+TIGHTER = 0.02
 # Limits that keep a solve under 2 GB: the tensor, one axis with its phases, and a joint law.
 MOST_ENTRIES, LONGEST_AXIS, MOST_CELLS = 3e6, 1500, 2e6
 # A joint law or shared phases may span this many classes.
@@ -158,6 +160,8 @@ class Ladder:
     def _joint_terms(self) -> int:
         """The Kronecker products in a step, from the sources that feed several classes."""
         assert self._schedule is not None
+        if not self._joint_laws():
+            return 0
         chain = Chain(self._traffic, self._schedule, self._gaps(0))
         return sum(chain.products(law) for law in self._joint_laws())
 
@@ -170,7 +174,7 @@ class Ladder:
         last = rung_for(goal.needed)
         while last >= COMPARED and not (self.fits(last) and self.seconds(last) <= goal.seconds):
             last -= 1
-        tolerance = max(RESIDUAL * min(goal.needed, goal.wished), LEAST_RESIDUAL)
+        tolerance = RESIDUAL * min(goal.needed, goal.wished) * TIGHTER ** (self._matched - MATCHED)
         found: list[Array] = []
         best, least, stale = (np.full(len(queues), np.nan), np.full(len(queues), np.inf)), np.inf, 0
         with progress("gpsq: solving", None) as advance, np.errstate(all="ignore"):
@@ -179,7 +183,7 @@ class Ladder:
                 if not self.fits(index) or (index > last and self.seconds(index) > allowed):
                     break
                 try:
-                    rung = self._solve(index, tolerance, lambda: advance(1))
+                    rung = self._solve(index, max(tolerance, LEAST_RESIDUAL), lambda: advance(1))
                 except np.linalg.LinAlgError:
                     continue
                 found.append(
@@ -189,6 +193,8 @@ class Ladder:
                     continue
                 error, worst = _error(found[-COMPARED - 1 :], rung.residual, goal.absolute)
                 stale += 1
+                if not worst < least / 2:
+                    tolerance *= TIGHTER
                 if worst < least:
                     best, least, stale = (found[-1], error), worst, 0
                 if least <= max(min(goal.needed, goal.wished), FLOOR) or stale == PATIENCE:
