@@ -8,7 +8,7 @@ import pytest
 import sympy
 
 import gpsq
-from benchmarks.accuracy import grammar, runner, tally, truth
+from benchmarks.accuracy import bursts_truth, classes, classes_truth, grammar, runner, tally, truth
 from benchmarks.accuracy.laws import LAWS
 
 from . import chain
@@ -25,6 +25,21 @@ def test_a_part_of_the_study():
     found = runner.study(range(3), points=4)
     assert found.total(tally.RIGHT) == 3 * 4 * 4, found.table()
     assert found.total(tally.UNSURE) == 0
+
+
+def test_a_part_of_the_study_of_classes():
+    found = classes.study([0, 6, 12], runner.SEED)
+    assert found.total(tally.RIGHT) == 3 * 3, found.table()
+    assert found.total(tally.UNSURE) == 0
+
+
+def test_the_chain_of_classes_gives_the_means_of_strict_priorities():
+    rates = np.array([0.1, 0.2, 0.15])
+    source = bursts_truth.Source(((1, 0, 0), (0, 1, 0), (0, 0, 1)), rates[None], np.zeros((1, 1)))
+    rules = classes_truth.Rules([source], np.ones(3), np.ones(3), np.arange(3), discrete=False)
+    together = rates.cumsum() / (1 - rates.cumsum())
+    found = classes_truth.solve(rules, (0,)).mean
+    np.testing.assert_allclose(found.value, np.diff(together, prepend=0), rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", LAWS)
