@@ -92,9 +92,9 @@ def mean(
     margin = 0.15 * np.ptp(exact) or 0.1 * exact[0] or 1
     low, high = exact.min() - margin, exact.max() + margin
     for i, order in enumerate(truncations):
-        for about, label in enumerate((f"series to order {order}", None)):
+        for about, legend in enumerate((f"series to order {order}", None)):
             curve = factor * system.truncation(order, about)(_BETA)[queue - 1]
-            ax.plot(_BETA, curve, "--", color=f"C{i}", linewidth=1.1, label=label)
+            ax.plot(_BETA, curve, "--", color=f"C{i}", linewidth=1.1, label=legend)
     for i, (top, bottom) in enumerate(approximants, len(truncations)):
         approximant = system.pade(top, bottom)
         curve = factor * approximant(_BETA)[queue - 1]

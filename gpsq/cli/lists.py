@@ -8,10 +8,10 @@ from ..runtime.errors import InputError
 from .options import number
 
 
-class ByClass(click.ParamType):
+class ByClass(click.ParamType):  # type: ignore[type-arg]  # not generic in click 8.2
     name = "numbers"
 
-    def __init__(self, entry: click.ParamType) -> None:
+    def __init__(self, entry: Any) -> None:
         self._entry = entry
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
