@@ -26,6 +26,11 @@ STEP_SECONDS, LEAST_STEPS = 1e-8, 1e5
 RUNS = 100
 # A run is no shorter than this many of the simulator's shortest batches, as each has a warm-up.
 RUN_BATCHES = 5
+# The estimate is made again once the runs have grown by one part in this many.
+CHECK_EVERY = 20
+# A class that would need more than this share of the time is given up: steps can take twice as long
+# as forecast.
+HOPE = 0.5
 # Correcting the means by the known work divides their variance by about this.
 CONTROL_GAIN = 3
 # A tail is counted up to this many standard deviations, and so is nearly always seen to end.
@@ -99,15 +104,20 @@ class Sampled:
         most, forecast = seconds / STEP_SECONDS, self.seconds(rtol.min()) / STEP_SECONDS
         steps = max(min(forecast, most) / RUNS, RUN_BATCHES * self._batch, LEAST_STEPS)
         steps, runs = min(steps, most / BATCHES), []
+        limit, due = max(int(most / steps), BATCHES), BATCHES
         with progress("gpsq: simulating", None, "runs") as advance:
-            for index in range(max(int(most / steps), BATCHES)):
+            for index in range(limit):
                 run = self._run(schedule, steps, index)
                 runs.append((run.mean.value[:, 0], run.variance.value[:, 0]))
                 advance(1)
-                if len(runs) >= BATCHES:
+                if len(runs) in (due, limit):
+                    due += 1 + due // CHECK_EVERY
                     found = estimate(*np.swapaxes(runs, 0, 1))
                     found[1] = self._widened(found[1], steps)
-                    if (found[1] / rtol <= found[0]).all():
+                    wanted = found[1] / rtol
+                    # A rare class may be out of reach, and must not use up all the time.
+                    hopeless = wanted * sqrt(len(runs) / (HOPE * limit)) > found[0]
+                    if ((wanted <= found[0]) | hopeless).all():
                         break
         return found
 
