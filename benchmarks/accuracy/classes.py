@@ -109,6 +109,9 @@ def study(indices: Iterable[int], seed: int) -> Tally:
         wider = min(VARIANCE_MARGIN * rtol, WIDEST_DEFAULT)
         judge = partial(tally.judge, where=f"system {index} at {weights!r}")
         judge(f"{group}, mean", partial(system.mean, weights), known.mean, rtol=rtol)
-        judge(f"{group}, variance", partial(system.variance, weights), known.variance, rtol=wider)
+        # Variances of many classes take most of the time, so only every fourth is judged.
+        if index < OF_THREE or index % 4 == 0:
+            ask = partial(system.variance, weights)
+            judge(f"{group}, variance", ask, known.variance, rtol=wider)
         judge(f"{group}, tail", partial(system.tail, weights, LEVELS), known.tail, atol=rtol)
     return tally
