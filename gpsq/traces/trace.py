@@ -1,0 +1,103 @@
+"""Measured traffic, as the object that users hold. It only checks its arrays, and delegates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..model.schedule import MAX_CLASSES
+from ..runtime.arrays import real_array, require
+from ..runtime.errors import InputError
+from ..runtime.results import Array
+from .records import Rule
+
+
+class Trace:
+    """Arrivals at one link: their ``times`` in seconds, their ``classes`` and their ``sizes``.
+
+    Times may be dates, and in any order. Classes are the numbers 1, 2, ... or labels, which are
+    numbered in sorted order unless ``names`` lists them. Sizes are bytes, by default 1 each.
+
+    The attributes hold the arrivals in order of time: ``times`` from the first, and ``classes``
+    as numbers from 1, whose ``names`` are text.
+
+    >>> Trace([0.0, 0.002, 0.001], ["voice", "voice", "data"], [200, 200, 1500]).names
+    ('data', 'voice')
+    """
+
+    def __init__(
+        self, times: Any, classes: Any, sizes: Any = None, *, names: Sequence[Any] | None = None
+    ) -> None:
+        times = _seconds(times)
+        numbers, self.names = _numbered(classes, names)
+        sizes = real_array("sizes", 1.0 if sizes is None else sizes)
+        if len(numbers) != len(times) or sizes.shape not in ((), times.shape):
+            raise InputError(
+                f"there are {len(times)} times, {len(numbers)} classes and {sizes.size} sizes: "
+                "give one of each for every arrival"
+            )
+        require("sizes", sizes, (sizes >= 0) & np.isfinite(sizes), "finite and not negative")
+        sizes = sizes if sizes.ndim else np.full(len(times), sizes)
+        if (times[1:] < times[:-1]).any():
+            order = np.argsort(times, kind="stable")
+            times, numbers, sizes = times[order], numbers[order], sizes[order]
+        self.times, self.classes, self.sizes = times - times[0], numbers, sizes
+        # From read_trace: how each class was chosen, and the tick of the file's clock.
+        self._rules: tuple[Rule, ...] | None = None
+        self._resolution = 0.0
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def duration(self) -> float:
+        """The seconds from the first arrival to the last."""
+        return float(self.times[-1])
+
+    def __repr__(self) -> str:
+        return f"<Trace of {len(self)} arrivals in {self.duration:.6g} s, classes {self.names}>"
+
+
+def _seconds(given: Any) -> Array:
+    array = np.asarray(given)
+    if array.ndim != 1 or not array.size:
+        raise InputError("times must be a list of one or more arrivals' times")
+    if array.dtype.kind == "O" and hasattr(array[0], "timetuple"):
+        try:
+            array = np.array([(moment - array[0]).total_seconds() for moment in array])
+        except (TypeError, AttributeError):
+            raise InputError("times must all be dates, with a time zone or all without") from None
+    if array.dtype.kind in "mM":
+        array = (array - array[0]) / np.timedelta64(1, "s")
+    array = real_array("times", array)
+    require("times", array, np.isfinite(array), "finite")
+    return array
+
+
+def _numbered(given: Any, names: Sequence[Any] | None) -> tuple[Array, tuple[str, ...]]:
+    array = np.asarray(given)
+    if array.ndim != 1 or not array.size:
+        raise InputError("classes must be a list, with the class of each arrival")
+    numeric = array.dtype.kind in "iuf"
+    if numeric:
+        require("classes", array, np.isfinite(array), "finite")
+    listed = None if names is None else [str(name) for name in names]
+    count = MAX_CLASSES if listed is None else len(listed)
+    if numeric and array.min() >= 1 and array.max() <= count and not (array % 1).any():
+        numbers, listed = array, listed or [str(j + 1) for j in range(int(array.max()))]
+    else:
+        labels, numbers = np.unique(array if numeric else array.astype(str), return_inverse=True)
+        found = [f"{x:.15g}" if numeric else str(x) for x in labels]
+        listed = listed or found
+        if unknown := [label for label in found if label not in listed[: MAX_CLASSES + 1]]:
+            if names is not None:
+                raise InputError(f"the class {unknown[0]!r} is not among the names")
+        else:
+            numbers = np.array([listed.index(label) + 1 for label in found])[numbers]
+    if len(listed) > MAX_CLASSES:
+        raise InputError(f"there are {len(listed)} classes, and the limit is {MAX_CLASSES}")
+    if len(set(listed)) < len(listed):
+        raise InputError("two classes have the same name")
+    return numbers.astype(np.int8), tuple(listed)
