@@ -1,0 +1,88 @@
+"""Open a trace's bytes, whether or not they are gzipped."""
+
+import gzip
+import io
+import shutil
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from ..runtime.errors import InputError, warn
+
+# Traffic shrinks some 5 to 100 times, as its times differ. Endless repeats shrink 400 to 1000 times.
+MAX_EXPANSION = 300
+# An archive that unpacks to less than this does no harm, however well it is packed.
+HARMLESS_BYTES = 2**26
+_BLOCK = 2**20
+
+
+@contextmanager
+def open_bytes(path: str | Path) -> Iterator[IO[bytes]]:
+    """A buffered, seekable stream. Going back in an archive unpacks it again from its start."""
+    with ExitStack() as stack:
+        try:
+            try:
+                stream: IO[bytes] = stack.enter_context(Path(path).open("rb"))
+            except ValueError:
+                raise InputError(f"cannot read {str(path)!r}: no file can have that name") from None
+            if not stream.seekable():
+                shutil.copyfileobj(stream, stream := stack.enter_context(tempfile.TemporaryFile()))
+                stream.seek(0)
+            packed = stream.read(2) == b"\x1f\x8b"
+            stream.seek(0)
+            yield io.BufferedReader(_Unpacked(path, stream), _BLOCK) if packed else stream
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror or error}") from error
+
+
+class _Unpacked(io.RawIOBase):
+    """Ends where the archive is cut off, and refuses one that is damaged or endless."""
+
+    def __init__(self, path: str | Path, packed: IO[bytes]) -> None:
+        self._path, self._packed = path, packed
+        self._archive = gzip.GzipFile(fileobj=packed, mode="rb")
+        self._position = 0
+        self._cut: int | None = None
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        if whence == io.SEEK_END:
+            while self.read(_BLOCK):
+                pass
+        target = offset + (0 if whence == io.SEEK_SET else self._position)
+        if target < self._position:
+            self._position = self._archive.seek(0)
+        while self._position < target and self.read(min(_BLOCK, target - self._position)):
+            pass
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        if self._position == self._cut:
+            return 0
+        try:
+            block = self._archive.read1(min(len(buffer), _BLOCK))
+        except EOFError:
+            self._cut = self._position
+            warn(f"{self._path} is an archive that was cut off: read up to the cut", UserWarning)
+            return 0
+        except (gzip.BadGzipFile, zlib.error) as error:
+            raise InputError(f"{self._path} is a damaged gzip archive: {error}") from None
+        self._position += len(block)
+        if self._position > max(HARMLESS_BYTES, MAX_EXPANSION * self._packed.tell()):
+            raise InputError(
+                f"{self._path} unpacks to more than {MAX_EXPANSION} times its size, as no measured "
+                "traffic does. If it is a real trace, unpack it first"
+            )
+        buffer[: len(block)] = block
+        return len(block)
