@@ -1,0 +1,105 @@
+"""The arguments and options of every command that reads a capture or a log."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from ..runtime.errors import InputError
+from .options import decimal, encoding
+
+if TYPE_CHECKING:
+    from ..traces.trace import Trace
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+LAYOUT = ("time", "size", "time_unit", "gaps", "date_order", "encoding", "decimal")
+_FLAGS = (
+    click.option(
+        "--by",
+        metavar="FIELD",
+        help="What decides the class: dscp, protocol, port, sport, dport, address, src, dst, size, "
+        "vlan, interface, or a column.",
+    ),
+    click.option(
+        "--class",
+        "class_rules",
+        multiple=True,
+        metavar="NAME=VALUES",
+        help="A class, such as voice=EF,40 or data=rest. Without any, show what the file holds.",
+    ),
+    click.option(
+        "--filter",
+        "filters",
+        multiple=True,
+        metavar="FIELD=VALUES",
+        help="Keep only these, such as src=10.0.0.0/8 for one direction of the link.",
+    ),
+    click.option("--time", metavar="COLUMN", help="A log's column of times."),
+    click.option("--size", metavar="COLUMN", help="A log's column of sizes, or a sum: a+b."),
+    click.option("--time-unit", metavar="UNIT", help="The unit of a log's times: s, ms, us or ns."),
+    click.option("--gaps/--no-gaps", default=None, help="Whether times count from the row before."),
+    click.option("--date-order", metavar="ORDER", help="For dates such as 03/04/2024: dmy or mdy."),
+)
+
+
+def flags(command: Command) -> Command:
+    for flag in reversed(_FLAGS):
+        command = flag(command)
+    return command
+
+
+def options(command: Command) -> Command:
+    files = click.argument("files", nargs=-1, required=True, metavar="[NAME=]FILE...")
+    return files(flags(encoding(decimal(command))))
+
+
+def read(values: dict[str, Any]) -> Trace:
+    """Take the entries of ``options`` out of a command's values, and read the trace."""
+    return read_files(values.pop("files"), values)
+
+
+def paths_of(files: Iterable[str | Path]) -> list[Path]:
+    """The files alone, for a command that must not overwrite them."""
+    return [_split(str(word))[1] for word in files]
+
+
+def read_files(files: Sequence[str | Path], values: dict[str, Any]) -> Trace:
+    """With no classes to read, this shows what the file holds, and ends the command."""
+    from ..traces.reading import class_name, describe, read_trace
+
+    by = values.pop("by", None)
+    classes = _pairs("--class", "voice=46", values.pop("class_rules", ()))
+    wanted = _pairs("--filter", "src=10.0.0.0/8", values.pop("filters", ()))
+    layout = {name: values.pop(name, None) for name in LAYOUT}
+    named = [_split(str(word)) for word in files]
+    if len(named) > 1 or named[0][0]:
+        paths = {name or class_name(path): path for name, path in named}
+        if len(paths) < len(named):
+            raise InputError("two files have the same name: name their classes, as in NAME=FILE")
+        return read_trace(paths, by=by, classes=classes or None, filter=wanted, **layout)
+    if classes:
+        return read_trace(named[0][1], by=by, classes=classes, filter=wanted, **layout)
+    click.echo(describe(named[0][1], by, wanted, **layout))
+    click.echo(f"\nChoose classes: --by {by or 'FIELD'} --class NAME=VALUE,VALUE --class NAME=rest")
+    raise click.exceptions.Exit
+
+
+def _split(word: str) -> tuple[str, Path]:
+    name, sign, path = word.partition("=")
+    named = sign and path and os.sep not in name and not os.path.exists(word)
+    return (name, Path(path)) if named else ("", Path(word))
+
+
+def _pairs(option: str, example: str, words: Iterable[str]) -> dict[str, str]:
+    """A name that is given twice has the values of both."""
+    pairs: dict[str, str] = {}
+    for word in words:
+        name, sign, text = word.partition("=")
+        if not (name and sign and text) or name[-1] in "<>":
+            raise InputError(f"{option} takes a name and values, such as {example}, not {word!r}")
+        pairs[name] = f"{pairs[name]},{text}" if name in pairs else text
+    return pairs

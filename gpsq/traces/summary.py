@@ -1,0 +1,72 @@
+"""What a file holds, so that its user can choose classes."""
+
+import numpy as np
+
+from ..runtime.results import Array
+from .fields import DSCP, columns_of, field_names
+from .records import Records
+from .units import show_rate, show_size, show_time
+
+LIKELY = ("dscp", "protocol", "port", "src", "dst", "vlan", "interface", "size")
+MOST_FIELDS = 8
+# Rows for each field: of several at a glance, and of the one that was asked for.
+FEW_ROWS, MANY_ROWS = 5, 20
+SIZE_BANDS = 5
+
+
+def summary(records: Records, kept: Array, by: str | None) -> str:
+    """Each label's share of the load, in the field ``by`` or in the likely ones."""
+    load = kept * (1.0 if records.sizes is None else records.sizes)
+    duration, total = float(np.ptp(records.times[kept])), float(load.sum())
+    lines = [f"{kept.sum()} arrivals in {show_time(duration)}"]
+    if records.sizes is not None and duration:
+        lines[0] += f": {show_size(total)}, or {show_rate(total / duration)} a second"
+    known = field_names(records)
+    fields = [name for name in LIKELY if name in known]
+    if "dscp" not in known and "protocol" not in known:
+        fields = [name for name in known if name not in fields][:MOST_FIELDS] + fields
+    for field in [by] if by else fields:
+        labels, counts, loads = _shares(records, field, kept, load)
+        order = [i for i in np.argsort(-loads, kind="stable") if counts[i]]
+        if not by and (len(order) < 2 or len(order) == kept.sum() > MANY_ROWS):
+            continue  # it would not part the records, or it numbers them
+        shown = order[: MANY_ROWS if by else FEW_ROWS]
+        rows = [(_shown(field, ""), "arrivals", "load")]
+        for i in shown:
+            share = f"{loads[i] / (total or 1):.1%}"
+            rows.append((_shown(labels[i], field), str(int(counts[i])), share))
+        width = max(len(row[0]) for row in rows)
+        lines += ["", *(f"{a:<{width}}  {b:>9}  {c:>6}" for a, b, c in rows)]
+        lines += [f"and {len(order) - len(shown)} more"] * (len(order) > len(shown))
+    return "\n".join(lines)
+
+
+def _shares(
+    records: Records, field: str, kept: Array, load: Array
+) -> tuple[list[str], Array, Array]:
+    """A record counts for the labels of both its ends, but once if they are the same."""
+    if field == "size" and records.sizes is not None:
+        sizes = np.ceil(records.sizes)
+        cuts = np.arange(1, SIZE_BANDS + 1) / SIZE_BANDS
+        tops = np.unique(np.quantile(sizes[kept], cuts, method="lower"))
+        bands = np.searchsorted(tops[:-1], sizes)
+        labels = [f"{a + 1:.0f}-{b:.0f}" for a, b in zip([-1, *tops], tops, strict=False)]
+        return labels, np.bincount(bands, kept), np.bincount(bands, load)
+    columns = columns_of(records, field)
+    labels = list(dict.fromkeys(label for column in columns for label in column.labels))
+    place = {label: i for i, label in enumerate(labels)}
+    counts, loads = np.zeros((2, len(labels)))
+    before = np.array(-1)
+    for column in columns:
+        codes = np.array([place[label] for label in column.labels], np.int32)[column.codes]
+        fresh, before = codes != before, codes
+        counts += np.bincount(codes, kept & fresh, len(labels))
+        loads += np.bincount(codes, load * fresh, len(labels))
+    return labels, counts, loads
+
+
+def _shown(label: str, field: str) -> str:
+    if field == "dscp":
+        label += next((f" ({name})" for name, n in DSCP.items() if str(n) == label), "")
+    # A file's text must not steer the terminal.
+    return (label if label.isprintable() else repr(label))[:60] or "(none)"
