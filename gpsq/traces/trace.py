@@ -12,6 +12,7 @@ from ..runtime.arrays import real_array, require
 from ..runtime.errors import InputError
 from ..runtime.results import Array
 from .records import Rule
+from .replay import Replay, replay
 
 
 class Trace:
@@ -55,6 +56,26 @@ class Trace:
     def duration(self) -> float:
         """The seconds from the first arrival to the last."""
         return float(self.times[-1])
+
+    def replay(
+        self,
+        weights: Any,
+        rate: Any,
+        scheduler: str = "drr",
+        buffer: Any = None,
+        quantum: Any = None,
+    ) -> Replay:
+        """Send the trace through a link of this ``rate``, such as "10Mbit", and measure delays.
+
+        ``weights`` is a Weights, a list with one for each class, or a beta. The ``scheduler`` is
+        "drr", deficit round robin, or "gps", the fluid ideal. ``buffer`` limits each class's
+        backlog: one size such as "64kB", a list, or a dict by name. ``quantum`` is the smallest
+        quantum in each tier, by default the largest packet.
+
+        >>> Trace([0, 0], [1, 2], [1000, 1000]).replay([1, 1], rate="1MB/s").mean.tolist()
+        [0.001, 0.002]
+        """
+        return replay(self, weights, rate, scheduler, buffer, quantum)
 
     def __repr__(self) -> str:
         return f"<Trace of {len(self)} arrivals in {self.duration:.6g} s, classes {self.names}>"
