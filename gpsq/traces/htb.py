@@ -6,13 +6,19 @@ import shlex
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..model.weights import Weights
 from ..runtime.errors import InputError
+from ..runtime.results import Array
 from .records import Rule
 
 PRIORITIES = 8
 # HTB keeps a quantum in a signed 32-bit number, and adds it to a deficit.
 LARGEST_QUANTUM = 2**30
+# HTB ends a turn after the packet that overdraws it, and deficit round robin before, so at equal
+# quanta a light class waits up to 30% longer. Quanta of this share bring the two closest.
+SHORTER_TURNS = 0.75
 # The link makes up for a timer that is this late. No packet leaves earlier than this, either.
 BURST_SECONDS = 200e-6
 # A queue without a limit of its own holds the larger of these, as the replay drops nothing.
@@ -33,22 +39,27 @@ def commands(
     rules: tuple[Rule, ...] | None,
     weights: Weights,
     quanta: Any,
-    largest_packet: float,
+    largest_packet: Any,
     buffers: Any = None,
 ) -> list[str]:
-    """Shell lines for a link of ``rate`` bytes a second. ``buffers`` are bytes, for each class."""
+    """Shell lines for a link of ``rate`` bytes a second.
+
+    ``quanta``, ``largest_packet`` and ``buffers`` are the replay's, in bytes for each class.
+    """
     dev = f"dev {checked_device(device)}"
-    link, packet = f"{max(round(8 * rate), 8)}bit", max(math.ceil(largest_packet), 1)
+    largest = np.broadcast_to(np.maximum(np.ceil(largest_packet), 1), len(names))
+    link, packet = f"{max(round(8 * rate), 8)}bit", int(largest.max())
     burst = math.ceil(rate * BURST_SECONDS)
     roomy = max(rate * QUEUE_SECONDS, QUEUE_PACKETS * packet)
     limits = [roomy] * len(names) if buffers is None else list(buffers)
     priorities = _priorities(weights)
+    quanta = _quanta(np.asarray(quanta, float), largest, np.array(priorities))
     rest = next((j for j, rule in enumerate(rules or ()) if rule.values is None), len(names))
 
     def leaf(j: int, priority: int, quantum: float, limit: float) -> list[str]:
         # HTB serves a guaranteed rate before it looks at prio and quantum, so there is next to
         # none. The leaf's cburst outlasts its parent's, so that only the parent holds packets back.
-        size = min(max(round(quantum), packet), LARGEST_QUANTUM)
+        size = min(round(quantum), LARGEST_QUANTUM)
         room = math.ceil(min(limit if math.isfinite(limit) else roomy, LARGEST_QUEUE))
         return [
             f"tc class add {dev} parent 1:1 classid 1:{_minor(j)} htb rate 8bit burst 1 "
@@ -97,6 +108,13 @@ def _priorities(weights: Weights) -> list[int]:
     if len(ranked := sorted(set(levels))) > PRIORITIES:
         raise InputError(f"HTB has {PRIORITIES} priorities, and these tiers need {len(ranked)}")
     return [ranked.index(level) for level in levels]
+
+
+def _quanta(quanta: Array, largest: Array, priorities: Array) -> Array:
+    """In the same ratios. HTB sends a packet a turn at least, so none is below its largest one."""
+    quanta = np.where(quanta > 0, quanta, largest)
+    least = [(largest / quanta)[priorities == priority].max() for priority in priorities]
+    return np.asarray(quanta * np.maximum(least, SHORTER_TURNS))
 
 
 def _filters(dev: str, j: int, rule: Rule | None) -> Iterator[str]:
