@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..runtime.errors import InputError
 from ..runtime.results import Array
 from .records import Rule
 from .replay import Replay, replay
+from .tune import MAX_WEIGHT, Tuning, tune
 
 
 class Trace:
@@ -76,6 +77,26 @@ class Trace:
         [0.001, 0.002]
         """
         return replay(self, weights, rate, scheduler, buffer, quantum)
+
+    def tune(
+        self,
+        rate: Any,
+        targets: Mapping[Any, Any],
+        *,
+        scheduler: str = "drr",
+        buffer: Any = None,
+        max_weight: int = MAX_WEIGHT,
+    ) -> Tuning:
+        """Find tiers and whole weights, up to ``max_weight``, with the most margin in a replay.
+
+        ``targets`` gives classes a text or a list of texts, such as "p99 < 20ms", "mean < 5ms",
+        "max < 1s" or "loss < 1%". ``rate``, ``scheduler`` and ``buffer`` are as in ``replay``.
+
+        >>> trace = Trace([0, 0, 1], ["data", "voice", "data"], [1500, 200, 1500])
+        >>> trace.tune("1MB/s", {"voice": "max < 1ms"}).best
+        Weights([1, 1], tiers=[2, 1])
+        """
+        return tune(self, rate, targets, scheduler, buffer, max_weight)
 
     def __repr__(self) -> str:
         return f"<Trace of {len(self)} arrivals in {self.duration:.6g} s, classes {self.names}>"
