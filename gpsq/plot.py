@@ -24,8 +24,9 @@ if TYPE_CHECKING:
     from .companions.bound.product_form import ProductFormBound
     from .companions.correlated.system import CorrelatedSystem
     from .companions.coupled import CoupledProcessors
+    from .traces.replay import Replay
 
-__all__ = ["best_beta", "bound", "correlated", "cost", "coupled", "delay", "mean", "tail"]
+__all__ = ["best_beta", "bound", "correlated", "cost", "coupled", "delay", "mean", "replay", "tail"]
 
 _BETA = np.linspace(0, 1, 201)
 # From three classes each point is a solve of its own.
@@ -285,6 +286,13 @@ def coupled(
             label = f"queue {j + 1}, simulated"
             ax.plot(levels, _trusted(found, 0)[j], "x", color=line.get_color(), label=label)
     return _with_legend(ax)
+
+
+def replay(found: Replay, ax: Axes | None = None) -> Axes:
+    """Plot the tail of each class's delay in ``found``, a result of ``Trace.replay``, on ``ax``."""
+    from .traces.picture import draw_delays
+
+    return draw_delays(found, _axes(ax, "delay in ms", "share of packets that take longer"))
 
 
 def _axes(ax: Axes | None, x: str, y: str) -> Axes:
