@@ -135,6 +135,7 @@ def fit(
     from ..model.counts import empirical_pgf
     from ..traces.check import ORDER, check_trace
     from ..traces.slotted import read_trace
+    from ..traces.verdict import verdict
 
     if output is not None:
         check_output(output, trace, called="trace")
@@ -149,7 +150,9 @@ def fit(
         note = "Fitted to {} slots. Class 1 is {}, class 2 is {}.".format(
             found.slots, *read.classes
         )
-        write_model(output, name, pgf, ORDER, {"mu1": mu[0], "mu2": mu[1]}, note)
+        means = f"mean queues at beta = {beta:g}", found.model_mean, found.replay_mean
+        stored = verdict(*means) if found.differs else None
+        write_model(output, name, pgf, ORDER, {"mu1": mu[0], "mu2": mu[1]}, note, verdict=stored)
     if as_json:
         names = (
             "slots",

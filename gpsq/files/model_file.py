@@ -16,7 +16,7 @@ from ..kinds import kind_named
 from ..model.families import ORDER
 from ..model.model import Model
 from ..model.sources import Modulated
-from ..runtime.errors import InputError, one_of, suggestion, whole_number
+from ..runtime.errors import InputError, one_of, suggestion, warn, whole_number
 from ..runtime.kernel import MAX_ORDER
 from .atomic import atomic_text
 from .text import open_text
@@ -27,6 +27,7 @@ KEYS = {
     **dict.fromkeys(("format", "name", "kind", "pgf", "time", "order", "service", "fixed"), 1),
     "source": 2,
     "classes": 2,
+    "verdict": 2,
 }
 # The other kinds follow from the keys source and classes.
 STATED_KINDS = ("gps", "correlated")
@@ -52,7 +53,8 @@ class ModelFile(NamedTuple):
 def read_model(path: str | os.PathLike[str], encoding: str | None = None) -> ModelFile:
     """Return the ``.model`` in the TOML file at ``path``, and the ``.order`` that it asks for.
 
-    ``encoding`` names the code page of a file that is not Unicode.
+    ``encoding`` names the code page of a file that is not Unicode. A file's verdict, that the model
+    differs from the trace it was fitted to, is repeated as an AccuracyWarning.
     """
     path = Path(path)
     with open_text(path, encoding) as stream:
@@ -60,9 +62,12 @@ def read_model(path: str | os.PathLike[str], encoding: str | None = None) -> Mod
     try:
         if len(text) > MAX_CHARACTERS:
             raise InputError(f"the file is past the limit of {MAX_CHARACTERS} characters")
-        return _interpret(_parse(text), path.stem)
+        found, verdict = _interpret(_parse(text), path.stem)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if verdict:
+        warn(f"{path}: {verdict}")
+    return found
 
 
 def write_model(
@@ -78,16 +83,22 @@ def write_model(
 
     ``more`` holds any other KEYS, such as ``time``.
     """
-    comment = " ".join(filter(str.isprintable, note.split()))
     stated = {"pgf": _wrapped(pgf)} if isinstance(pgf, str) else {"source": list(map(_table, pgf))}
     if more.get("classes") == 2:
         del more["classes"]
+    if verdict := more.pop("verdict", None):
+        more["verdict"] = _wrapped(_one_line(verdict))
     table = {"name": name, "order": order, **more, **stated, "fixed": dict(fixed)}
     table = {"format": max(KEYS[key] for key in table), **table}
     # tomli_w would put short sources on one line, which is hard to edit.
     sources = [f"\n[[source]]\n{_dumps(source)}" for source in table.pop("source", ())]
     with atomic_text(path) as stream:
-        stream.write(f"# {comment}\n{_dumps(table)}{''.join(sources)}")
+        stream.write(f"# {_one_line(note)}\n{_dumps(table)}{''.join(sources)}")
+
+
+def _one_line(text: str) -> str:
+    """Without control characters, which would end a comment or steer a terminal."""
+    return "".join(filter(str.isprintable, " ".join(text.split())))
 
 
 def _dumps(table: dict[str, Any]) -> str:
@@ -204,7 +215,7 @@ def _arrivals(values: dict[str, Any]) -> str | list[str | Modulated]:
     return [_source(table, number) for number, table in enumerate(tables, 1)]
 
 
-def _interpret(table: dict[str, Any], default_name: str) -> ModelFile:
+def _interpret(table: dict[str, Any], default_name: str) -> tuple[ModelFile, str]:
     _require_plain(table, 0)
     values = _lower_case(table)
     for key in {"format", "order", "classes"} & values.keys():
@@ -217,6 +228,8 @@ def _interpret(table: dict[str, Any], default_name: str) -> ModelFile:
     for key in values:
         if KEYS[key] > stated:
             raise InputError(f"the key {key} needs format = {KEYS[key]}, not {stated}")
+    if not isinstance(verdict := values.get("verdict", ""), str):
+        raise InputError("the key verdict must hold text")
     pgf = _arrivals(values)
     kind, time = (
         str(values.get(*pair)).strip().lower() for pair in (("kind", "gps"), ("time", "discrete"))
@@ -225,4 +238,4 @@ def _interpret(table: dict[str, Any], default_name: str) -> ModelFile:
     one_of("kind", kind, STATED_KINDS)
     entries = {key: values[key] for key in ("name", "fixed", "service", "classes") if key in values}
     model = kind_named(kind).model(**{"name": default_name, **entries}, pgf=pgf, time=time)
-    return ModelFile(model, order)
+    return ModelFile(model, order), _one_line(verdict)
