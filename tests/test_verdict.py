@@ -38,7 +38,8 @@ def test_only_a_model_that_differs_has_a_verdict_and_each_command_repeats_it(tmp
     (tmp_path / "points.csv").write_text("beta\n0.5\n")
     for name, *words in [
         ("mean", "--beta", 0.5),
-        ("tail", "--beta", 0.5),
+        ("admissible", "--delay", 5, 12),
+        ("distribution", "--beta", 0.5),
         ("simulate", "--beta", 0.5, "--slots", 100_000),
         ("sweep", tmp_path / "points.csv", "-o", tmp_path / "out.csv"),
     ]:

@@ -8,7 +8,7 @@ import click
 
 from .. import __version__
 from ..runtime.errors import Error
-from . import building, companions, data, delays, queues, replay, streams, weights
+from . import building, companions, data, delays, fit, queues, replay, streams, weights
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -23,7 +23,7 @@ def gpsq() -> None:
     """
 
 
-for module in (queues, delays, weights, building, replay, data, companions):
+for module in (queues, delays, weights, building, replay, data, fit, companions):
     for command in module.COMMANDS:
         gpsq.add_command(command)
 

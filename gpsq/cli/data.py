@@ -1,7 +1,6 @@
 """Commands that read users' tables."""
 
 import io
-import re
 import sys
 from collections.abc import Container
 from contextlib import nullcontext
@@ -14,7 +13,6 @@ from ..files.atomic import check_output
 from ..model.families import FAMILIES
 from ..runtime.errors import InputError
 from . import options
-from .output import print_json, print_table
 from .queues import Words
 from .sharing import TIERS, WEIGHTS, by_class
 
@@ -95,89 +93,4 @@ def sweep(
         )
 
 
-@click.command()
-@click.argument("trace", type=options.PATH)
-@click.option("-o", "--output", type=options.PATH, help="The model file to write.")
-@click.option(
-    "--slot", type=options.NUMBER, help="Slot length, when each row is a time and a class."
-)
-@click.option("--columns", nargs=2, help="The two counts; or with --slot, the time and the class.")
-@click.option("--classes", nargs=2, help="With --slot: the labels of class 1 and class 2.")
-@click.option(
-    "--mu", type=options.PAIR, default=(1.0, 1.0), help="Chances that a service ends in a slot."
-)
-@click.option(
-    "--beta",
-    type=options.NUMBER,
-    default=0.5,
-    show_default=True,
-    help="The weight for the comparison.",
-)
-@click.option("--name", help="The model's name.  [default: from the output's name]")
-@options.encoding
-@options.decimal
-@options.as_json
-def fit(
-    trace: Path,
-    output: Path | None,
-    slot: float | None,
-    columns: Words | None,
-    classes: Words | None,
-    mu: tuple[float, float],
-    beta: float,
-    name: str | None,
-    encoding: str | None,
-    decimal: str | None,
-    as_json: bool,
-) -> None:
-    """Fit a model to a trace, and check it against a replay."""
-    from ..files.model_file import write_model
-    from ..model.counts import empirical_pgf
-    from ..traces.check import ORDER, check_trace
-    from ..traces.slotted import read_trace
-    from ..traces.verdict import verdict
-
-    if output is not None:
-        check_output(output, trace, called="trace")
-    if classes and slot is None:
-        raise InputError("--classes goes with --slot; for counts, use --columns")
-    stem = re.sub(r"\W+", "_", output.stem if output else "", flags=re.ASCII).strip("_0123456789")
-    name = name or stem or "model"
-    read = read_trace(trace, slot, columns, classes, encoding, decimal)
-    found = check_trace(read.counts, beta=beta, mu=mu, name=name)
-    pgf = empirical_pgf(read.counts)
-    if output is not None:
-        note = "Fitted to {} slots. Class 1 is {}, class 2 is {}.".format(
-            found.slots, *read.classes
-        )
-        means = f"mean queues at beta = {beta:g}", found.model_mean, found.replay_mean
-        stored = verdict(*means) if found.differs else None
-        write_model(output, name, pgf, ORDER, {"mu1": mu[0], "mu2": mu[1]}, note, verdict=stored)
-    if as_json:
-        names = (
-            "slots",
-            "rates",
-            "autocorrelation",
-            "model_mean",
-            "replay_mean",
-            "noise",
-            "differs",
-        )
-        print_json(
-            {"classes": read.classes, "pgf": pgf, "beta": beta}
-            | {n: getattr(found, n) for n in names}
-        )
-        return
-    click.echo(
-        f"{found.slots} slots, load {(found.rates / mu).sum():.4g}. "
-        f"Mean queues at beta = {beta:g}:\n"
-    )
-    print_table(
-        {"class": [1, 2], "label": read.classes, "rate": found.rates.round(5)}
-        | {"lag-1 autocorrelation": found.autocorrelation[:, 0].round(3)}
-        | {"model": found.model_mean.round(4), "replay": found.replay_mean.round(4)}
-    )
-    click.echo(f"\nwrote {output}" if output else f"\npgf = {pgf}")
-
-
-COMMANDS = (sweep, fit)
+COMMANDS = (sweep,)

@@ -1,5 +1,6 @@
 """Choose each class's phases so that the model's mean queues match those of a replay."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
@@ -7,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from ..model.schedule import Schedule
-from ..runtime.errors import InputError
+from ..runtime.errors import AccuracyWarning, InputError
 from ..runtime.progress import progress
 from ..runtime.results import Array
 from ..runtime.traffic import Traffic
@@ -72,7 +73,9 @@ def match(classes: Sequence[Counts], mu: Array, schedule: Schedule, queues: Arra
 
 def _queues(traffic: Traffic, schedule: Schedule) -> Array:
     if traffic.classes > 2:
-        simulator = TrafficSimulator(traffic, SEARCH_SLOTS, np.zeros(1, np.uint32))
+        # A run that is too short only guides the search less well: the result is solved anew.
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            simulator = TrafficSimulator(traffic, SEARCH_SLOTS, np.zeros(1, np.uint32))
         return np.asarray(simulator([schedule]).mean.value[:, 0])
     value, error = PhaseSolver(traffic).means(schedule.shares(np.ones(2, bool))[0], SEARCH_RTOL)
     return np.where(error < value / 2, value, np.inf)

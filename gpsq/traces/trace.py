@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from ..runtime.results import Array
 from .records import Rule
 from .replay import Replay, replay
 from .tune import MAX_WEIGHT, Tuning, tune
+
+if TYPE_CHECKING:
+    from .fitting import TraceFit
 
 
 class Trace:
@@ -97,6 +100,16 @@ class Trace:
         Weights([1, 1], tiers=[2, 1])
         """
         return tune(self, rate, targets, scheduler, buffer, max_weight)
+
+    def fit(self, *, rate: Any, weights: Any = None, name: str = "model") -> TraceFit:
+        """Fit a model of bursty sources, whose mean delays match the replay's at this setting.
+
+        ``rate`` is the link's, and ``weights`` is as in replay; by default all are equal.
+        ``name`` is the model's. Returns a TraceFit, and warns if the model differs.
+        """
+        from .fitting import fit
+
+        return fit(self, rate, weights, name)
 
     def __repr__(self) -> str:
         return f"<Trace of {len(self)} arrivals in {self.duration:.6g} s, classes {self.names}>"
