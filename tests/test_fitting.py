@@ -50,7 +50,9 @@ def test_an_on_off_source_is_recovered_and_its_file_gives_the_reported_means(tmp
     words = ["fit", str(tmp_path / "log.csv"), "--rate", "1000", "--beta", "0.4", "--json"]
     words += ["--by", "kind", "--class", "calls=1", "--class", "data=rest"]
     path = tmp_path / "link.toml"
-    found = json.loads(CliRunner().invoke(command, [*words, "-o", str(path)], catch_exceptions=False).stdout)
+    found = json.loads(
+        CliRunner().invoke(command, [*words, "-o", str(path)], catch_exceptions=False).stdout
+    )
     assert found["phases"][0] > 1
     assert found["phases"][1] == 1
     assert "A slot is 0.001 s; class 1 is calls, class 2 is data" in path.read_text()
