@@ -43,6 +43,14 @@ def report(name: str, trace: gpsq.Trace, load: float) -> None:
     print(f"{name}, load {load}: fitted {fitted}; not fitted {other:.2f}; {seconds:.1f} s a fit")
 
 
+def report_fluid(name: str, trace: gpsq.Trace) -> None:
+    """Against fluid GPS, where no small packet waits for a large one to be sent."""
+    rates = (trace.sizes.sum() / trace.duration / load for load in LOADS)
+    fits = (trace.fit(rate=rate, weights=BETAS[-1], scheduler="gps") for rate in rates)
+    found = " ".join(f"{factor(x.model_mean, x.replay_mean):.2f}" for x in fits)
+    print(f"{name}, real sizes, fluid replay, beta {BETAS[-1]}, by load: {found}")
+
+
 def main() -> None:
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else None
     if folder is None or not all((folder / name).exists() for name in (BELLCORE, *AZURE)):
@@ -54,6 +62,7 @@ def main() -> None:
             report(f"{name}, equal sizes", gpsq.Trace(trace.times, trace.classes), load)
         for load in LOADS:
             report(f"{name}, real sizes", trace, load)
+        report_fluid(name, trace)
 
 
 if __name__ == "__main__":

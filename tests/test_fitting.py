@@ -24,7 +24,7 @@ def on_off(slots=200_000):
     on = np.repeat(np.arange(len(stays)) % 2, stays)[:slots]
     first, second = (np.repeat(range(slots), rng.poisson(x, slots)) for x in (0.9 * on, 0.35))
     times = np.concatenate([first, second]) + rng.random(len(first) + len(second))
-    return gpsq.Trace(times / 1000, np.repeat([1, 2], [len(first), len(second)]))
+    return gpsq.Trace(times / 1000, np.repeat(["calls", "data"], [len(first), len(second)]))
 
 
 @pytest.mark.parametrize("rates", [(0.3, 0.3), (0.2, 0.2, 0.2)])
@@ -43,12 +43,9 @@ def test_sizes_keep_their_load():
     assert [float(mu) for mu in found.model.mu] == pytest.approx(found.slot / np.array([0.2, 1.5]))
 
 
-def test_an_on_off_source_is_recovered_and_its_file_gives_the_reported_means(tmp_path):
-    trace = on_off()
-    rows = np.column_stack([trace.times, trace.classes])
-    np.savetxt(tmp_path / "log.csv", rows, ("%.7f", "%d"), ",", header="time,kind", comments="")
-    words = ["fit", str(tmp_path / "log.csv"), "--rate", "1000", "--beta", "0.4", "--json"]
-    words += ["--by", "kind", "--class", "calls=1", "--class", "data=rest"]
+def test_an_on_off_source_is_recovered_and_its_file_gives_the_reported_means(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpsq.cli.trace_input.read_files", lambda *_: on_off())
+    words = ["fit", "log.csv", "--rate", "1000", "--beta", "0.4", "--json"]
     path = tmp_path / "link.toml"
     found = json.loads(
         CliRunner().invoke(command, [*words, "-o", str(path)], catch_exceptions=False).stdout
@@ -67,10 +64,15 @@ def test_an_on_off_source_is_recovered_and_its_file_gives_the_reported_means(tmp
     assert abs(np.log(ratio)).max() < np.log(1.5)
 
 
-def test_a_model_cannot_have_the_short_delays_of_a_clock():
+def test_a_model_cannot_have_the_short_delays_of_a_clock(tmp_path, monkeypatch):
     trace = gpsq.Trace(np.arange(2000), np.arange(2000) % 2 + 1, np.tile([1, 8], 1000))
     with pytest.warns(gpsq.AccuracyWarning, match="in the model, but .* in the replay"):
-        assert trace.fit(rate=5).differs
+        assert trace.fit(rate=5, scheduler="gps").differs
+    monkeypatch.setattr("gpsq.cli.trace_input.read_files", lambda *_: trace)
+    with pytest.warns(gpsq.AccuracyWarning):
+        CliRunner().invoke(command, ["fit", "log.csv", "--rate", "5", "-o", str(tmp_path / "m")])
+    with pytest.warns(gpsq.AccuracyWarning, match="mean delays at .* in the replay"):
+        gpsq.read_model(tmp_path / "m")
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,9 @@ SLOTTED = ("slot", "columns", "classes", "mu")
 @click.option("-o", "--output", type=options.PATH, help="The model file to write.")
 @click.option("--rate", help="The link's rate, such as 10Mbit: fit bursts to a capture or a log.")
 @with_sharing(several=False, required=False)
+@click.option(
+    "--scheduler", type=click.Choice(["drr", "gps"]), help="The replay's.  [default: drr]"
+)
 @trace_input.flags
 @click.option(
     "--slot", type=options.NUMBER, help="Slot length, when each row is a time and a class."
@@ -55,7 +58,8 @@ def fit(
     weights = None if sharing is None else sharing.given
     if rate is not None:
         _refuse({key: values.pop(key) for key in SLOTTED}, "does not go with --rate")
-        _fit_bursts(trace_input.read_files(files, values), rate, weights, output, name, as_json)
+        link = {"rate": rate, "weights": weights, "scheduler": values.pop("scheduler") or "drr"}
+        _fit_bursts(trace_input.read_files(files, values), link, output, name, as_json)
         return
     slotted = {key: values.pop(key) for key in (*SLOTTED, "encoding", "decimal")}
     _refuse(values, "needs --rate")
@@ -73,16 +77,16 @@ def _refuse(values: dict[str, Any], reason: str) -> None:
 
 
 def _fit_bursts(
-    trace: Any, rate: str, weights: Any, output: Path | None, name: str, as_json: bool
+    trace: Any, link: dict[str, Any], output: Path | None, name: str, as_json: bool
 ) -> None:
     from ..files.model_file import write_model
     from ..traces.check import ORDER
     from ..traces.units import show_time
 
-    found = trace.fit(rate=rate, weights=weights, name=name)
+    found = trace.fit(**link, name=name)
     if output is not None:
         labels = ", ".join(f"class {j} is {label}" for j, label in enumerate(trace.names, 1))
-        note = f"Fitted to {len(trace)} arrivals at {rate}. A slot is {found.slot:.9g} s; {labels}."
+        note = f"Fitted at the rate {link['rate']}. A slot is {found.slot:.9g} s; {labels}."
         fixed = {key: float(value) for key, value in found.model.fixed.items()}
         more = {"classes": len(trace.names), "verdict": found._verdict}
         write_model(output, name, found._sources, ORDER, fixed, note, **more)

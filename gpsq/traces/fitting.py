@@ -53,7 +53,7 @@ class TraceFit:
     _verdict: str | None = field(repr=False)
 
 
-def fit(trace: Trace, rate: Any, weights: Any, name: str) -> TraceFit:
+def fit(trace: Trace, rate: Any, weights: Any, scheduler: str, name: str) -> TraceFit:
     link, classes = parse_rate(rate), len(trace.names)
     if classes < 2:
         raise InputError("a model has two or more classes, and the trace has one")
@@ -77,7 +77,7 @@ def fit(trace: Trace, rate: Any, weights: Any, name: str) -> TraceFit:
         )
     if not mu.all():
         raise InputError("the classes' sizes are too far apart for a model")
-    replayed = np.asarray(trace.replay(weights, rate=link).mean)
+    replayed = np.asarray(trace.replay(weights, link, scheduler).mean)
     # Little's law, from a delay in seconds to a queue.
     arrivals = counts / slots / slot
     phases = match([Counts(positions[x], slots) for x in own], mu, schedule, replayed * arrivals)

@@ -101,15 +101,17 @@ class Trace:
         """
         return tune(self, rate, targets, scheduler, buffer, max_weight)
 
-    def fit(self, *, rate: Any, weights: Any = None, name: str = "model") -> TraceFit:
+    def fit(
+        self, rate: Any, weights: Any = None, *, scheduler: str = "drr", name: str = "model"
+    ) -> TraceFit:
         """Fit a model of bursty sources, whose mean delays match the replay's at this setting.
 
-        ``rate`` is the link's, and ``weights`` is as in replay; by default all are equal.
+        ``rate``, ``weights`` and ``scheduler`` are as in replay; by default the weights are equal.
         ``name`` is the model's. Returns a TraceFit, and warns if the model differs.
         """
         from .fitting import fit
 
-        return fit(self, rate, weights, name)
+        return fit(self, rate, weights, scheduler, name)
 
     def __repr__(self) -> str:
         return f"<Trace of {len(self)} arrivals in {self.duration:.6g} s, classes {self.names}>"
