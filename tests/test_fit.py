@@ -62,9 +62,9 @@ def test_bursts_get_a_warning_and_a_model_file(independent, tmp_path):
     assert found["autocorrelation"][0][0] == pytest.approx(
         np.corrcoef(bursty[1:, 0], bursty[:-1, 0])[0, 1], 1e-3
     )
-    assert (
-        gpsq.read_model(tmp_path / "model.toml").model.pgf == gpsq.Model.from_counts(*bursty.T).pgf
-    )
+    with pytest.warns(gpsq.AccuracyWarning, match="differs from the trace"):
+        stored = gpsq.read_model(tmp_path / "model.toml").model
+    assert stored.pgf == gpsq.Model.from_counts(*bursty.T).pgf
     mean = json.loads(cli("mean", "model.toml", "--beta", "0.5", "--json", cwd=tmp_path).stdout)
     assert mean["value"] == found["model_mean"]
 
