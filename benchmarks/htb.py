@@ -6,6 +6,7 @@ pair whose ends have no address, and are bound for a MAC address that neither ha
 
 import json
 import os
+import re
 import shutil
 import socket
 import struct
@@ -64,8 +65,8 @@ class Packet(NamedTuple):
         return start.ljust(self.size - 4, b"\0") + struct.pack("!I", number)
 
 
-# Each rule, packets that it takes, and packets that it leaves to the rest. Those of the second rule
-# include one that the first takes.
+# Each rule, and packets that it must take. The second rule gets one that a later rule fits too,
+# and the rest gets near misses.
 PROBES = [
     (Rule("dscp", ((46, 46), (9, 14))), [{"dscp": x} for x in (46, 9, 14)]),
     (Rule("port", ((5001, 5010),)), [{"sport": 5001}, {"dport": 5010, "protocol": 6, "size": 90}]),
@@ -76,9 +77,11 @@ PROBES = [
     (Rule("size", ((85, 200),)), [{"size": 85}, {"size": 200}]),
     (
         Rule("size", None),
-        [{"dscp": 8}, {"dscp": 15}, {"sport": 5000}, {"dport": 5011}, {"dport": 53}]
-        + [{"sport": 443}, {"protocol": 51}, {"host": 6}, {"size": 84}, {"size": 201}]
-        + [{"version": 4, "dport": 443, "fragment": 100}],
+        [
+            *({"dscp": 8}, {"dscp": 15}, {"sport": 5000}, {"dport": 5011}, {"dport": 53}),
+            *({"sport": 443}, {"protocol": 51}, {"host": 6}, {"size": 84}, {"size": 201}),
+            {"version": 4, "dport": 443, "fragment": 100},
+        ],
     ),
 ]
 
@@ -132,23 +135,24 @@ def cross(times: np.ndarray, packets: list[Packet]) -> tuple[np.ndarray, np.ndar
     return (sent - sent[0]) / 1e9, (left - sent[0]) / 1e9
 
 
-def counts(classes: int) -> list[int]:
+def counts(lines: list[str]) -> list[int]:
     """The packets that each class's queue has sent."""
     queues = json.loads(shell("tc -s -j qdisc show dev near"))
     sent = {queue.get("parent"): queue["packets"] for queue in queues}
-    return [sent[f"1:{11 + j}"] for j in range(classes)]
+    return [sent[leaf] for leaf in re.findall(r"parent (\S+) bfifo", "\n".join(lines))]
 
 
 def filters_agree() -> bool:
     rules, n = tuple(rule for rule, _ in PROBES), len(PROBES)
     weights = gpsq.Weights([1] * n)
-    shell(*commands("near", RATE, ["probe"] * n, rules, weights, [LARGEST] * n, LARGEST))
+    lines = commands("near", RATE, ["probe"] * n, rules, weights, [LARGEST] * n, LARGEST)
+    shell(*lines)
     expected, good = [0] * n, True
     for j, (_, probes) in enumerate(PROBES):
         packets = [Packet(**{"version": v, **probe}) for probe in probes for v in (4, 6)]
         cross(np.zeros(len(packets)), packets)
         expected[j] = len(packets)
-        good &= counts(n) == expected
+        good &= counts(lines) == expected
     print(f"filters: {sum(expected)} packets, {'all' if good else 'NOT all'} in the right class")
     return good
 
@@ -172,18 +176,19 @@ def waits_agree(weights: gpsq.Weights) -> bool:
     sizes = np.array([packet.size for packet in packets])
     quanta = gpsq.Trace(times, classes, sizes).replay(weights, RATE).quanta
     largest = [sizes[classes == j + 1].max() for j in range(len(NAMES))]
-    shell(*commands("near", RATE, NAMES, RULES, weights, quanta, largest))
+    lines = commands("near", RATE, NAMES, RULES, weights, quanta, largest)
+    shell(*lines)
     sent, left = cross(times, packets)
     # The replay gets the times at which the packets were sent, so a late sender does no harm.
     waits = gpsq.Trace(sent, classes, sizes).replay(weights, RATE).delays - sizes / RATE
-    good = counts(len(NAMES)) == np.bincount(classes)[1:].tolist()
+    good = counts(lines) == np.bincount(classes)[1:].tolist()
     print(f"{weights}: {len(packets)} packets, {'all' if good else 'NOT all'} in the right class")
     for j, name in enumerate(NAMES, 1):
         kernel, replay, size = (x[classes == j].mean() for x in (left - sent, waits, sizes))
         agrees = abs(kernel - replay) <= max(TOLERANCE * replay, size / RATE)
         good &= agrees
         print(
-            f"  {name}: mean wait {kernel * 1e3:.2f} ms in HTB, {replay * 1e3:.2f} ms in the replay "
+            f"  {name}: mean wait {kernel * 1e3:.2f} ms in HTB, {replay * 1e3:.2f} ms replayed "
             f"({kernel / replay - 1:+.1%}), target 15% or {size / RATE * 1e3:.1f} ms"
             + ("" if agrees else ": MISSED")
         )

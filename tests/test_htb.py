@@ -68,6 +68,12 @@ def test_quanta_keep_their_ratios_and_hold_a_packet():
         assert [int(line.split()[-1]) for line in lines if "rate 8bit" in line] == expected
 
 
+def test_the_class_with_most_packets_a_turn_is_numbered_first():
+    lines = lines_for(RULES[:2], weights=gpsq.Weights([1, 3]), quanta=[1514, 4542])
+    assert re.findall(r"classid 1:(1\d)", "\n".join(lines)) == ["12", "11", "13"]
+    assert lines[6].endswith("flowid 1:12")
+
+
 def test_names_stay_text(kernel, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = ["a\ntouch made\r", "$(touch made);`touch made` '\\"]

@@ -14,6 +14,7 @@ from ..runtime.results import Array
 from .records import Rule
 
 PRIORITIES = 8
+FIRST_MINOR = 11  # of the leaves 1:11, 1:12, ... under the link, 1:1
 # HTB keeps a quantum in a signed 32-bit number, and adds it to a deficit.
 LARGEST_QUANTUM = 2**30
 # HTB ends a turn after the packet that overdraws it, and deficit round robin before, so at equal
@@ -54,6 +55,7 @@ def commands(
     limits = [roomy] * len(names) if buffers is None else list(buffers)
     priorities = _priorities(weights)
     quanta = _quanta(np.asarray(quanta, float), largest, np.array(priorities))
+    minors = _minors(quanta / largest, priorities)
     rest = next((j for j, rule in enumerate(rules or ()) if rule.values is None), len(names))
 
     def leaf(j: int, priority: int, quantum: float, limit: float) -> list[str]:
@@ -62,14 +64,14 @@ def commands(
         size = min(round(quantum), LARGEST_QUANTUM)
         room = math.ceil(min(limit if math.isfinite(limit) else roomy, LARGEST_QUEUE))
         return [
-            f"tc class add {dev} parent 1:1 classid 1:{_minor(j)} htb rate 8bit burst 1 "
+            f"tc class add {dev} parent 1:1 classid 1:{minors[j]} htb rate 8bit burst 1 "
             f"ceil {link} cburst {burst + 2 * packet} prio {priority} quantum {size}",
-            f"tc qdisc add {dev} parent 1:{_minor(j)} bfifo limit {room}",
+            f"tc qdisc add {dev} parent 1:{minors[j]} bfifo limit {room}",
         ]
 
     lines = [
         f"tc qdisc del {dev} root 2>/dev/null || true",
-        f"tc qdisc add {dev} root handle 1: htb default {_minor(rest)}",
+        f"tc qdisc add {dev} root handle 1: htb default {minors[rest]}",
         f"tc class add {dev} parent 1: classid 1:1 htb rate {link} burst {burst} "
         f"cburst {burst} quantum {min(packet, LARGEST_QUANTUM)}",
     ]
@@ -79,7 +81,7 @@ def commands(
             lines.append("# Its quantum is cut to the largest that HTB takes.")
         lines += leaf(j, priorities[j], quanta[j], limits[j])
         if j != rest:
-            lines += _filters(dev, j, rules[j] if rules else None)
+            lines += _filters(dev, j, rules[j] if rules else None, f"flowid 1:{minors[j]}")
     if rest == len(names):
         lines.append("# Packets of no class, which the replay did not have, come last.")
         lines += leaf(rest, min(max(priorities) + 1, PRIORITIES - 1), packet, roomy)
@@ -98,8 +100,14 @@ def _plain(text: str) -> str:
     return re.sub(r"[^\w .,:=+/@-]", "_", text)
 
 
-def _minor(j: int) -> int:
-    return 11 + j
+def _minors(turns: Array, priorities: list[int]) -> list[int]:
+    """The classes' numbers, and one more for packets of no class.
+
+    After a turn that nobody waited for, HTB starts again at the lowest number. That costs the
+    others least if it is the class with the most packets a turn, whose turns seldom run out.
+    """
+    ranks = np.argsort(np.lexsort((-turns, priorities)))
+    return [FIRST_MINOR + rank for rank in (*ranks.tolist(), len(ranks))]
 
 
 def _priorities(weights: Weights) -> list[int]:
@@ -117,9 +125,8 @@ def _quanta(quanta: Array, largest: Array, priorities: Array) -> Array:
     return np.asarray(quanta * np.maximum(least, SHORTER_TURNS))
 
 
-def _filters(dev: str, j: int, rule: Rule | None) -> Iterator[str]:
+def _filters(dev: str, j: int, rule: Rule | None, flow: str) -> Iterator[str]:
     """With u32, which nearly every kernel has. Filters are tried by their prio, so by class."""
-    flow = f"flowid 1:{_minor(j)}"
     if rule is None or rule.field not in FIELDS or not rule.values:
         chosen = f" by {_plain(rule.field)}" if rule else ""
         yield f"# tc cannot select this class{chosen}: add a filter of your own, with {flow}"
