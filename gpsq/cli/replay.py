@@ -180,7 +180,8 @@ def _commands(device: str, trace: Trace, found: Tuning) -> list[str]:
     if not isinstance(found.best, Weights):
         return []
     link, rate = found.replay._link, found.replay.rate
-    setting = found.best, found.quanta, link.largest, link.limits
+    largest = [sizes.max(initial=0) for sizes in link.split(link.sizes)]
+    setting = found.best, found.quanta, largest, link.limits
     return commands(device, rate, trace.names, trace._rules, *setting)
 
 
