@@ -33,6 +33,8 @@ def portable(text):
 def output_of(line):
     words = shlex.split(line)
     words[:1] = [sys.executable, "-m", "gpsq"] if words[0] == "gpsq" else words[:1]
+    if words[0] == "python":
+        words[:2] = [sys.executable, ROOT / words[1]]
     done = subprocess.run(words, capture_output=True, text=True, timeout=600)
     assert (done.returncode != 0) == ("gpsq: error" in done.stderr), done.stderr
     # This stands in for the pip install that the page asks for, which test_export.py covers.
