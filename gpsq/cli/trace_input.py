@@ -22,7 +22,7 @@ _FLAGS = (
         "--by",
         metavar="FIELD",
         help="What decides the class: dscp, protocol, port, sport, dport, address, src, dst, size, "
-        "vlan, interface, or a column.",
+        "vlan, interface, direction, or a column.",
     ),
     click.option(
         "--class",

@@ -1,6 +1,8 @@
 """From files of any kind to a Trace."""
 
 import os
+import shutil
+import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,13 +11,17 @@ import numpy as np
 
 from ..runtime.errors import InputError, warn
 from ..runtime.results import Array
+from .capture import FIELDS, is_capture, read_capture
 from .classes import classify, filtered
 from .fields import find_field
+from .logs import read_log
+from .opening import open_bytes
 from .records import Records
 from .summary import summary
 from .trace import Trace
 
 File = str | os.PathLike[str]
+FOR_LOGS = ("time", "size", "time_unit", "gaps", "date_order")
 
 
 def read_trace(
@@ -35,11 +41,11 @@ def read_trace(
     """Read a pcap or pcapng capture, or a CSV or JSON Lines log. Any of them may be gzipped.
 
     ``by`` is the field that decides the class: dscp, protocol, port, sport, dport, address, src,
-    dst, size, vlan, interface, or a log's column. ``classes`` maps each name to its values, or to
-    "rest", as in ``{"voice": [46], "data": "rest"}``; the first class that matches takes a record.
-    Without it, each label is a class. A list of files as ``path``, or a mapping from names to
-    files, is one file for each class. ``filter`` maps fields to values, and keeps the records that
-    match them all, such as one direction of a link.
+    dst, size, vlan, interface, direction, or a log's column. ``classes`` maps each name to its
+    values, or to "rest", as in ``{"voice": [46], "data": "rest"}``; the first class that matches
+    takes a record. Without it, each label is a class. A list of files as ``path``, or a mapping
+    from names to files, is one file for each class. ``filter`` maps fields to values, and keeps the
+    records that match them all, such as one direction of a link.
 
     For a log, ``time`` names the column of times, and ``size`` that of sizes, or a sum "a+b".
     ``time_unit`` is the unit of bare numbers, such as "ms", and ``gaps`` says whether they count
@@ -57,7 +63,7 @@ def read_trace(
         if by is not None or classes is not None:
             raise InputError("with one file for each class, leave out --by and --class")
         return _merged(_named(path), filter or {}, layout)
-    records, kept = _read(path, by, filter or {}, layout)
+    records, kept = _read(path, FIELDS if by is None else [by], filter or {}, layout)
     if by is None:
         raise InputError(
             "say which field decides the class, with --by (by= in Python). "
@@ -74,16 +80,29 @@ def read_trace(
 
 
 def describe(path: File, by: str | None, filter: Mapping[str, Any], **layout: Any) -> str:
-    records, kept = _read(path, by, filter, layout)
+    records, kept = _read(path, FIELDS if by is None else [by], filter, layout)
     return summary(records, kept, None if by is None else find_field(records, by))
 
 
 def _read(
-    path: File, by: str | None, wanted: Mapping[str, Any], layout: dict[str, Any]
+    path: File, needed: Sequence[str], wanted: Mapping[str, Any], layout: dict[str, Any]
 ) -> tuple[Records, Array]:
-    from .logs import read_log
-
-    records = read_log(Path(path), **layout)
+    """The records, with at least the ``needed`` fields, and which of them pass the filter."""
+    with open_bytes(path := Path(path)) as stream:
+        captured = is_capture(stream.read(4))
+        stream.seek(0)
+        if captured:
+            if given := [name for name in FOR_LOGS if layout[name] is not None]:
+                option = given[0].replace("_", "-")
+                raise InputError(f"{path} is a capture, and --{option} is only for logs")
+            records = read_capture(stream, str(path), [str(x) for x in (*needed, *wanted)])
+        elif path.is_file():
+            records = read_log(path, **layout)
+        else:  # a pipe cannot be opened again
+            with tempfile.TemporaryDirectory() as folder:
+                with (copy := Path(folder, path.name)).open("wb") as saved:
+                    shutil.copyfileobj(stream, saved)
+                records = read_log(copy, **layout)
     return records, filtered(records, wanted)
 
 
@@ -106,7 +125,7 @@ def _merged(paths: dict[str, File], wanted: Mapping[str, Any], layout: dict[str,
     """One file for each class, on the clock that they share."""
     parts = []
     for path in paths.values():
-        records, kept = _read(path, "", wanted, layout)
+        records, kept = _read(path, (), wanted, layout)
         held = None if records.sizes is None else records.sizes[kept]
         parts.append(records._replace(times=records.times[kept], sizes=held, fields={}))
     sizes = [part.sizes for part in parts if part.sizes is not None]

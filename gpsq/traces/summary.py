@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..runtime.results import Array
-from .fields import DSCP, columns_of, field_names
+from .fields import NAMED, columns_of, field_names
 from .records import Records
 from .units import show_rate, show_size, show_time
 
-LIKELY = ("dscp", "protocol", "port", "src", "dst", "vlan", "interface", "size")
+LIKELY = ("dscp", "protocol", "port", "src", "dst", "vlan", "interface", "direction", "size")
 MOST_FIELDS = 8
 # Rows for each field: of several at a glance, and of the one that was asked for.
 FEW_ROWS, MANY_ROWS = 5, 20
@@ -27,7 +27,8 @@ def summary(records: Records, kept: Array, by: str | None) -> str:
         fields = [name for name in known if name not in fields][:MOST_FIELDS] + fields
     for field in [by] if by else fields:
         labels, counts, loads = _shares(records, field, kept, load)
-        order = [i for i in np.argsort(-loads, kind="stable") if counts[i]]
+        order = np.argsort(-loads, kind="stable")
+        order = order[counts[order] > 0]
         if not by and (len(order) < 2 or len(order) == kept.sum() > MANY_ROWS):
             continue  # it would not part the records, or it numbers them
         shown = order[: MANY_ROWS if by else FEW_ROWS]
@@ -66,7 +67,7 @@ def _shares(
 
 
 def _shown(label: str, field: str) -> str:
-    if field == "dscp":
-        label += next((f" ({name})" for name, n in DSCP.items() if str(n) == label), "")
+    names = NAMED.get(field, {})
+    label += next((f" ({name})" for name, n in names.items() if str(n) == label), "")
     # A file's text must not steer the terminal.
     return (label if label.isprintable() else repr(label))[:60] or "(none)"
