@@ -12,6 +12,7 @@ NAMES = (
     "classes",
     "class_weights",
     "htb",
+    "captures",
     "tools",
     "accuracy",
 )

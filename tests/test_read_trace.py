@@ -1,0 +1,121 @@
+import ipaddress
+import os
+
+import click
+import pytest
+from click.testing import CliRunner
+
+import gpsq
+from gpsq.cli import trace_input
+from gpsq.traces.records import Rule
+from tests import captures as c
+
+PACKETS = [
+    (0, c.frame(c.ip("10.0.0.1", "192.0.2.1", 46, 17, (5004, 6000))), 200),
+    (1000, c.frame(c.ip("192.0.2.1", "10.0.0.1", 34, 6, (443, 5050)), vlans=[7]), 1500),
+    (2000, c.frame(c.ip("2001:db8::1", "2001:db8::2", 0, 6, (443, 443))), 201),
+    (3000, bytes(12) + b"\x08\x06" + bytes(28), 99),
+]
+
+
+@pytest.fixture
+def link(tmp_path):
+    (path := tmp_path / "link.pcap").write_bytes(c.pcap(PACKETS))
+    return path
+
+
+def run(*words):
+    @click.command()
+    @trace_input.options
+    def command(**values):
+        trace = trace_input.read(values)
+        click.echo(f"{trace.names} {trace.classes.tolist()} {values}")
+
+    return CliRunner().invoke(command, list(map(str, words)), catch_exceptions=False).output
+
+
+@pytest.mark.parametrize(
+    ("by", "values", "taken"),
+    [
+        ("dscp", [46], [0]),
+        ("DSCP", "ef, AF41", [0, 1]),
+        ("dscp", 0, [2]),
+        ("protocol", "tcp", [1, 2]),
+        ("protocol", 17, [0]),
+        ("port", "5000-5100", [0, 1]),
+        ("sport", range(5000, 5101), [0]),
+        ("dport", "443", [2]),
+        ("address", "10.0.0.0/8", [0, 1]),
+        ("src", ["10.0.0.1", "2001:db8::/32"], [0, 2]),
+        ("dst", "0.0.0.0/0", [0, 1]),
+        ("size", "<=200", [0, 3]),
+        ("size", ">200", [1, 2]),
+        ("size", "100-201", [0, 2]),
+        ("vlan", 7, [1]),
+    ],
+)
+def test_classes(link, by, values, taken):
+    trace = gpsq.read_trace(link, by=by, classes={"other": "rest", "chosen": values})
+    assert trace.classes.tolist() == [1 + (i in taken) for i in range(4)]
+
+
+def test_the_first_class_that_matches_takes_a_packet(link):
+    classes = {"a": "10.0.0.1", "b": "0.0.0.0/0,::/0", "c": "rest"}
+    trace = gpsq.read_trace(link, by="src", classes=classes)
+    assert trace.classes.tolist() == [1, 2, 2, 3]
+    assert trace._rules[::2] == (Rule("src", (ipaddress.ip_network("10.0.0.1"),)), ("src", None))
+
+
+def test_each_label_is_a_class_and_filters_apply_first(link):
+    assert gpsq.read_trace(link, by="dscp").names == ("0", "34", "46", "(none)")
+    trace = gpsq.read_trace(link, by="dscp", filter={"protocol": "tcp", "sport": 443})
+    assert (trace.names, trace.times.tolist()) == (("0", "34"), [0, 0.001])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"by": "dscp", "classes": {"a": 46}}, "in no class.* 3 arrivals"),
+        ({"by": "dscp", "classes": {"a": 64}}, "within 0 to 63"),
+        ({"by": "dscp", "classes": {"a": "AF99"}}, "is no dscp"),
+        ({"by": "src", "classes": {"a": "10.0.0"}}, "is no src"),
+        ({"by": "dscp", "classes": {"a": "rest", "b": "rest"}}, "only one class"),
+        ({"by": "dscp", "classes": [46]}, "must be a mapping"),
+        ({"by": "dcsp"}, "did you mean 'dscp'"),
+        ({"by": "port"}, "two ends"),
+        ({"by": "dscp", "filter": {"port": 9}}, "nothing passes"),
+        ({"by": "dscp", "time_unit": "ms"}, "only for logs"),
+        ({}, "which field"),
+    ],
+)
+def test_refusals(link, options, message):
+    with pytest.raises(gpsq.InputError, match=message):
+        gpsq.read_trace(link, **options)
+
+
+def test_an_empty_class_warns(link):
+    with pytest.warns(UserWarning, match="'a' has no arrivals"):
+        assert gpsq.read_trace(link, by="dscp", classes={"a": 1, "b": "rest"}).names == ("a", "b")
+
+
+def test_files_share_a_clock(link):
+    (other := link.with_name("b.pcapng")).write_bytes(c.pcapng([(1500, b"", 64)]))
+    trace = gpsq.read_trace([other, link])
+    assert (trace.names, trace.times[2], trace.sizes[2]) == (("b", "link"), 0.0015, 64)
+    assert run(f"x={link}", other) == "('x', 'b') [1, 1, 2, 1, 1] {}\n"
+
+
+def test_a_log_from_a_pipe():
+    source, sink = os.pipe()
+    os.write(sink, b"time,size,user\n0,10,b\n1,20,a\n3,30,b\n")
+    os.close(sink)
+    with open(source):
+        assert gpsq.read_trace(f"/dev/fd/{source}", by="user").classes.tolist() == [2, 1, 2]
+
+
+def test_the_command_line_shows_shares_until_it_has_classes(link):
+    rows = [line.split() for line in run(link).splitlines()]
+    assert ["46", "(EF)", "1", "10.0%"] in rows and ["443", "2", "85.0%"] in rows
+    assert "protocol" not in run(link, "--by", "dscp")
+    chosen = run(link, "--by=size", "--class=a=<=200", "--class=b=rest", "--filter=dscp=>0")
+    assert chosen == "('a', 'b') [1, 2] {}\n"
