@@ -24,7 +24,9 @@ def write(path: Path, packets: int) -> Path:
     make = captures.pcapng if path.suffix == ".pcapng" else captures.pcap
     pair = [(0, captures.frame(captures.ip(dscp=d)), size) for d, size in ((46, 200), (0, 1500))]
     head = make([])
-    words = np.frombuffer(make(pair)[len(head) :] * (BLOCK // 2), np.uint8).reshape(BLOCK, -1).copy()
+    words = (
+        np.frombuffer(make(pair)[len(head) :] * (BLOCK // 2), np.uint8).reshape(BLOCK, -1).copy()
+    )
     at, unit = (12, 2**32) if make is captures.pcapng else (0, 10**6)
     with path.open("wb") as stream:
         stream.write(head)
