@@ -105,7 +105,7 @@ class Derivation:
 
         It is the sum of E[u_j]/mu_j, however they share the server.
         """
-        return self._priorities.work(self._priorities.listed("classes", classes))
+        return self._priorities.work(self._priorities.listed("classes", classes, ordered=False))
 
     def variance(self, queue: int, high: int) -> ClosedForm:
         """The ClosedForm of the variance of ``queue``'s length when class ``high`` has priority."""

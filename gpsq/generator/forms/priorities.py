@@ -30,10 +30,10 @@ class Priorities:
         self._known: dict[tuple[str, tuple[int, ...]], Expr] = {}
         self._loads: list[Expr] = []
 
-    def listed(self, name: str, given: Any) -> list[int]:
+    def listed(self, name: str, given: Any, ordered: bool = True) -> list[int]:
         """One class or several, as a user states them."""
         several = isinstance(given, list | tuple | set | frozenset | range) or np.ndim(given) > 0
-        if name != "classes" and isinstance(given, set | frozenset):
+        if ordered and isinstance(given, set | frozenset):
             raise InputError(f"{name} is an order: give a list, not a set")
         found = [
             whole_number(name, x, 1, self.model.classes) for x in (given if several else [given])
