@@ -1,4 +1,4 @@
-"""Writes link.pcapng for the tutorial: a minute of calls, video and downloads, bound for 10 Mbit/s.
+"""Writes link.pcapng for the tutorial: 20 s of calls, video and downloads, bound for 10 Mbit/s.
 
 Like ``tcpdump -s 42``, it keeps each packet's headers and its length on the wire.
 """
@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from random import Random
 
-SECONDS, START = 60, 1_700_000_000
+SECONDS, START = 20, 1_700_000_000
 CALLS, FRAMES_A_SECOND, DOWNLOADS_A_SECOND = 8, 25, 12
 # The packets come from a faster link, of 100 Mbit/s.
 SECONDS_A_BYTE = 8 / 100e6
