@@ -27,7 +27,7 @@ QUEUE_SECONDS, QUEUE_PACKETS = 1.0, 1000
 LARGEST_QUEUE = 2**32 - 1
 # A capture's sizes count this header, and the length fields of IP do not.
 ETHERNET_HEADER, IPV6_HEADER = 14, 40
-PROTOCOLS_WITH_PORTS = (6, 17, 132)  # TCP, UDP and SCTP
+PROTOCOLS_WITH_PORTS = (6, 17, 33, 132, 136)  # TCP, UDP, DCCP, SCTP and UDP-Lite
 PORT_OFFSETS = {"sport": (0,), "dport": (2,), "port": (0, 2)}
 ADDRESS_SIDES = {"src": ("src",), "dst": ("dst",), "address": ("src", "dst")}
 FIELDS = ("dscp", "protocol", "size", *PORT_OFFSETS, *ADDRESS_SIDES)
