@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Self
+from typing import Self, TextIO
 
 from ..runtime.errors import InputError, warn
 from .numbers import NumberFormat
@@ -32,9 +32,15 @@ def heading_key(cell: str) -> str:
 
 
 class Table:
-    def __init__(self, path: Path, encoding: str | None, find_header: HeaderFinder) -> None:
+    def __init__(
+        self,
+        path: Path,
+        encoding: str | None,
+        find_header: HeaderFinder,
+        stream: TextIO | None = None,
+    ) -> None:
         self.path = path
-        self._stream = open_text(path, encoding)
+        self._stream = stream or open_text(path, encoding)
         self._doubted = False
         try:
             samples = {delimiter: self._sample(delimiter) for delimiter in DELIMITERS}

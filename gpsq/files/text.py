@@ -34,6 +34,11 @@ def open_text(path: Path, encoding: str | None = None) -> TextIO:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except ValueError:
         raise InputError(f"cannot read {str(path)!r}: no file can have that name") from None
+    return as_text(path, raw, encoding)
+
+
+def as_text(path: Path, raw: IO[bytes], encoding: str | None) -> TextIO:
+    """As ``open_text``, for a seekable stream of the file's bytes."""
     try:
         encoding = _encoding(path, raw, encoding)
     except BaseException:

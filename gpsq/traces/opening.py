@@ -1,5 +1,6 @@
 """Open a trace's bytes, whether or not they are gzipped."""
 
+import codecs
 import gzip
 import io
 import shutil
@@ -12,7 +13,7 @@ from typing import IO, Any
 
 from ..runtime.errors import InputError, warn
 
-# Traffic shrinks some 5 to 100 times, as its times differ. Endless repeats shrink 400 to 1000 times.
+# Traffic shrinks far less than this, as its times differ. Endless repeats shrink 400 to 1000 times.
 MAX_EXPANSION = 300
 # An archive that unpacks to less than this does no harm, however well it is packed.
 HARMLESS_BYTES = 2**26
@@ -20,8 +21,11 @@ _BLOCK = 2**20
 
 
 @contextmanager
-def open_bytes(path: str | Path) -> Iterator[IO[bytes]]:
-    """A buffered, seekable stream. Going back in an archive unpacks it again from its start."""
+def open_bytes(path: str | Path, *, whole_lines: bool = False) -> Iterator[IO[bytes]]:
+    """A buffered, seekable stream. Going back in an archive unpacks it again from its start.
+
+    With ``whole_lines``, an archive that was cut off ends at its last line end.
+    """
     with ExitStack() as stack:
         try:
             try:
@@ -33,7 +37,12 @@ def open_bytes(path: str | Path) -> Iterator[IO[bytes]]:
                 stream.seek(0)
             packed = stream.read(2) == b"\x1f\x8b"
             stream.seek(0)
-            yield io.BufferedReader(_Unpacked(path, stream), _BLOCK) if packed else stream
+            if packed:
+                unpacked = _Unpacked(path, stream)
+                if whole_lines:
+                    unpacked.drop_broken_line()
+                stream = io.BufferedReader(unpacked, _BLOCK)
+            yield stream
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror or error}") from error
 
@@ -46,6 +55,16 @@ class _Unpacked(io.RawIOBase):
         self._archive = gzip.GzipFile(fileobj=packed, mode="rb")
         self._position = 0
         self._cut: int | None = None
+
+    def drop_broken_line(self) -> None:
+        """The start of a number is a number too, and would be read as one."""
+        wide, end = self.read(2) == codecs.BOM_UTF16_LE, 0
+        while block := self.read(_BLOCK):
+            if (last := max(block.rfind(b"\n"), block.rfind(b"\r"))) >= 0:
+                end = self._position - len(block) + last + 1 + wide
+        if self._cut is not None:
+            self._cut = min(end, self._cut)
+        self.seek(0)
 
     def readable(self) -> bool:
         return True
@@ -68,10 +87,11 @@ class _Unpacked(io.RawIOBase):
         return self._position
 
     def readinto(self, buffer: Any) -> int:
-        if self._position == self._cut:
+        room = _BLOCK if self._cut is None else self._cut - self._position
+        if room <= 0:
             return 0
         try:
-            block = self._archive.read1(min(len(buffer), _BLOCK))
+            block = self._archive.read1(min(len(buffer), room, _BLOCK))
         except EOFError:
             self._cut = self._position
             warn(f"{self._path} is an archive that was cut off: read up to the cut", UserWarning)
