@@ -4,7 +4,6 @@ import math
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from decimal import Decimal
 from functools import lru_cache
 from pathlib import Path
@@ -17,25 +16,9 @@ from ..files.table import Table, heading_key
 from ..model.counts import MAX_COUNT, counts_from_slots
 from ..runtime.errors import InputError
 from ..runtime.results import Array
+from .dates import iso_seconds
+from .headings import CLASS_KEYS, SLOT_KEYS, TIME_KEYS, find_header, position_of
 
-TIME_KEYS = {
-    "t",
-    "ts",
-    "time",
-    "times",
-    "timestamp",
-    "datetime",
-    "date",
-    "seconds",
-    "arrival",
-    "arrivaltime",
-}
-SLOT_KEYS = {"slot", "slots", "k", "index", "step", "tick"}
-CLASS_KEYS = {"class", "classes", "label", "type", "queue", "flow", "priority", "cls"}
-MISSING = {"", "-", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-# The data's start is sought this far down, which is past any likely preamble.
-HEADER_ROWS = 60
 # Slot numbers, and their differences, must fit in 64 bits.
 MAX_POSITION = 2**62
 
@@ -55,7 +38,7 @@ def read_trace(
     decimal: str | None = None,
 ) -> Trace:
     """With a ``slot`` length the two columns are the time and the class; without, two counts."""
-    with Table(path, encoding, _find_header) as table:
+    with Table(path, encoding, find_header) as table:
         if not table.score:
             raise InputError(f"{path} has no rows of two or more columns with a number or a time")
         if not table.sample:
@@ -63,7 +46,7 @@ def read_trace(
         if table.header and len([c for c in table.header if c]) < 2:
             table.header = []
         keys = [heading_key(cell) for cell in table.header]
-        named = [_column(table, keys, name) for name in columns] if columns else None
+        named = [_column(table, name) for name in columns] if columns else None
         if slot is None:
             return _counts(table, keys, named, decimal)
         if not 0 < slot < math.inf:
@@ -71,49 +54,9 @@ def read_trace(
         return _arrivals(table, named or _arrival_columns(table, keys), slot, classes, decimal)
 
 
-def _is_data(row: list[str]) -> bool:
-    cells = [cell for cell in row if cell.strip()]
-    return len(cells) >= 2 and any(
-        looks_numeric(cell) or _moment(cell) is not None for cell in cells
-    )
-
-
-def _is_damaged(row: list[str]) -> bool:
-    """A row of data with gaps or a stray quotation mark, which is no header and no title."""
-    if '"' in "".join(row) and _is_data([cell.replace('"', "") for cell in row]):
-        return True
-    cells = [cell for cell in row if cell.strip().casefold() not in MISSING]
-    return len(row) > 1 and all(looks_numeric(c) or _moment(c) is not None for c in cells)
-
-
-def _find_header(rows: list[list[str]]) -> tuple[float, int]:
-    """The header is the last row that names a known column, else the row above the first data."""
-    data = [_is_data(row) for row in rows[:HEADER_ROWS]]
-    known = TIME_KEYS | SLOT_KEYS | CLASS_KEYS
-    first = next((i for i in range(len(data)) if all(data[i : i + 3])), None)
-    if first is None:
-        return 0, -1
-    # A bad row near the top must be reported, and not taken for a title.
-    titled = [
-        i for i in range(first + 1) if known & set(map(heading_key, rows[i])) and len(rows[i]) > 1
-    ]
-    full = [
-        i for i in range(first) if len(rows[i]) == len(rows[first]) and all(map(str.strip, rows[i]))
-    ]
-    top = next((i for i in full if data[i]), first)
-    position = max(titled or [i for i in full if i < top], default=top - 1)
-    while position >= 0 and _is_damaged(rows[position]):
-        position -= 1
-    matches = position >= 0 and len(rows[position]) == len(rows[first])
-    return 1 + matches + sum(data) / len(data), position
-
-
-def _column(table: Table, keys: list[str], name: str) -> int:
-    if name.strip() in table.header or heading_key(name) in keys:
-        exact = name.strip() in table.header
-        return table.header.index(name.strip()) if exact else keys.index(heading_key(name))
-    if name.isdecimal() and int(name) > 0:
-        return int(name) - 1
+def _column(table: Table, name: str) -> int:
+    if (position := position_of(name, table.header)) is not None:
+        return position
     raise InputError(f"{table.path} has no column {name!r}; its columns are {table.header}")
 
 
@@ -255,22 +198,9 @@ def _time(numbers: NumberFormat, cell: str) -> Decimal:
     try:
         return Decimal(numbers.plain(cell))
     except ValueError as problem:
-        if (seconds := _moment(cell)) is None:
+        if (seconds := iso_seconds(cell)) is None:
             hint = (
                 ", nor a time like 2026-01-31 12:00:00.25" if "not a number" in str(problem) else ""
             )
             raise ValueError(f"{problem}{hint}") from None
         return seconds
-
-
-def _moment(cell: str) -> Decimal | None:
-    """Seconds since 1970, keeping the digits past microseconds that datetime drops."""
-    text = cell.strip().replace(",", ".")
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        return None
-    rest = text.partition(".")[2]
-    digits = rest[: len(rest) - len(rest.lstrip("0123456789"))]
-    whole = moment.replace(microsecond=0, tzinfo=moment.tzinfo or UTC) - _EPOCH
-    return int(whole.total_seconds()) + Decimal(f"0.{digits}0")
