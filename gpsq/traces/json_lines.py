@@ -1,0 +1,116 @@
+"""Read the cells of a log in JSON: an object on each line, or a list of objects."""
+
+import json
+import re
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import islice
+from pathlib import Path
+from typing import Any, TextIO
+
+from ..files.records import MAX_ROW_CHARACTERS
+from ..runtime.errors import InputError
+from .cells import BLOCK_ROWS, Cells
+
+# Keys that are data themselves, such as request numbers, would take quadratic memory.
+MAX_KEYS = 5000
+# Far below the depth at which Python's recursion ends.
+MAX_DEPTH = 100
+# Numbers stay text, which keeps all their digits.
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+_LAYERS = "frame|eth|vlan|ip|ipv6|tcp|udp|sctp|_ws"
+_BETWEEN = re.compile(r"[\s,\[\]]*")
+
+
+def is_json(head: str) -> bool:
+    return re.match(r'\s*(\[\s*)?\{\s*["}]', head) is not None
+
+
+def read_json(path: Path, stream: TextIO) -> Cells:
+    cells, rows = Cells(path, named=True), _rows(path, stream)
+    while block := list(islice(rows, BLOCK_ROWS)):
+        lines, flat = zip(*block, strict=True)
+        names = dict.fromkeys(name for row in flat for name in row)
+        if len(cells.names | names) > MAX_KEYS:
+            raise InputError(f"{path} has more than {MAX_KEYS} different keys by line {lines[-1]}")
+        cells.add(lines, {name: [row.get(name, "") for row in flat] for name in names})
+    if not cells.names:
+        raise InputError(f"{path} has no arrivals")
+    return cells
+
+
+def _rows(path: Path, stream: TextIO) -> Iterator[tuple[int, dict[str, str]]]:
+    for line, value in _values(path, stream):
+        if not isinstance(value, dict):
+            raise InputError(f"{path}, line {line}: an arrival must be a JSON object, in braces")
+        if len(value) == 1 and isinstance(index := value.get("index"), dict) and "_index" in index:
+            continue  # tshark -T ek writes this line before each packet
+        source = value.get("_source", value)
+        layers = source.get("layers") if isinstance(source, dict) else None
+        row: dict[str, str] = {}
+        try:
+            _flatten(value, "", row, MAX_DEPTH)
+        except RecursionError:
+            raise InputError(f"{path}, line {line}: the JSON is nested too deeply") from None
+        yield line, _tshark_names(row) if isinstance(layers, dict) else row
+
+
+def _values(path: Path, stream: TextIO) -> Iterator[tuple[int, Any]]:
+    """Each value at the top or in a list there, with its first line. It may span lines."""
+    text, start, line, ended = "", 0, 1, False
+    while True:
+        if not ended and len(text) - start <= MAX_ROW_CHARACTERS:
+            more = stream.read(2 * MAX_ROW_CHARACTERS)
+            text, start, ended = text[start:] + more, 0, not more
+            continue
+        gap = _BETWEEN.match(text, start)
+        if gap and gap.end() > start:
+            line, start = line + _line_ends(gap[0]), gap.end()
+            continue
+        if start == len(text):
+            return
+        try:
+            value, end = _DECODER.raw_decode(text, start)
+        except json.JSONDecodeError as error:
+            raise InputError(f"{path}, line {line}: this is not valid JSON ({error.msg})") from None
+        except RecursionError:
+            raise InputError(f"{path}, line {line}: the JSON is nested too deeply") from None
+        yield line, value
+        line, start = line + text.count("\n", start, end), end
+
+
+def _line_ends(text: str) -> int:
+    return text.count("\n") or text.count("\r")
+
+
+def _flatten(value: dict[str, Any], prefix: str, row: dict[str, str], depth: int) -> None:
+    if not depth:
+        raise RecursionError
+    for key, item in value.items():
+        if type(item) is str:
+            row[prefix + key] = item
+        elif isinstance(item, dict):
+            _flatten(item, f"{prefix}{key}.", row, depth - 1)
+        elif isinstance(item, list):
+            # tshark puts each value in a list. Longer lists are written as it writes them in CSV.
+            if item and isinstance(item[0], dict):
+                _flatten(item[0], f"{prefix}{key}.", row, depth - 1)
+            else:
+                row[prefix + key] = ",".join([part for part in item if type(part) is str])
+        else:
+            row[prefix + key] = "" if item is None else str(item).lower()
+
+
+def _tshark_names(row: dict[str, str]) -> dict[str, str]:
+    return {field: cell for name, cell in row.items() if (field := _tshark_name(name))}
+
+
+@lru_cache(maxsize=MAX_KEYS)
+def _tshark_name(name: str) -> str | None:
+    """Both layers.ip.ip.src and layers.ip.ip_ip_src are ip.src, the second with an underscore.
+
+    Only the layers that sort packets are kept, as the others have keys without number.
+    """
+    name = name.partition("layers.")[2].rpartition("_tree.")[2]
+    name = re.sub(r"^(\w+)\.(?:\1_)?(?=\1[._])", "", name)
+    return name if re.fullmatch(rf"({_LAYERS})[._][\w.]+", name) else None
