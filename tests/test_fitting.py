@@ -64,6 +64,15 @@ def test_an_on_off_source_is_recovered_and_its_file_gives_the_reported_means(tmp
     assert abs(np.log(ratio)).max() < np.log(1.5)
 
 
+def test_bursts_in_the_sizes_alone_are_found():
+    even = poisson((0.3, 0.3), (1, 1), 40_000)
+    sizes = np.where(even.classes == 1, np.where(even.times % 2000 < 400, 4, 0.25), 1)
+    found = gpsq.Trace(even.times, even.classes, sizes).fit(rate=1)
+    assert found.phases[0] > 1
+    assert not found.differs
+    assert found.load == pytest.approx(0.3, rel=0.05)
+
+
 def test_a_model_cannot_have_the_short_delays_of_a_clock(tmp_path, monkeypatch):
     trace = gpsq.Trace(np.arange(2000), np.arange(2000) % 2 + 1, np.tile([1, 8], 1000))
     with pytest.warns(gpsq.AccuracyWarning, match="in the model, but .* in the replay"):

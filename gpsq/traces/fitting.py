@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..model.weights import Weights
 from ..runtime.errors import InputError, warn
 from ..runtime.results import Array
 from ..solvers.many import ManySolver, default_rtol
-from .bursts import Counts
+from .bursts import Counts, Phases
 from .matching import match, traffic_of
 from .replay import schedule_for
 from .units import parse_rate, show_time
@@ -53,6 +54,13 @@ class TraceFit:
     _verdict: str | None = field(repr=False)
 
 
+class _Attempt(NamedTuple):
+    factor: float
+    phases: list[Phases]
+    queues: Array
+    error: Array
+
+
 def fit(trace: Trace, rate: Any, weights: Any, scheduler: str, name: str) -> TraceFit:
     link, classes = parse_rate(rate), len(trace.names)
     if classes < 2:
@@ -80,21 +88,38 @@ def fit(trace: Trace, rate: Any, weights: Any, scheduler: str, name: str) -> Tra
     replayed = np.asarray(trace.replay(weights, link, scheduler).mean)
     # Little's law, from a delay in seconds to a queue.
     arrivals = counts / slots / slot
-    phases = match([Counts(positions[x], slots) for x in own], mu, schedule, replayed * arrivals)
     rtol = max(PAIR_RTOL if classes == 2 else MANY_RTOL, default_rtol(classes))
-    solved = ManySolver(traffic_of(phases, mu)).means(schedule, rtol)
-    modelled, error = solved.value / arrivals, solved.error / arrivals
+
+    def attempt(slots_of: list[Array]) -> _Attempt:
+        phases = match([Counts(x, slots) for x in slots_of], mu, schedule, replayed * arrivals)
+        value, error, _ = ManySolver(traffic_of(phases, mu)).means(schedule, rtol)
+        factor = np.maximum(value / arrivals / replayed, replayed * arrivals / value).max()
+        return _Attempt(np.nan_to_num(factor, nan=np.inf), phases, value, error)
+
+    best = attempt([positions[x] for x in own])
+    if best.factor > FACTOR and any(np.ptp(trace.sizes[x]) for x in own):
+        # The bursts may lie in the sizes, and not in the number of arrivals.
+        with suppress(InputError):
+            by_work = attempt([_by_work(positions[x], trace.sizes[x]) for x in own])
+            best = min(best, by_work, key=lambda x: x.factor)
+    phases, modelled, error = best.phases, best.queues / arrivals, best.error / arrivals
     sources = [x.stated(j) for j, x in enumerate(phases)]
     fixed = {f"mu{j + 1}": chance for j, chance in enumerate(mu.tolist())}
     model = Model(sources, fixed=fixed, name=name, classes=classes)
     words = None
-    if differs := not ((modelled <= FACTOR * replayed) & (replayed <= FACTOR * modelled)).all():
+    if differs := bool(best.factor > FACTOR):
         setting = Weights(schedule.weights, np.add(schedule.tiers, 1))
         warn(words := verdict(f"mean delays at {setting}", modelled, replayed, show_time))
     if not (error <= MANY_RTOL * modelled).all():
         warn(f"the model's means are known only to {np.max(error / modelled):.0%}")
     sizes = tuple(len(x.batches) for x in phases)
     return TraceFit(model, slot, load, sizes, modelled, error, replayed, differs, sources, words)
+
+
+def _by_work(positions: Array, sizes: Array) -> Array:
+    """The slots of as many packets of the mean size, which bring the same work as these."""
+    packets = np.round(np.cumsum(sizes) / sizes.mean()).astype(np.int64)
+    return np.repeat(positions, np.diff(packets, prepend=0))
 
 
 def _slot(counts: Array, service: Array, squares: float) -> float:
