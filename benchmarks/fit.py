@@ -13,6 +13,8 @@ import numpy as np
 import gpsq
 
 LOADS, BETAS = (0.6, 0.75, 0.85), (0.3, 0.5, 0.7)
+# Fits with real sizes take twice as long.
+SIZED_LOADS = LOADS[::2]
 BELLCORE, AZURE = "bellcore_aug89.tl.gz", ("azure_llm_code.csv.gz", "azure_llm_conv.csv.gz")
 SMALL_PACKET = 200
 
@@ -45,7 +47,7 @@ def report(name: str, trace: gpsq.Trace, load: float) -> None:
 
 def report_fluid(name: str, trace: gpsq.Trace) -> None:
     """Against fluid GPS, where no small packet waits for a large one to be sent."""
-    rates = (trace.sizes.sum() / trace.duration / load for load in LOADS)
+    rates = (trace.sizes.sum() / trace.duration / load for load in SIZED_LOADS)
     fits = (trace.fit(rate=rate, weights=BETAS[-1], scheduler="gps") for rate in rates)
     found = " ".join(f"{factor(x.model_mean, x.replay_mean):.2f}" for x in fits)
     print(f"{name}, real sizes, fluid replay, beta {BETAS[-1]}, by load: {found}")
@@ -60,7 +62,7 @@ def main() -> None:
     for name, trace in traces(folder).items():
         for load in LOADS:
             report(f"{name}, equal sizes", gpsq.Trace(trace.times, trace.classes), load)
-        for load in LOADS:
+        for load in SIZED_LOADS:
             report(f"{name}, real sizes", trace, load)
         report_fluid(name, trace)
 
