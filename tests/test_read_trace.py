@@ -105,6 +105,21 @@ def test_files_share_a_clock(link):
     assert run(f"x={link}", other) == "('x', 'b') [1, 1, 2, 1, 1] {}\n"
 
 
+def test_labels_as_other_programs_write_them(tmp_path):
+    rows = "0,Expedited Forwarding,RTP,https\n1,46.0,UDP,443\n3,Class Selector 1,TCP,80\n"
+    (log := tmp_path / "log.csv").write_text("time,dscp,Protocol,dport\n" + rows)
+
+    def read(by, values):
+        return gpsq.read_trace(log, by=by, classes={"a": values, "b": "rest"})
+
+    assert read("dscp", "EF").classes.tolist() == [1, 1, 2]
+    dissected = read("protocol", "rtp,6")
+    assert dissected.classes.tolist() == [1, 2, 1]
+    assert dissected._rules[0].field == "protocol label"  # no filter of tc can match it
+    with pytest.warns(UserWarning, match="'https' is no number"):
+        assert read("dport", 443).classes.tolist() == [2, 1, 2]
+
+
 def test_a_log_from_a_pipe():
     source, sink = os.pipe()
     os.write(sink, b"time,size,user\n0,10,b\n1,20,a\n3,30,b\n")

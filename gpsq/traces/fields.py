@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..runtime.errors import InputError, suggestion
+from ..runtime.errors import InputError, suggestion, warn
 from ..runtime.results import Array
 from .records import Column, Records, Rule
 
@@ -22,6 +22,9 @@ LARGEST |= dict.fromkeys(("port", "sport", "dport"), 65535)
 ADDRESSES = ("address", "src", "dst")
 EITHER = {"port": ("sport", "dport"), "address": ("src", "dst")}
 _NUMBER = r"0[xX][0-9a-fA-F]{1,13}|[0-9]{1,16}"
+# Wireshark's long names of DSCPs.
+_SPELLED = {"EXPEDITED FORWARDING": "EF", "ASSURED FORWARDING ": "AF", "CLASS SELECTOR ": "CS"}
+_SPELLED |= {" PHB": ""}
 _EXAMPLES = {"dscp": "46, EF or 8-15", "protocol": "udp or 17", "size": "0-200, <=200 or >200"}
 
 
@@ -55,7 +58,12 @@ def columns_of(records: Records, field: str) -> list[Column]:
 def number_of(field: str, text: str) -> int | None:
     if re.fullmatch(_NUMBER, text):
         return int(text, 16 if text[:2].lower() == "0x" else 10)
-    return NAMED.get(field, {}).get(text.upper())
+    if re.fullmatch(r"[0-9]{1,16}\.0+", text):  # as pandas writes a column with blanks
+        return int(text.partition(".")[0])
+    name = text.upper()
+    for spelled, short in _SPELLED.items():
+        name = name.replace(spelled, short)
+    return NAMED.get(field, {}).get(name)
 
 
 def select(
@@ -73,6 +81,10 @@ def select(
     dissected = field == "protocol" and any(x and number_of(field, x) is None for x in labels)
     if typed and (dissected or any(isinstance(value, str) for value in values)):
         return Rule(f"{field} label", tuple(texts)), chosen
+    if field in LARGEST.keys() - {"size"}:
+        words = [x for x in labels if x and number_of(field, x.partition(",")[0]) is None]
+        if words:
+            warn(f"the {field} {min(words)!r} is no number, and so matches none", UserWarning)
     return Rule(field, values), chosen
 
 
