@@ -107,7 +107,7 @@ def test_files_share_a_clock(link):
 
 def test_labels_as_other_programs_write_them(tmp_path):
     rows = "0,Expedited Forwarding,RTP,https\n1,46.0,UDP,443\n3,Class Selector 1,TCP,80\n"
-    (log := tmp_path / "log.csv").write_text("time,dscp,Protocol,dport\n" + rows)
+    (log := tmp_path / "log.csv").write_text("time_s,dscp,Protocol,dport\n" + rows)
 
     def read(by, values):
         return gpsq.read_trace(log, by=by, classes={"a": values, "b": "rest"})
@@ -122,7 +122,7 @@ def test_labels_as_other_programs_write_them(tmp_path):
 
 def test_a_log_from_a_pipe():
     source, sink = os.pipe()
-    os.write(sink, b"time,size,user\n0,10,b\n1,20,a\n3,30,b\n")
+    os.write(sink, b"time_s,size,user\n0,10,b\n1,20,a\n3,30,b\n")
     os.close(sink)
     with open(source):
         assert gpsq.read_trace(f"/dev/fd/{source}", by="user").classes.tolist() == [2, 1, 2]
