@@ -1,5 +1,6 @@
 """Read the cells of a log with commas, tabs or spaces between them."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import TextIO
 
 from ..files.numbers import is_plain
-from ..files.table import Table, heading_key
+from ..files.table import Table
 from ..runtime.errors import InputError, warn
 from .cells import BLOCK_ROWS, Cells
 from .dates import any_moment
@@ -45,19 +46,40 @@ def read_delimited(path: Path, stream: TextIO) -> Cells:
 
 def _find_header(rows: list[list[str]]) -> tuple[float, int]:
     score, position = find_header(rows)
+    if not score and len(rows) > 1 and len(rows[0]) > 1 and _names_time(rows[0]):
+        # Too few rows are sound to show where the data starts, and the bad ones are to be named.
+        return 1 + (len(rows[0]) == len(rows[1])), 0
     if not score:
-        score, position = find_header(rows, least=1)
-        below = rows[position + 1 : HEADER_ROWS]
-        above = any(row[0].strip()[:1].isdigit() for row in rows[: position + 1])
-        alone = not above and all(len(row) == 1 for row in below)
-        # A row such as 0,5 or 1 100 is two cells, unless the header says that there is one.
-        plain = all(any_moment(r[0]) or (is_plain(r[0].strip()) and "," not in r[0]) for r in below)
-        titled = position >= 0 and heading_key(rows[position][0]) in TIME_KEYS
-        score = _CERTAIN if score and alone and (plain or titled) else score / _CERTAIN
+        return _single_column(rows)
     # A label such as "flow" in the first row does not make it a header.
     while position >= 0 and is_data(rows[position]) and _same_shape(*rows[position:][:2]):
         position -= 1
     return score, position
+
+
+def _single_column(rows: list[list[str]]) -> tuple[float, int]:
+    score, position = find_header(rows, least=1)
+    below = rows[position + 1 : HEADER_ROWS]
+    if not score or any(row[0].strip()[:1].isdigit() for row in rows[: position + 1]):
+        return score / _CERTAIN, position
+    # A row such as 0,5 is two cells, unless the header says that there is one.
+    title = rows[position] if position >= 0 else [""]
+    titled = (
+        len(title) == 1 and _names_time(title) and not re.search(r"[\t;,| ](?![(\[])", title[0])
+    )
+    alone = all(len(row) == 1 and (titled or _is_one_time(row[0].strip())) for row in below)
+    return _CERTAIN if alone else score / _CERTAIN, position
+
+
+def _is_one_time(cell: str) -> bool:
+    if re.search(r"[\t;|]|,\S|:.* [0-9]+$", cell):
+        return False
+    found = any_moment(cell)
+    return is_plain(cell) or (found is not None and found.zone in ("", "UTC"))
+
+
+def _names_time(row: list[str]) -> bool:
+    return any(TIME_KEYS & set(words(name)) or names_gaps(name) for name in row)
 
 
 def _same_shape(row: list[str], below: list[str] | None = None) -> bool:
@@ -79,9 +101,8 @@ def _header(table: Table) -> list[str]:
     if header and header[0][:1] in ("#", "%"):
         first = header[0].lstrip("#% ")
         header = header[1:] if table.delimiter == " " and not first else [first, *header[1:]]
-    timed = any(TIME_KEYS & set(words(name)) or names_gaps(name) for name in header)
     fits = len(header) in (_width(table.sample, table.delimiter), len(_used(table.sample[0])))
-    return header if timed or fits else []
+    return header if fits or _names_time(header) else []
 
 
 def _names(header: list[str]) -> list[str]:
@@ -101,7 +122,7 @@ def _check_preamble(table: Table, header: list[str], sample: list[list[str]]) ->
         shared = any((i, cell.strip()) in values for i, cell in enumerate(row))
         numeric = any(map(is_value, row)) and is_value(row[0]) == is_value(sample[0][0])
         repeated = header and any(_used(other) == _used(row) for other in sample)
-        if (shared and not repeated) or numeric or (not header and row[0].strip()[:1].isdigit()):
+        if (shared and not repeated) or numeric or row[0].strip()[:1].isdigit():
             warn(
                 f"{table.path}, line {line} was taken for a title or header. If it is an arrival, "
                 "mend it",
