@@ -3,24 +3,39 @@
 import math
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..files.numbers import NumberFormat, looks_numeric
-from ..files.table import Table, heading_key
-from ..model.counts import MAX_COUNT, counts_from_slots
-from ..runtime.errors import InputError
+from ..files.table import SAMPLE_ROWS, Table, heading_key
+from ..model.counts import MAX_COUNT, MAX_SLOTS, counts_from_slots
+from ..runtime.errors import InputError, warn
 from ..runtime.results import Array
+from .clock import EPOCH_SECONDS, like_gaps
 from .dates import iso_seconds
-from .headings import CLASS_KEYS, SLOT_KEYS, TIME_KEYS, find_header, position_of
+from .headings import (
+    CLASS_KEYS,
+    SLOT_KEYS,
+    TIME_KEYS,
+    find_header,
+    names_gaps,
+    names_size,
+    position_of,
+    words,
+)
+from .json_lines import is_json
 
 # Slot numbers, and their differences, must fit in 64 bits.
 MAX_POSITION = 2**62
+# Times may come in any order, and so few of them say too little to doubt that.
+FEW_TIMES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +53,11 @@ def read_trace(
     decimal: str | None = None,
 ) -> Trace:
     """With a ``slot`` length the two columns are the time and the class; without, two counts."""
-    with Table(path, encoding, find_header) as table:
+    if slot is not None and not 0 < slot < math.inf:
+        raise InputError(f"the slot length must be positive, not {slot}")
+    with _pointing_to_rate(), Table(path, encoding, find_header) as table:
+        if is_json(",".join(next(chain(table.skipped(), table.rows()))[1])):
+            raise InputError(f"{path} holds JSON, and not a table")
         if not table.score:
             raise InputError(f"{path} has no rows of two or more columns with a number or a time")
         if not table.sample:
@@ -49,9 +68,19 @@ def read_trace(
         named = [_column(table, name) for name in columns] if columns else None
         if slot is None:
             return _counts(table, keys, named, decimal)
-        if not 0 < slot < math.inf:
-            raise InputError(f"the slot length must be positive, not {slot}")
         return _arrivals(table, named or _arrival_columns(table, keys), slot, classes, decimal)
+
+
+@contextmanager
+def _pointing_to_rate() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if isinstance(error.__cause__, OSError):
+            raise
+        raise InputError(
+            f"{error}. For a capture, or a log with one arrival in each row, give the link's --rate"
+        ) from None
 
 
 def _column(table: Table, name: str) -> int:
@@ -102,6 +131,12 @@ def _counts(table: Table, keys: list[str], named: list[int] | None, decimal: str
     ]
     if not named and all(len(found) == 1 for found in numbered):
         chosen = [found[0] for found in numbered]
+    for name in [] if named else [_name(table, i) for i in chosen]:
+        if names_size(name) or names_gaps(name) or words(name)[1:] == ["tokens"]:
+            raise InputError(
+                f"{table.path}: {name} does not look like a count of arrivals. If it is one, name "
+                "the two counts with --columns"
+            )
     if len(chosen) != 2:
         raise InputError(
             f"{table.path}: cannot tell which two columns hold the counts; name them with "
@@ -161,9 +196,15 @@ def _arrivals(
 ) -> Trace:
     numbers, length = table.number_format(chosen[:1], decimal), Decimal(repr(slot))
     labels = [_label(name) for name in classes or ()]
+    if names_gaps(clock := _name(table, chosen[0])):
+        raise InputError(f"{table.path}: {clock} holds the gaps between arrivals, and not times")
+    first: list[Decimal] = []
 
     def slot_of(cell: str) -> int:
-        if abs(position := _time(numbers, cell) / length) >= MAX_POSITION:
+        now = _time(numbers, cell)
+        if len(first) < SAMPLE_ROWS:
+            first.append(now)
+        if abs(position := now / length) >= MAX_POSITION:
             raise ValueError(f"is {cell.strip()[:40]}, too large for slots of {slot:g}")
         return math.floor(position)
 
@@ -182,10 +223,37 @@ def _arrivals(
     slots, index = np.fromiter(_cells(table, readers), dtype=(np.int64, 2)).T
     if len(set(labels)) != 2:
         raise InputError(f"{table.path} has only the class {labels[0]!r}: name both with --classes")
+    _check_clock(f"{table.path}: {clock}", first, length)
+    if (span := int(slots.max()) - int(slots.min()) + 1) > MAX_SLOTS:
+        raise InputError(
+            f"{table.path} spans {span} slots, past the limit of {MAX_SLOTS}. If {clock} is not in "
+            "seconds, give --slot in its time unit, or name the unit with --time-unit and --rate"
+        )
     order = (
         labels if classes else sorted(labels, key=lambda x: (len(x) if x.isdecimal() else 99, x))
     )
     return Trace(counts_from_slots(slots, index == labels.index(order[1])), tuple(order))
+
+
+def _check_clock(where: str, times: list[Decimal], slot: Decimal) -> None:
+    low, distinct = min(times), len(set(times))
+    tick = Decimal(10) ** min(0, *(int(time.normalize().as_tuple().exponent) for time in times))
+    if tick > slot and distinct < len(times):
+        cause = (
+            f"{where} has a clock that is coarser than the slot: it ticks every {tick:f}, so all "
+            f"arrivals of a tick fall in one slot of {slot:f}. Use a finer clock or a longer slot"
+        )
+        # With two arrivals or more to a tick, the bursts are mostly the clock's.
+        if 2 * distinct <= len(times):
+            raise InputError(cause)
+        warn(cause, UserWarning)
+    offsets = np.array([float(time - low) for time in times])
+    if low < EPOCH_SECONDS[0] and distinct > FEW_TIMES and like_gaps(offsets, float(low)):
+        warn(
+            f"{where} does not rise. It was read as times in any order; if it holds the gaps "
+            "between arrivals, give --gaps and --rate",
+            UserWarning,
+        )
 
 
 def _label(cell: str) -> str:
