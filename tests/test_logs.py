@@ -108,6 +108,7 @@ def test_tsharks_json(save):
         ("Jan 17, 2024 13:15:08.5 UTC,6\nJan 17, 2024 13:15:09.5 UTC,17\n", {}, [0, 1], None),
         ("Time (s),Size (B)\n1,500\n2,600\n", {}, [0, 1], [500, 600]),
         ("time\n0,5\n0,75\n", {}, [0, 0.25], None),
+        ("time,c\n45364.25,a\n45364.5,b\n", {"time_unit": "days"}, [0, 21600], None),
         ("0.5\n0.75\n", {}, [0, 0.25], None),
         ("ts,c\n1700000000001,a\n1700000000003,a\n", {}, [0, 0.002], None),
         ("ts,c\n1700000000000000001,a\n1700000000000000003,a\n", {}, [0, 2e-9], None),
@@ -165,7 +166,9 @@ def test_a_coarse_clock_is_reported(save):
         (JSON + '{"timestamp": 7\n', "line 3.*JSON"),
         (JSON + '{"n": 7}\n', "line 3: timestamp is empty"),
         ('{"a":' * 5000, "nested too deeply"),
-        ("time,size\n", "no rows"),
+        ("time,size\n", "no rows below its header"),
+        ("# a log\n" + JSON, "line 1.*not valid JSON"),
+        ("time,c\n45364.25,a\n45364.5,b\n", "spreadsheet's dates.*--time-unit"),
     ],
     ids=lambda value: value[:30],
 )

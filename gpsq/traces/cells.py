@@ -1,5 +1,6 @@
 """The cells of a log, kept by column."""
 
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -71,7 +72,11 @@ class Cells:
             np.array([seen.setdefault(cell, len(seen)) for cell in cells], np.int32)
             for _, cells in self.blocks(name)
         ]
-        return relabelled(Column(np.concatenate(codes), list(seen)), str.strip)
+        return relabelled(Column(np.concatenate(codes), list(seen)), _tidy)
+
+
+def _tidy(label: str) -> str:
+    return unicodedata.normalize("NFC", label.strip())
 
 
 def relabelled(column: Column, change: Callable[[str], str]) -> Column:

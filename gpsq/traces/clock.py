@@ -21,6 +21,8 @@ DECIMALS = 18
 ONE = 10**DECIMALS
 # Numbers that are dates from 2000 to 2039 in some unit are taken to count from 1970 in it.
 EPOCH_SECONDS = (946_684_800, 2_208_988_800)
+# The same years as a spreadsheet counts them.
+SERIAL_DAYS = (36_526, 51_136)
 # Gaps fall about as often as they rise, and have no trend. Times that are a little out of order do.
 GAP_TURNS, GAP_TREND = 0.2, 0.9
 # Whole numbers that would be this many seconds apart on average are hardly seconds.
@@ -50,7 +52,7 @@ def read_clock(
 ) -> Clock:
     if unit is not None:
         if str(unit).strip().casefold() not in TIME_UNITS:
-            raise InputError(f"the time unit must be ns, us, ms, s, min or h, not {unit!r}")
+            raise InputError(f"the time unit must be ns, us, ms, s, min, h or days, not {unit!r}")
         unit = TIME_UNITS[unit.strip().casefold()]
     sample, where = cells.sample(name), f"{cells.path}: {cells.title(name)}"
     summed = names_gaps(name) if gaps is None else gaps
@@ -68,9 +70,14 @@ def read_clock(
             f"{where} does not rise, so it looks like the gaps between arrivals. Give gaps=True "
             "(--gaps) if it is, or gaps=False (--no-gaps) if it holds times in any order"
         )
+    if unit is None and not summed and SERIAL_DAYS[0] * ONE <= low <= high < SERIAL_DAYS[1] * ONE:
+        raise InputError(
+            f"{where} holds numbers such as {sample[0]}, which may be a spreadsheet's dates. Give "
+            f"'days' if they are, or else another {_UNIT_OPTION}"
+        )
     if unit is None:
         _question_seconds(where, offsets, whole=step % ONE == 0 and not _decimals(sample))
-    nanoseconds = round(SECONDS[unit or "s"] * 1e9)
+    nanoseconds = round((SECONDS | {"days": DAY})[unit or "s"] * 1e9)
     times = offsets / (1e9 / nanoseconds) if nanoseconds < 1e9 else offsets * (nanoseconds / 1e9)
     tick = _tick(offsets, step, sample, nanoseconds, dated=bool(first))
     return Clock(times, low * nanoseconds // ONE, tick)

@@ -46,9 +46,9 @@ def read_delimited(path: Path, stream: TextIO) -> Cells:
 
 def _find_header(rows: list[list[str]]) -> tuple[float, int]:
     score, position = find_header(rows)
-    if not score and len(rows) > 1 and len(rows[0]) > 1 and _names_time(rows[0]):
+    if not score and len(rows[0]) > 1 and _names_time(rows[0]):
         # Too few rows are sound to show where the data starts, and the bad ones are to be named.
-        return 1 + (len(rows[0]) == len(rows[1])), 0
+        return 1 + (len(rows[0]) == len(rows[:2][-1])), 0
     if not score:
         return _single_column(rows)
     # A label such as "flow" in the first row does not make it a header.

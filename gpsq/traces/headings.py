@@ -32,6 +32,7 @@ _UNIT_WORDS = {
     "s": "s sec secs second seconds",
     "min": "min minute minutes",
     "h": "h hour hours",
+    "days": "days",
 }
 TIME_UNITS = {word: unit for unit, spelled in _UNIT_WORDS.items() for word in spelled.split()}
 _GAP = re.compile(

@@ -23,7 +23,8 @@ _BETWEEN = re.compile(r"[\s,\[\]]*")
 
 
 def is_json(head: str) -> bool:
-    return re.match(r'\s*(\[\s*)?\{\s*["}]', head) is not None
+    """Also below a comment, which is then refused with the right cause."""
+    return re.match(r'(\s*(#|//|```).*\n)?\s*(\[\s*)?\{\s*["}]', head) is not None
 
 
 def read_json(path: Path, stream: TextIO) -> Cells:
