@@ -25,7 +25,7 @@ from gpsq.traces.records import Rule
 
 # Slow, so that a late timer is a small part of a packet's time.
 RATE, LOAD, SECONDS, LARGEST = 250_000, 0.9, 8, 1514
-TOLERANCE = 0.15
+TOLERANCE, SEED = 0.15, 1
 NAMES = ("voice", "video", "data")
 RULES = (Rule("dscp", ((46, 46),)), Rule("dport", ((5000, 5010),)), Rule("dscp", None))
 SETTINGS = (
@@ -159,7 +159,7 @@ def filters_agree() -> bool:
 
 def traffic() -> tuple[np.ndarray, np.ndarray, list[Packet]]:
     """Voice at random, and video and data in bursts, half of it IPv6."""
-    rng, rows = np.random.default_rng(1), []
+    rng, rows = np.random.default_rng(SEED), []
     kinds = (0.1, 1, 200, 200), (0.4, 8, 600, 1200), (0.5, 6, 100, LARGEST)
     for j, (share, burst, least, most) in enumerate(kinds):
         bursts = round(share * LOAD * RATE * SECONDS / (burst * (least + most) / 2))

@@ -58,12 +58,12 @@ def test_tiers_and_extreme_quanta_twice_over(kernel, rate):
     lines = lines_for(RULES[:3], rate=rate, weights=weights, quanta=[3000, 0, 1e12])
     shown = kernel(*lines, *lines, "tc -d class show dev near")
     found = sorted(re.findall(r"htb 1:(\d+) .* prio (\d) quantum (\d+)", shown))
-    quanta = 2250, 1514, 2**30, 1514
+    quanta = 2000, 1514, 2**30, 1514
     assert found == [(str(11 + j), str(j), str(size)) for j, size in enumerate(quanta)]
 
 
 def test_quanta_keep_their_ratios_and_hold_a_packet():
-    for largest, expected in ([200, 1500], [1125, 3375]), ([1400, 1500], [1400, 4200]):
+    for largest, expected in ([200, 1500], [1000, 3000]), ([1400, 1500], [1400, 4200]):
         lines = commands("near", 1e6, "ab", RULES[-2:], gpsq.Weights([1, 3]), [1500, 4500], largest)
         assert [int(line.split()[-1]) for line in lines if "rate 8bit" in line] == expected
 

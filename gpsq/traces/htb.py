@@ -19,7 +19,7 @@ FIRST_MINOR = 11  # of the leaves 1:11, 1:12, ... under the link, 1:1
 LARGEST_QUANTUM = 2**30
 # HTB ends a turn after the packet that overdraws it, and deficit round robin before, so at equal
 # quanta a light class waits up to 30% longer. Quanta of this share bring the two closest.
-SHORTER_TURNS = 0.75
+SHORTER_TURNS = 2 / 3
 # The link makes up for a timer that is this late. No packet leaves earlier than this, either.
 BURST_SECONDS = 200e-6
 # A queue without a limit of its own holds the larger of these, as the replay drops nothing.
@@ -54,8 +54,8 @@ def commands(
     roomy = max(rate * QUEUE_SECONDS, QUEUE_PACKETS * packet)
     limits = [roomy] * len(names) if buffers is None else list(buffers)
     priorities = _priorities(weights)
+    minors = _minors(np.asarray(quanta) / largest, priorities)
     quanta = _quanta(np.asarray(quanta, float), largest, np.array(priorities))
-    minors = _minors(quanta / largest, priorities)
     rest = next((j for j, rule in enumerate(rules or ()) if rule.values is None), len(names))
 
     def leaf(j: int, priority: int, quantum: float, limit: float) -> list[str]:
@@ -106,7 +106,7 @@ def _minors(turns: Array, priorities: list[int]) -> list[int]:
     After a turn that nobody waited for, HTB starts again at the lowest number. That costs the
     others least if it is the class with the most packets a turn, whose turns seldom run out.
     """
-    ranks = np.argsort(np.lexsort((-turns, priorities)))
+    ranks = np.argsort(np.lexsort((-turns, np.array(priorities))))
     return [FIRST_MINOR + rank for rank in (*ranks.tolist(), len(ranks))]
 
 
