@@ -11,6 +11,7 @@ NAMES = (
     "delays",
     "classes",
     "class_weights",
+    "replay",
     "htb",
     "captures",
     "tools",

@@ -61,7 +61,7 @@ def replay(
     picture: Path | None,
     **values: Any,
 ) -> None:
-    """Delays, backlog and loss of a capture or a log, under given weights.
+    """Delays, backlog and loss of a capture or a log.
 
     The weights are in the order of the classes, and equal by default.
 
