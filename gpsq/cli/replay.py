@@ -171,7 +171,7 @@ def _buffer(words: Sequence[str], trace: Trace) -> dict[str, str | None]:
     pairs = [word.rpartition("=")[::2] for word in words]
     if len(sizes := dict(pairs)) < len(pairs):
         raise InputError("--buffer is given twice: name each class, as in --buffer voice=8kB")
-    return dict.fromkeys(trace.names, sizes.pop("", None)) | sizes
+    return {**dict.fromkeys(trace.names, sizes.pop("", None)), **sizes}
 
 
 def _commands(device: str, trace: Trace, found: Tuning) -> list[str]:
