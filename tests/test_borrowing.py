@@ -118,4 +118,4 @@ def test_the_series_is_built_when_the_tolerance_is_missed(tmp_path):
         return system.order
 
     with warnings.catch_warnings(action="ignore"):
-        assert answer(str(path), [], question) == 8
+        assert answer(str(path), [], None, question) == 8

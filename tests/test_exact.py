@@ -1,5 +1,6 @@
 import _thread
 import re
+import signal
 import tracemalloc
 
 import numpy as np
@@ -213,7 +214,10 @@ def test_rows_that_repeat_a_system_share_their_solves(monkeypatch):
     np.testing.assert_array_equal(rows.value, np.tile(once.value, 50))
 
 
-def test_an_interrupt_stops_every_thread(monkeypatch):
+def test_an_interrupt_stops_every_thread(monkeypatch, request):
+    # A shell's background job ignores the signal, and then no interrupt would arrive.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     calls, solve_many = [], _exact.solve_many
 
     def interrupted(*arguments):
