@@ -8,6 +8,8 @@ LOWEST := build/lowest
 PARALLEL := -n auto --maxprocesses 4 --dist loadfile
 QUICK_TESTS := tests/test_dependencies.py tests/test_cli.py tests/test_model.py tests/test_pade.py
 EXTENSIONS := $(shell find gpsq -name '*.pyx' -o -name '*.pxd' -o -name '*.h') gpsq/toolchain/flags.py setup.py
+HAND_WRITTEN := $(filter-out gpsq/generated/%,$(filter %.pyx,$(EXTENSIONS)))
+PYTHON_HEADERS := import sysconfig; print(sysconfig.get_path('include'))
 
 .PHONY: setup tools demo test test-install test-lowest test-lowest-quick lint generated benchmarks figures clean
 
@@ -64,8 +66,16 @@ test-lowest: $(LOWEST)/installed
 	cd $(LOWEST)/tree && PYTHONPATH="$$PWD" ../venv/bin/python -m pytest $(PARALLEL)
 
 # With the extensions of `make setup`. The lowest Cython still compiles the models that tests build.
+# Of the hand-written extensions, it only checks that their C is valid.
 test-lowest-quick: setup $(LOWEST)/installed
+	@$(MAKE) --no-print-directory --silent -j2 $(HAND_WRITTEN:%.pyx=$(LOWEST)/c/%.checked)
 	PYTHONPATH="$$PWD" $(LOWEST)/venv/bin/python -m pytest $(PARALLEL) $(QUICK_TESTS)
+
+$(LOWEST)/c/%.checked: %.pyx $(EXTENSIONS) $(LOWEST)/installed
+	mkdir -p $(@D)
+	$(LOWEST)/venv/bin/cython $< -o $(@:.checked=.c)
+	$(CC) -fsyntax-only -Igpsq/native -I"$$($(BIN)/python -c "$(PYTHON_HEADERS)")" $(@:.checked=.c)
+	touch $@
 
 lint: tools
 	$(BIN)/ruff check .

@@ -208,7 +208,7 @@ cdef class Solution:
 
     cdef gpsq_fit fit
     cdef gpsq_room room
-    cdef readonly Problem case
+    cdef readonly Problem case "posed"  # Cython 3.0 would use the keyword as its name in C
 
     def __cinit__(self):
         self.room = empty_room()
