@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...runtime.results import Array
+from ._small import basis_functions
 
 # Poles farther from 1 than this do no more than the polynomial does.
 FARTHEST = 3.0
@@ -12,8 +13,6 @@ FARTHEST = 3.0
 OVERSAMPLING = 1.4
 # One function in this many is left out of the coarser basis.
 SPARED = 5
-# Eigenvectors serve where they magnify rounding by less than this for each phase.
-WELL_CONDITIONED = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,25 +60,4 @@ class Basis:
 
     def at_matrices(self, w: Array) -> Array:
         """The functions at the matrices I + w, as [matrix, function, row, column]."""
-        count, m, _ = w.shape
-        found = np.empty((count, self.gaps.size, m, m), complex)
-        values, vectors = np.linalg.eig(w)
-        # The vectors have length 1, so the least singular value tells the condition.
-        easy = np.linalg.svd(vectors, compute_uv=False)[:, -1] * WELL_CONDITIONED * m > 1
-        if easy.any():
-            scalars = self.at(values[easy].ravel()).reshape(-1, m, self.gaps.size).swapaxes(1, 2)
-            left, right = vectors[easy].swapaxes(1, 2), np.linalg.inv(vectors[easy])
-            projections = (left[..., None] * right[:, :, None]).reshape(-1, m, m * m)
-            found[easy] = (scalars @ projections).reshape(-1, self.gaps.size, m, m)
-        if not easy.all():
-            found[~easy] = self._by_products(w[~easy])
-        return found
-
-    def _by_products(self, w: Array) -> Array:
-        eye = np.eye(w.shape[-1])
-        found, product = [], w + eye
-        for gap in self.gaps:
-            found.append(product if gap == 1 else np.linalg.solve(eye - (1 / gap - 1) * w, product))
-            # On the same side as the inverse, or rounding that does not commute with w would grow.
-            product = (w / gap + eye) @ found[-1]
-        return np.stack(found, axis=1)
+        return basis_functions(self.gaps, np.ascontiguousarray(w, complex))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import zgees
 
 from ...runtime.results import Array
+from ._small import newton_step
 
 # Near a double root a step only halves the error, and a double has 53 halvings.
 MAX_STEPS = 70
@@ -16,7 +17,7 @@ SETTLED = 1e-18
 # Steps below this that have stopped shrinking are rounding.
 NOISE = 1e-11
 # Up to here one system in all of G's entries is quicker than a Schur form.
-FEW_PHASES = 4
+FEW_PHASES = 6
 
 
 def transitions(generator: Array, discrete: bool) -> Array:
@@ -46,27 +47,31 @@ def passage(
 
 def _newton(at_one: Array, slope: Array) -> Array:
     """Solves at_one + Σ slope[:, k]·G^k·W = 0. From G = 0 it finds the root in the unit disc."""
-    nodes, terms, m, _ = slope.shape
-    higher = slope.copy()
-    higher[:, :-1] -= slope[:, 1:]
-    slope = slope.transpose(0, 2, 1, 3).reshape(nodes, m, terms * m)
-    eye = np.eye(m)
-    found = np.zeros_like(at_one) - eye
+    nodes, m, _ = at_one.shape
+    real = not (np.iscomplexobj(at_one) or np.iscomplexobj(slope))
+    at_one, slope = (np.ascontiguousarray(x, complex) for x in (at_one, slope))
+    improve = newton_step if m <= FEW_PHASES else _large_step
+    found = np.zeros_like(at_one) - np.eye(m)
     active, before = np.arange(nodes), np.zeros(nodes)
     for _ in range(MAX_STEPS):
-        w = found[active]
-        powers, left = _powers_and_sums(w + eye, higher)
-        residual = at_one + slope @ powers.reshape(len(w), -1, m) @ w
-        step = _step(left, powers, -residual)
-        found[active] = w + step
-        size = np.abs(step).max(axis=(1, 2))
-        going = (size**3 > SETTLED * before**2) & ~((size < NOISE) & (size > 0.9 * before))
-        if not going.any():
+        size = improve(at_one, slope, found, active)
+        going = (size**3 > SETTLED * before**2) & ((size >= NOISE) | (size <= 0.9 * before))
+        active, before = active[going], size[going]
+        if not active.size:
             break
-        if not going.all():
-            active, at_one, slope, higher = (x[going] for x in (active, at_one, slope, higher))
-        before = size[going]
-    return found
+    return found.real if real else found
+
+
+def _large_step(at_one: Array, slope: Array, found: Array, active: Array) -> Array:
+    """What ``newton_step`` does, by a few large products."""
+    w, slope, m = found[active], slope[active], found.shape[-1]
+    higher = slope.copy()
+    higher[:, :-1] -= slope[:, 1:]
+    powers, left = _powers_and_sums(w + np.eye(m), higher)
+    wide = slope.transpose(0, 2, 1, 3).reshape(len(w), m, -1)
+    step = _sylvester(left, powers, at_one[active] + wide @ powers.reshape(len(w), -1, m) @ w)
+    found[active] = w - step
+    return np.asarray(np.abs(step).max(axis=(1, 2)))
 
 
 def _powers_and_sums(g: Array, coefficients: Array) -> tuple[Array, Array]:
@@ -83,15 +88,10 @@ def _powers_and_sums(g: Array, coefficients: Array) -> tuple[Array, Array]:
     return powers.reshape(coefficients.shape), sums.reshape(coefficients.shape)
 
 
-def _step(left: Array, powers: Array, target: Array) -> Array:
+def _sylvester(left: Array, powers: Array, target: Array) -> Array:
     """The E with Σ left[:, k]·E·powers[:, k] = target."""
     nodes, terms, m, _ = left.shape
     flat = left.reshape(nodes, terms, m * m)
-    if m <= FEW_PHASES:
-        system = flat.swapaxes(1, 2) @ powers.reshape(flat.shape)
-        system = system.reshape(nodes, m, m, m, m).transpose(0, 1, 4, 2, 3)
-        step = np.linalg.solve(system.reshape(nodes, m * m, -1), target.reshape(nodes, -1, 1))
-        return step.reshape(target.shape)
     # A Schur form needs no eigenvectors, so repeated roots and singular chains do no harm.
     turn = np.array([zgees(lambda _: None, g)[3] for g in powers[:, 1]])
     back = turn.conj().swapaxes(1, 2)
@@ -102,5 +102,4 @@ def _step(left: Array, powers: Array, target: Array) -> Array:
     for j in range(m):
         known = wide @ (upper[:, :, :j, j] @ columns[:, :j]).reshape(nodes, -1, 1)
         columns[:, j] = np.linalg.solve(systems[:, j], columns[:, j, :, None] - known)[..., 0]
-    step = columns.swapaxes(1, 2) @ back
-    return np.asarray(step if np.iscomplexobj(target) else step.real)
+    return np.asarray(columns.swapaxes(1, 2) @ back)
