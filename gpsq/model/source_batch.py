@@ -44,7 +44,7 @@ class Part(NamedTuple):
 
 class SourceBatch(Batch):
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_laws": {}}
+        return self.__dict__ | {"_laws": {}, "_latest": {}}
 
     def traffic(self, index: int) -> Traffic:
         parts = self._parts_of(index)
@@ -62,6 +62,7 @@ class SourceBatch(Batch):
 
     def _screen(self) -> None:
         self._laws: dict[Any, LawPgf] = {}
+        self._latest: dict[int, list[Part]] = {}
         self.doubt = None
         self.status[:], self.rates[:] = Status.OK, np.nan
         with progress("gpsq: checking the parameters", self.size, "sets") as advance:
@@ -103,7 +104,11 @@ class SourceBatch(Batch):
     def _parts_of(self, index: int) -> list[Part]:
         if len(self._laws) > REMEMBERED_LAWS:
             self._laws = {}
-        return self._parts(index)
+        # A single set is checked and then solved, and so asked for twice in a row.
+        if (parts := self._latest.get(index)) is None:
+            parts = self._parts(index)
+            self._latest = {index: parts}
+        return parts
 
     def _parts(self, index: int) -> list[Part]:
         layout, params = self.kernel.layout, self.params[:, index]

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -110,5 +110,6 @@ class Pgf(ABC):
             size *= 4 if size >= LONG_SERIES else 2
 
 
+@lru_cache(8)
 def _circle(size: int) -> Array:
     return np.expm1(2j * np.pi * np.fft.fftfreq(size))

@@ -46,7 +46,7 @@ class Law:
     @cached_property
     def rates(self) -> Array:
         """The mean arrivals of each of its classes."""
-        rows = (np.moveaxis(self.masses, i, 0) for i in range(self.masses.ndim))
+        rows = (self.masses.swapaxes(i, 0) for i in range(self.masses.ndim))
         return np.array([np.arange(len(x)) @ x.reshape(len(x), -1).sum(axis=1) for x in rows])
 
 
