@@ -6,6 +6,7 @@ phi_k(z) = c_k/(1 - a_k z) · prod_{j<k} (z - a_j)/(1 - a_j z). They are stated 
 """
 
 from functools import cached_property
+from itertools import pairwise
 from math import isqrt
 
 import numpy as np
@@ -44,6 +45,10 @@ class Basis:
         inside[-self.matched :] += np.outer(self._stand_in(), shift[-1])
         # z - 1. It is lower triangular but for the last ``matched`` rows.
         self.arrival = inside
+        self.forget()
+
+    def forget(self) -> None:
+        """Free the powers of z that ``polynomial`` has cached."""
         self._powers = np.eye(self.size)[None]
 
     @cached_property
@@ -82,14 +87,17 @@ class Basis:
 
     def _stand_in(self) -> Array:
         """The combination of the last functions that matches the product of all factors at 1."""
-        series, product = [], np.eye(self.matched)[0]
-        unit = self.gaps[-1]
-        for gap, c in zip(self.gaps[-self.matched :], self.c[-self.matched :], strict=True):
-            pole = ((1 - gap) * unit / gap) ** np.arange(self.matched) / gap
-            product = np.convolve(product, pole)[: self.matched]
-            series.append(c * product)
-            product = np.convolve(product, [gap, unit])[: self.matched]
-        return np.linalg.solve(np.transpose(series), product)
+        gaps = self.gaps[-self.matched :].tolist()
+        # Taylor coefficients in (z - 1)/gaps[-1]. They are so few that plain floats are quicker.
+        series, product = [], [1.0] + [0.0] * (self.matched - 1)
+        for gap in gaps:
+            ratio = (1 - gap) * gaps[-1] / gap
+            divided = [0.0]
+            for term in product:
+                divided.append(term / gap + ratio * divided[-1])
+            series.append(divided[1:])
+            product = [gaps[-1] * before + gap * term for before, term in pairwise(divided)]
+        return np.linalg.solve(np.transpose(series) * self.c[-self.matched :], product)
 
     def polynomial(self, coefficients: Array) -> Array:
         """The matrix that multiplies by a polynomial in z, by Paterson and Stockmeyer's rule."""

@@ -8,6 +8,7 @@ Operators are *changes*: a generator, or a slot's matrix less the identity.
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce
 from math import prod
+from operator import iadd
 
 import numpy as np
 
@@ -46,6 +47,13 @@ class Chain:
         self.homes = homes(traffic)
         self.shape = shape_of(traffic, [basis.size for basis in self.bases])
 
+    def forget(self) -> None:
+        """Free the large arrays that solving has cached."""
+        for name in ("arrivals", "_service_rates"):
+            vars(self).pop(name, None)
+        for basis in self.bases:
+            basis.forget()
+
     @cached_property
     def arrivals(self) -> list[Terms]:
         """Each source's change. In discrete time they act one after the other."""
@@ -74,18 +82,22 @@ class Chain:
 
     def served(self, x: Array) -> Array:
         """The change that service makes."""
-        total = np.zeros_like(x)
-        for j, basis in enumerate(self.bases):
-            total += along(basis.departure, self._service_rates[j] * x, 2 * j)
-        return total
+        pairs = enumerate(zip(self.bases, self._service_rates, strict=True))
+        return reduce(iadd, (along(basis.departure, rate * x, 2 * j) for j, (basis, rate) in pairs))
 
     def weights(self, dims: Sequence[int] | None = None, length_of: int | None = None) -> Array:
         """The flat weights that give the mass on ``dims``, or the mean of queue ``length_of``."""
-        vectors = [np.ones(size) for size in self.shape]
-        for j, basis in enumerate(self.bases):
-            vectors[2 * j] = basis.length if j == length_of else basis.mass
-        chosen = vectors if dims is None else [vectors[dim] for dim in dims]
-        return reduce(np.multiply.outer, chosen, np.ones(1)).ravel()
+        found = np.ones(1)
+        for dim in range(len(self.shape)) if dims is None else dims:
+            queue, phases = divmod(dim, 2)
+            if phases or queue == len(self.bases):
+                found = found.repeat(self.shape[dim])
+            else:
+                basis = self.bases[queue]
+                found = (
+                    found[:, None] * (basis.length if queue == length_of else basis.mass)
+                ).ravel()
+        return found
 
     def service_beside(self, queue: int, busy: bool, dims: Sequence[int]) -> tuple[Array, Array]:
         """On ``dims``, which leave ``queue`` out: its rate, and the others' change by service."""

@@ -127,6 +127,7 @@ class Ladder:
         self._schedule: Schedule | None = None
         self._scales: list[Scale] = []
         self._rungs: dict[int, Rung] = {}
+        self._known_gaps: dict[int, list[Array]] = {}
 
     def use(self, schedule: Schedule) -> None:
         if schedule == self._schedule:
@@ -134,7 +135,7 @@ class Ladder:
         self._schedule, new = schedule, scales(self._traffic, schedule, fine=True)
         moved = [x.distance / y.distance for x, y in zip(new, self._scales, strict=False)]
         if not moved or max(*moved, 1 / min(moved)) > SAME_SCALE:
-            self._scales, self._rungs = new, {}
+            self._scales, self._rungs, self._known_gaps = new, {}, {}
 
     def longest(self, chance: float) -> int:
         """A length that no queue passes with more than about this chance."""
@@ -202,7 +203,9 @@ class Ladder:
         return best
 
     def _gaps(self, rung: int) -> list[Array]:
-        return [scale.sparing_gaps(COUNTS[rung]) for scale in self._scales]
+        if rung not in self._known_gaps:
+            self._known_gaps[rung] = [scale.sparing_gaps(COUNTS[rung]) for scale in self._scales]
+        return self._known_gaps[rung]
 
     def _shape(self, rung: int) -> tuple[int, ...]:
         return shape_of(self._traffic, [len(gaps) for gaps in self._gaps(rung)])
@@ -230,8 +233,7 @@ class Ladder:
         tensor, residual = iterate(chain, tolerance, MOST_STEPS, pulse, start)
         if not residual <= 2 * tolerance and self._can_eliminate(chain.shape):
             tensor, residual = eliminate(chain, pulse), 0.0
-        # A new chain holds none of the large arrays that solving has cached.
-        chain = Chain(self._traffic, self._schedule, self._gaps(index), self._matched)
+        chain.forget()
         self._rungs[index] = Rung(chain, tensor, residual)
         return self._rungs[index]
 
