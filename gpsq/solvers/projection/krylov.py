@@ -1,8 +1,10 @@
 """GMRES. scipy's orthogonalises one vector at a time, which costs more than all the rest here."""
 
 from collections.abc import Callable
+from math import sqrt
 
 import numpy as np
+from scipy.linalg.lapack import dgels
 
 from ...runtime.results import Array
 
@@ -44,19 +46,21 @@ def _cycle(operator: Callable[[Array], Array], vectors: Array, share: float) -> 
     for k in range(1, len(vectors)):
         new, column = operator(vectors[k - 1]), hessenberg[: k + 1, k - 1]
         for _ in range(2):
-            parts = vectors[:k] @ new
-            new -= parts @ vectors[:k]
+            parts = vectors[:k].dot(new)
+            new -= parts.dot(vectors[:k])
             column[:k] += parts
-            column[k] = np.sqrt(new @ new)
-            if column[k] ** 2 > CANCELLED**2 * (parts @ parts):
+            column[k] = length = sqrt(new.dot(new))
+            if length > CANCELLED * sqrt(parts.dot(parts)):
                 break
-        if not column[k] > 0:
+        if not length > 0:
             break
-        np.divide(new, column[k], out=vectors[k])
-        normal[k] = -(normal[:k] @ column[:k]) / column[k]
-        if not share**2 * (normal @ normal) < 1:
+        np.multiply(new, 1 / length, out=vectors[k])
+        normal[k] = -normal[:k].dot(column[:k]) / length
+        if not share**2 * normal.dot(normal) < 1:
             break
     if not np.isfinite(hessenberg).all():
         return np.zeros(k)
-    left, triangle = np.linalg.qr(hessenberg[: k + 1, :k])
-    return np.asarray(np.linalg.solve(triangle, left[0]))
+    _, weights, singular = dgels(hessenberg[: k + 1, :k], np.eye(k + 1, 1))
+    if singular:
+        raise np.linalg.LinAlgError("GMRES broke down")
+    return np.asarray(weights[:k, 0])
