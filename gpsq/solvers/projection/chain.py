@@ -6,17 +6,17 @@ Operators are *changes*: a generator, or a slot's matrix less the identity.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from math import prod
-from operator import iadd
 
 import numpy as np
 
 from ...model.schedule import Schedule
 from ...runtime.results import Array
 from ...runtime.traffic import Compound, Law, Traffic
+from .axes import on_axes
 from .basis import MATCHED, Basis
-from .kronecker import Terms, along, apply, dense, kron, plus_identity, separated, times
+from .kronecker import Terms, apply, dense, kron, plus_identity, separated, times
 
 
 def homes(traffic: Traffic) -> list[int]:
@@ -49,7 +49,7 @@ class Chain:
 
     def forget(self) -> None:
         """Free the large arrays that solving has cached."""
-        for name in ("arrivals", "_service_rates"):
+        for name in ("arrivals", "_service"):
             vars(self).pop(name, None)
         for basis in self.bases:
             basis.forget()
@@ -77,13 +77,17 @@ class Chain:
         return rate.reshape(shape)
 
     @cached_property
-    def _service_rates(self) -> list[Array]:
-        return [self.service_rate(j) for j in range(len(self.bases))]
+    def _service(self) -> Callable[[Array], Array]:
+        queues = range(len(self.bases))
+        rates = np.empty((len(queues), *self.shape))
+        for j in queues:
+            rates[j] = self.service_rate(j)
+        departures = on_axes([x.departure for x in self.bases], self.shape, [2 * j for j in queues])
+        return partial(departures.weighted_sum, factors=rates.reshape(len(queues), -1))
 
     def served(self, x: Array) -> Array:
         """The change that service makes."""
-        pairs = enumerate(zip(self.bases, self._service_rates, strict=True))
-        return reduce(iadd, (along(basis.departure, rate * x, 2 * j) for j, (basis, rate) in pairs))
+        return self._service(x.ravel()).reshape(x.shape)
 
     def weights(self, dims: Sequence[int] | None = None, length_of: int | None = None) -> Array:
         """The flat weights that give the mass on ``dims``, or the mean of queue ``length_of``."""

@@ -12,14 +12,17 @@ from scipy.linalg import rsf2csf, schur
 
 from ...runtime.results import Array
 from ._sweep import kronecker_sum, real_kronecker_sum
+from .axes import on_axes
 from .chain import Chain
-from .kronecker import Terms, along, dense, each_axis
+from .kronecker import Terms, dense
 from .krylov import null_vector
 
 # The preconditioner is singular. It is shifted by this share of its slowest decay.
 SHIFT = 0.1
 # It needs few digits, so eigenvectors may lose this factor. They can lose 1e11 on a single axis.
 CONDITION = 1e9
+# LAPACK's workspace for each row. Asking it how much it wants takes as long as a small form.
+WORK = 64
 
 
 class KroneckerSum:
@@ -29,7 +32,7 @@ class KroneckerSum:
     """
 
     def __init__(self, matrices: Sequence[Array], condition: float = 1.0) -> None:
-        forms = [schur(matrix, check_finite=False) for matrix in matrices]
+        forms = [schur(matrix, lwork=WORK * len(matrix), check_finite=False) for matrix in matrices]
         self._real = not any(triangle.diagonal(-1).any() for triangle, _ in forms)
         if not self._real:
             forms = [rsf2csf(*form, check_finite=False) for form in forms]
@@ -42,6 +45,10 @@ class KroneckerSum:
             self._diagonalise(triangles, condition)
         parts = [t.T if self._real else [t.T.real, t.T.imag] for t in triangles]
         self._triangles = np.concatenate([np.ravel(part) for part in parts])
+        shape = self.sizes.tolist()
+        self._into, self._out_of = (
+            on_axes(x, shape, range(len(shape))).product for x in (self._forth, self._back)
+        )
 
     def _diagonalise(self, triangles: list[Array], most: float) -> None:
         pairs = [np.linalg.eig(triangle) for triangle in triangles]
@@ -55,14 +62,14 @@ class KroneckerSum:
 
     def solve(self, shift: float, right: Array) -> Array:
         """The x with (sum - ``shift``) x = ``right``, for flat tensors."""
-        x = each_axis(self._forth, right)
+        x = self._into(right)
         if self._real:
             real_kronecker_sum(self._triangles, self.sizes, self._coupled, -shift, x)
         else:
             parts = np.array([x.real, x.imag])
             kronecker_sum(self._triangles, self.sizes, -shift, parts)
             x.real, x.imag = parts
-        return np.ascontiguousarray(each_axis(self._back, x).real)
+        return np.ascontiguousarray(self._out_of(x).real)
 
 
 def iterate(
@@ -78,17 +85,13 @@ def iterate(
     alone = [[] if home == 2 * n else chain.source_change(i) for i, home in enumerate(chain.homes)]
     own = [_together(chain, alone, dims, dims[-1]) for dims in axes[:-1]]
     shared = [chain.source_action(i) for i, home in enumerate(chain.homes) if home == 2 * n]
-    merged = [len(matrix) for matrix in own] + [shape[-1]]
+    arrivals = on_axes(own, [*map(len, own), shape[-1]], range(n))
 
-    def change(flat: Array) -> Array:
-        x = flat.reshape(shape)
+    def change(x: Array) -> Array:
         total = chain.served(x)
         for action in shared:
-            total += action(x + total if chain.discrete else x)
-        x, total = x.reshape(merged), total.reshape(merged)
-        for j, matrix in enumerate(own):
-            total += along(matrix, x + total if chain.discrete else x, j)
-        return total.ravel()
+            total += action((x + total if chain.discrete else x).reshape(shape)).ravel()
+        return arrivals.added(x, total, chain.discrete)
 
     matrices = [_alone(chain, j, own[j]) for j in range(n)]
     if shape[-1] > 1:
@@ -102,7 +105,8 @@ def iterate(
     def preconditioned(flat: Array) -> Array:
         pulse()
         correction = independent.solve(shift, change(flat))
-        return np.asarray(correction - guess * (weights @ correction))
+        correction -= guess * weights.dot(correction)
+        return correction
 
     scale = float(np.linalg.norm(guess))
     first = guess if start is None else start.ravel() + guess * (1 - weights @ start.ravel())

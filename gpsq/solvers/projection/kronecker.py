@@ -25,13 +25,6 @@ def along(matrix: Array, x: Array, dim: int) -> Array:
     return np.asarray(matrix @ x.reshape(-1, size, after)).reshape(shape)
 
 
-def each_axis(matrices: Sequence[Array], flat: Array) -> Array:
-    """A matrix on every axis. Each product moves the first axis to the end, and so is one call."""
-    for matrix in matrices:
-        flat = flat.reshape(len(matrix), -1).T @ matrix.T
-    return flat.ravel()
-
-
 def apply(terms: Terms, x: Array) -> Array:
     total = np.zeros_like(x)
     for term in terms:
