@@ -48,9 +48,9 @@ def passage(
 def _newton(at_one: Array, slope: Array) -> Array:
     """Solves at_one + Σ slope[:, k]·G^k·W = 0. From G = 0 it finds the root in the unit disc."""
     nodes, m, _ = at_one.shape
-    real = not (np.iscomplexobj(at_one) or np.iscomplexobj(slope))
-    at_one, slope = (np.ascontiguousarray(x, complex) for x in (at_one, slope))
-    improve = newton_step if m <= FEW_PHASES else _large_step
+    real = not np.iscomplexobj(at_one)
+    improve, kind = (newton_step, complex) if m <= FEW_PHASES else (_large_step, None)
+    at_one, slope = (np.ascontiguousarray(x, kind) for x in (at_one, slope))
     found = np.zeros_like(at_one) - np.eye(m)
     active, before = np.arange(nodes), np.zeros(nodes)
     for _ in range(MAX_STEPS):
@@ -102,4 +102,5 @@ def _sylvester(left: Array, powers: Array, target: Array) -> Array:
     for j in range(m):
         known = wide @ (upper[:, :, :j, j] @ columns[:, :j]).reshape(nodes, -1, 1)
         columns[:, j] = np.linalg.solve(systems[:, j], columns[:, j, :, None] - known)[..., 0]
-    return np.asarray(columns.swapaxes(1, 2) @ back)
+    step = columns.swapaxes(1, 2) @ back
+    return np.asarray(step if np.iscomplexobj(target) else step.real)
