@@ -20,6 +20,7 @@ NAMED = {"dscp": DSCP, "protocol": PROTOCOLS}
 LARGEST = {"dscp": 63, "protocol": 255, "size": 2**53}
 LARGEST |= dict.fromkeys(("port", "sport", "dport"), 65535)
 ADDRESSES = ("address", "src", "dst")
+NETWORKS = ipaddress.IPv4Network | ipaddress.IPv6Network
 EITHER = {"port": ("sport", "dport"), "address": ("src", "dst")}
 _NUMBER = r"0[xX][0-9a-fA-F]{1,13}|[0-9]{1,16}"
 # Wireshark's long names of DSCPs.
@@ -93,6 +94,8 @@ def _texts(given: object, labels: set[str]) -> list[str]:
         return [f"{given[0]}-{given[-1]}"]
     if isinstance(given, str):
         items = [given] if given in labels else [part.strip() for part in given.split(",")]
+    elif isinstance(given, NETWORKS):  # iterating would list every address in it
+        items = [str(given)]
     else:
         items = list(given) if isinstance(given, Iterable) else [given]  # type: ignore[list-item]
     if not items:
@@ -138,8 +141,7 @@ def _matches(field: str, label: str, values: tuple[object, ...]) -> bool:
             address = ipaddress.ip_address(outermost)
         except ValueError:
             return False
-        networks = ipaddress.IPv4Network | ipaddress.IPv6Network
-        return any(isinstance(value, networks) and address in value for value in values)
+        return any(isinstance(value, NETWORKS) and address in value for value in values)
     number = number_of(field, outermost)
     if number is None and field == "size":
         with suppress(ValueError, OverflowError):
