@@ -265,3 +265,15 @@ def test_a_damaged_log_keeps_every_row_or_says_so(save, text, damage):
             return
     assert len(read.times) == rows or any("line" in str(w.message) for w in said)
     assert np.isfinite(read.times).all()
+
+
+def test_one_packet_out_of_order_hides_neither_gaps_nor_times(save):
+    gaps = [0, 3, 1, 4, 1, 5, -1, 9, 2, 6, 5, 3]
+    times = np.cumsum(gaps) / 1000
+    rows = "".join(f"{gap / 1000},a\n" for gap in gaps)
+    with pytest.raises(gpsq.InputError, match="looks like the gaps"):
+        read_log(save("Time,kind\n" + rows))
+    with pytest.warns(UserWarning, match="line 8.*out of order"):
+        assert read_log(save("frame.time_delta,kind\n" + rows)).times == pytest.approx(times)
+    numbered = "".join(f"{i}\t{time}\ta\n" for i, time in enumerate(times, 1))
+    assert read_log(save(numbered)).times == pytest.approx(times)

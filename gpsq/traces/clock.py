@@ -25,6 +25,8 @@ EPOCH_SECONDS = (946_684_800, 2_208_988_800)
 SERIAL_DAYS = (36_526, 51_136)
 # Gaps fall about as often as they rise, and have no trend. Times that are a little out of order do.
 GAP_TURNS, GAP_TREND = 0.2, 0.9
+# Captures from several processors or interfaces have up to this share of packets out of order.
+OUT_OF_ORDER = 0.1
 # Whole numbers that would be this many seconds apart on average are hardly seconds.
 LONG_GAP = 60
 # A log may be this many seconds out of order without a new day having begun.
@@ -65,7 +67,8 @@ def read_clock(
     blocks = _dates(cells, name, date_order, summed) if first else _numbers(cells, name, decimal)
     offsets, low, high, step = _offsets(_sums(cells, name, blocks) if summed else blocks)
     unit = "s" if first else unit or unit_in(name) or (None if summed else _epoch_unit(low, high))
-    if gaps is None and not (summed or first or _epoch_unit(low, high)) and like_gaps(offsets, low):
+    certain = gaps is not None or summed or first or _epoch_unit(low, high)
+    if not certain and like_gaps(offsets, low / ONE):
         raise InputError(
             f"{where} does not rise, so it looks like the gaps between arrivals. Give gaps=True "
             "(--gaps) if it is, or gaps=False (--no-gaps) if it holds times in any order"
@@ -155,17 +158,19 @@ def _date_order(cells: Cells, name: str) -> str:
 
 
 def _sums(cells: Cells, name: str, blocks: Iterator[list[int]]) -> Iterator[list[int]]:
-    total = 0
+    total, count, negative = 0, 0, list[int]()
     for (lines, _), block in zip(cells.blocks(name), blocks, strict=True):
-        if (least := min(block)) < 0:
-            raise InputError(
-                f"{cells.path}, line {lines[block.index(least)]}: {cells.title(name)} is a "
-                "negative gap. If the column holds times, give gaps=False (--no-gaps)"
-            )
+        if min(block) < 0:
+            negative += [line for line, gap in zip(lines, block, strict=True) if gap < 0]
         block[0] += total
         sums = list(accumulate(block))
-        total = sums[-1]
+        total, count = sums[-1], count + len(sums)
         yield sums
+    if negative:
+        fault = f"{cells.path}, line {negative[0]}: {cells.title(name)} is a negative gap"
+        if len(negative) > OUT_OF_ORDER * count:
+            raise InputError(f"{fault}. If the column holds times, give gaps=False (--no-gaps)")
+        warn(f"{fault}, taken as an arrival out of order ({len(negative)} in all)", UserWarning)
 
 
 def _offsets(blocks: Iterator[list[int]]) -> tuple[Array, int, int, int]:
@@ -189,7 +194,7 @@ def _epoch_unit(low: int, high: int) -> str | None:
 
 def like_gaps(offsets: Array, low: float) -> bool:
     """Of a column, given as its least value and each value less that."""
-    if low < 0 or len(offsets) < 3:
+    if len(offsets) < 3 or np.count_nonzero(offsets < -low) > OUT_OF_ORDER * len(offsets):
         return False
     steps = np.diff(offsets)
     rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)

@@ -14,7 +14,7 @@ from ..files.text import as_text
 from ..runtime.errors import InputError, one_of, suggestion, warn
 from ..runtime.results import Array
 from .cells import Cells
-from .clock import read_clock
+from .clock import OUT_OF_ORDER, read_clock
 from .dates import ORDERS, any_moment
 from .delimited import read_delimited
 from .headings import TIME_KEYS, TIME_UNITS, is_value, names_gaps, names_size, position_of, words
@@ -124,8 +124,10 @@ def _sample(cells: Cells, name: str) -> Array:
 
 
 def _rises(cells: Cells, name: str) -> bool:
-    values = _sample(cells, name)
-    return len(values) > 1 and bool((values[1:] >= values[:-1]).all() and values[-1] > values[0])
+    """But for a few arrivals that are a little out of order."""
+    steps = np.diff(_sample(cells, name))
+    ups, downs = steps[steps > 0], -steps[steps < 0]
+    return bool(len(downs) <= OUT_OF_ORDER * len(ups) and downs.sum() < OUT_OF_ORDER * ups.sum())
 
 
 def _counts_rows(cells: Cells, name: str) -> bool:
