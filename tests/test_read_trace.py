@@ -1,3 +1,4 @@
+import gzip
 import ipaddress
 import os
 
@@ -135,3 +136,11 @@ def test_the_command_line_shows_shares_until_it_has_classes(link):
     assert "protocol" not in run(link, "--by", "dscp")
     chosen = run(link, "--by=size", "--class=a=<=200", "--class=b=rest", "--filter=dscp=>0")
     assert chosen == "('a', 'b') [1, 2] {}\n"
+
+
+def test_a_cut_archive_from_a_pipe_loses_its_broken_line():
+    source, sink = os.pipe()
+    os.write(sink, gzip.compress(b"time_s,size\n0,10\n1,20\n3,1500\n", 0)[:-11])
+    os.close(sink)
+    with open(source), pytest.warns(UserWarning, match=f"^/dev/fd/{source} .* cut off"):
+        assert gpsq.read_trace(f"/dev/fd/{source}", by="size").sizes.tolist() == [10, 20]

@@ -3,8 +3,9 @@
 import math
 import re
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from .delimited import read_delimited
 from .headings import TIME_KEYS, TIME_UNITS, is_value, names_gaps, names_size, position_of, words
 from .json_lines import is_json, read_json
 from .log_fields import fields_of
-from .opening import open_bytes
+from .opening import open_bytes, whole_lines
 from .records import Records
 from .units import parse_size
 
@@ -36,6 +37,7 @@ LEAST_PACKET, GREATEST_LABEL = 20, 255
 
 def read_log(
     path: str | Path,
+    opened: IO[bytes] | None = None,
     *,
     time: str | None = None,
     size: str | Sequence[str] | None = None,
@@ -45,10 +47,14 @@ def read_log(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Records:
-    """``time`` and ``size`` name columns, and ``size="none"`` says that there is no such column."""
+    """``time`` and ``size`` name columns, and ``size="none"`` says that there is no such column.
+
+    ``opened`` is the path's stream from open_bytes, since a pipe cannot be opened again.
+    """
     if date_order is not None:
         one_of("date_order", date_order, ORDERS)
-    with open_bytes(path, whole_lines=True) as raw, as_text(Path(path), raw, encoding) as stream:
+    source = open_bytes(path) if opened is None else nullcontext(opened)
+    with source as raw, as_text(Path(path), whole_lines(raw), encoding) as stream:
         read = read_json if is_json(stream.read(4096)) else read_delimited
         stream.seek(0)
         cells = read(Path(path), stream)

@@ -21,11 +21,8 @@ _BLOCK = 2**20
 
 
 @contextmanager
-def open_bytes(path: str | Path, *, whole_lines: bool = False) -> Iterator[IO[bytes]]:
-    """A buffered, seekable stream. Going back in an archive unpacks it again from its start.
-
-    With ``whole_lines``, an archive that was cut off ends at its last line end.
-    """
+def open_bytes(path: str | Path) -> Iterator[IO[bytes]]:
+    """A buffered, seekable stream. Going back in an archive unpacks it again from its start."""
     with ExitStack() as stack:
         try:
             try:
@@ -38,13 +35,20 @@ def open_bytes(path: str | Path, *, whole_lines: bool = False) -> Iterator[IO[by
             packed = stream.read(2) == b"\x1f\x8b"
             stream.seek(0)
             if packed:
-                unpacked = _Unpacked(path, stream)
-                if whole_lines:
-                    unpacked.drop_broken_line()
-                stream = io.BufferedReader(unpacked, _BLOCK)
+                stream = io.BufferedReader(_Unpacked(path, stream), _BLOCK)
             yield stream
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror or error}") from error
+
+
+def whole_lines(stream: IO[bytes]) -> IO[bytes]:
+    """In place of a stream of open_bytes: one that ends at a line end, if it is a cut archive."""
+    if not (isinstance(stream, io.BufferedReader) and isinstance(stream.raw, _Unpacked)):
+        return stream
+    unpacked = stream.raw
+    stream.detach()  # what it has buffered may hold the broken line
+    unpacked.drop_broken_line()
+    return io.BufferedReader(unpacked, _BLOCK)
 
 
 class _Unpacked(io.RawIOBase):
@@ -58,6 +62,7 @@ class _Unpacked(io.RawIOBase):
 
     def drop_broken_line(self) -> None:
         """The start of a number is a number too, and would be read as one."""
+        self.seek(0)
         wide, end = self.read(2) == codecs.BOM_UTF16_LE, 0
         while block := self.read(_BLOCK):
             if (last := max(block.rfind(b"\n"), block.rfind(b"\r"))) >= 0:

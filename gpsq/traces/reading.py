@@ -1,8 +1,6 @@
 """From files of any kind to a Trace."""
 
 import os
-import shutil
-import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -96,13 +94,8 @@ def _read(
                 option = given[0].replace("_", "-")
                 raise InputError(f"{path} is a capture, and --{option} is only for logs")
             records = read_capture(stream, str(path), [str(x) for x in (*needed, *wanted)])
-        elif path.is_file():
-            records = read_log(path, **layout)
-        else:  # a pipe cannot be opened again
-            with tempfile.TemporaryDirectory() as folder:
-                with (copy := Path(folder, path.name)).open("wb") as saved:
-                    shutil.copyfileobj(stream, saved)
-                records = read_log(copy, **layout)
+        else:
+            records = read_log(path, stream, **layout)
     return records, filtered(records, wanted)
 
 
