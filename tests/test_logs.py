@@ -1,7 +1,9 @@
 """Text logs: each row is one arrival, and what is ambiguous is said to be."""
 
+import bz2
 import gzip
 import json
+import lzma
 import warnings
 import zlib
 from datetime import UTC, datetime, timedelta
@@ -277,3 +279,9 @@ def test_one_packet_out_of_order_hides_neither_gaps_nor_times(save):
         assert read_log(save("frame.time_delta,kind\n" + rows)).times == pytest.approx(times)
     numbered = "".join(f"{i}\t{time}\ta\n" for i, time in enumerate(times, 1))
     assert read_log(save(numbered)).times == pytest.approx(times)
+
+
+@pytest.mark.parametrize(("pack", "tool"), [(bz2.compress, "bzip2"), (lzma.compress, "xz")])
+def test_other_archives_are_named(save, pack, tool):
+    with pytest.raises(gpsq.InputError, match=f"packed with {tool}: unpack"):
+        read_log(save(pack(DELTA.encode())))

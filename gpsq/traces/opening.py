@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import shutil
 import tempfile
 import zlib
@@ -18,6 +19,14 @@ MAX_EXPANSION = 300
 # An archive that unpacks to less than this does no harm, however well it is packed.
 HARMLESS_BYTES = 2**26
 _BLOCK = 2**20
+_OTHER_FORMATS = {
+    rb"\xfd7zXZ\0": "packed with xz: unpack it first",
+    rb"BZh[1-9]1AY&SY": "packed with bzip2: unpack it first",
+    rb"\(\xb5/\xfd": "packed with zstd: unpack it first",
+    rb'\x04"M\x18': "packed with lz4: unpack it first",
+    rb"PK\x03\x04": "a zip archive or an Excel workbook: unpack it, or save it as CSV",
+    rb"snoop\0|GMBU": "a capture of snoop or Network Monitor: convert it with editcap -F pcapng",
+}
 
 
 @contextmanager
@@ -32,9 +41,12 @@ def open_bytes(path: str | Path) -> Iterator[IO[bytes]]:
             if not stream.seekable():
                 shutil.copyfileobj(stream, stream := stack.enter_context(tempfile.TemporaryFile()))
                 stream.seek(0)
-            packed = stream.read(2) == b"\x1f\x8b"
+            start = stream.read(10)
             stream.seek(0)
-            if packed:
+            for magic, remedy in _OTHER_FORMATS.items():
+                if re.match(magic, start):
+                    raise InputError(f"{path} is {remedy}")
+            if start.startswith(b"\x1f\x8b"):
                 stream = io.BufferedReader(_Unpacked(path, stream), _BLOCK)
             yield stream
         except OSError as error:
