@@ -285,3 +285,23 @@ def test_one_packet_out_of_order_hides_neither_gaps_nor_times(save):
 def test_other_archives_are_named(save, pack, tool):
     with pytest.raises(gpsq.InputError, match=f"packed with {tool}: unpack"):
         read_log(save(pack(DELTA.encode())))
+
+
+def test_tsharks_fields_are_those_of_the_outer_header(save):
+    text = (
+        "frame.time_relative;ip.proto;ipv6.nxt;ipv6.fraghdr.nxt;tcp.dstport;udp.dstport;vlan.id\n"
+    )
+    text += "0.1;1,17;;;;53;\n0.2;17,6;;;80;4789;7,8\n0.3;;44;17;;5004;\n0.4;6;;;443;;\n"
+    read = read_log(save(text))
+    assert labels(read, "protocol") == ["1", "17", "17", "6"]
+    assert labels(read, "dport") == ["", "4789", "5004", "443"]
+    assert labels(read, "vlan") == ["", "7", "", ""]
+    with pytest.raises(gpsq.InputError, match="line 3.*-E quote=d"):
+        read_log(save("frame.time_relative,ip.proto,udp.dstport\n0.1,6,\n0.2,47,6,\n0.3,6,\n"))
+
+
+@pytest.mark.parametrize("inner", ['"ip": %s', '"icmp": {"ip": %s}'])
+def test_tsharks_json_repeats_the_header_of_an_inner_packet(save, inner):
+    ip = '{"ip.dsfield_tree": {"ip.dsfield.dscp": "%d"}}'
+    layers = f'"frame": {{"frame.time_relative": "0.0"}}, "ip": {ip % 48}, {inner % (ip % 46)}'
+    assert labels(read_log(save(f'[{{"_source": {{"layers": {{{layers}}}}}}}]')), "dscp") == ["48"]

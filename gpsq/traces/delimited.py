@@ -37,7 +37,7 @@ def read_delimited(path: Path, stream: TextIO) -> Cells:
         _check_preamble(table, header, sample)
         names = _names(header or [""] * _width(sample, table.delimiter))
         cells = Cells(path, bool(header), table.delimiter)
-        rows = _rows(table, date, len(names), web)
+        rows = _rows(table, date, len(names), web, any(x.startswith("frame.") for x in names))
         while block := list(islice(rows, BLOCK_ROWS)):
             lines, texts = zip(*block, strict=True)
             cells.add(lines, dict(zip(names, zip(*texts, strict=False), strict=False)))
@@ -162,7 +162,7 @@ def _is_web_log(row: list[str]) -> bool:
 
 
 def _rows(
-    table: Table, date: slice | None, width: int, web: bool
+    table: Table, date: slice | None, width: int, web: bool, tshark: bool
 ) -> Iterator[tuple[int, list[str]]]:
     """Each row, with at least ``width`` cells."""
     warned = False
@@ -172,8 +172,14 @@ def _rows(
         if web and row[6:7] == ["-"]:
             row[6] = "0"  # an answer without a body
         if len(row) > width:
+            fault = f"{table.path}, line {line}: the row has more than {width} cells"
+            if tshark and table.delimiter == ",":  # even an empty one shows that cells have moved
+                raise InputError(
+                    f"{fault}. tshark puts commas between a field's values too: export with "
+                    "-E quote=d or -E occurrence=f"
+                )
             if not web and "".join(row[width:]).strip():
-                raise InputError(f"{table.path}, line {line}: the row has more than {width} cells")
+                raise InputError(fault)
         elif len(row) < width:
             fault = f"{table.path}, line {line}: the row has {len(row)} of {width} cells"
             if table.delimiter == " " and width > 2 and not web:

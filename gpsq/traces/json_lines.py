@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
@@ -17,9 +17,21 @@ MAX_KEYS = 5000
 # Far below the depth at which Python's recursion ends.
 MAX_DEPTH = 100
 # Numbers stay text, which keeps all their digits.
-_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
-_LAYERS = "frame|eth|vlan|ip|ipv6|tcp|udp|sctp|_ws"
+_AS_TEXT: dict[str, Any] = {"parse_float": str, "parse_int": str, "parse_constant": str}
+_LAYERS = "frame|eth|vlan|ieee8021ad|ip|ipv6|tcp|udp|sctp|_ws"
 _BETWEEN = re.compile(r"[\s,\[\]]*")
+
+
+def _first_of_each(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
+    """tshark repeats a key for each header of a tunnel or an ICMP error, the outermost first."""
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        found.setdefault(key, value)
+    return found
+
+
+_DECODER = json.JSONDecoder(**_AS_TEXT)
+_TSHARK_DECODER = json.JSONDecoder(**_AS_TEXT, object_pairs_hook=_first_of_each)
 
 
 def is_json(head: str) -> bool:
@@ -58,11 +70,13 @@ def _rows(path: Path, stream: TextIO) -> Iterator[tuple[int, dict[str, str]]]:
 
 def _values(path: Path, stream: TextIO) -> Iterator[tuple[int, Any]]:
     """Each value at the top or in a list there, with its first line. It may span lines."""
-    text, start, line, ended = "", 0, 1, False
+    text, start, line, ended, decoder = "", 0, 1, False, _DECODER
     while True:
         if not ended and len(text) - start <= MAX_ROW_CHARACTERS:
             more = stream.read(2 * MAX_ROW_CHARACTERS)
             text, start, ended = text[start:] + more, 0, not more
+            if line == 1 and '"layers"' in text[:4096]:
+                decoder = _TSHARK_DECODER
             continue
         gap = _BETWEEN.match(text, start)
         if gap and gap.end() > start:
@@ -71,7 +85,7 @@ def _values(path: Path, stream: TextIO) -> Iterator[tuple[int, Any]]:
         if start == len(text):
             return
         try:
-            value, end = _DECODER.raw_decode(text, start)
+            value, end = decoder.raw_decode(text, start)
         except json.JSONDecodeError as error:
             raise InputError(f"{path}, line {line}: this is not valid JSON ({error.msg})") from None
         except RecursionError:
@@ -103,7 +117,7 @@ def _flatten(value: dict[str, Any], prefix: str, row: dict[str, str], depth: int
 
 
 def _tshark_names(row: dict[str, str]) -> dict[str, str]:
-    return {field: cell for name, cell in row.items() if (field := _tshark_name(name))}
+    return _first_of_each((field, x) for name, x in row.items() if (field := _tshark_name(name)))
 
 
 @lru_cache(maxsize=MAX_KEYS)
@@ -114,4 +128,6 @@ def _tshark_name(name: str) -> str | None:
     """
     name = name.partition("layers.")[2].rpartition("_tree.")[2]
     name = re.sub(r"^(\w+)\.(?:\1_)?(?=\1[._])", "", name)
+    # An extension header is a level deeper.
+    name = re.sub(r"^(ipv6[._][a-z]+)\.(?:\1_)?(?=\1[._])", "", name)
     return name if re.fullmatch(rf"({_LAYERS})[._][\w.]+", name) else None
