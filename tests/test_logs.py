@@ -305,3 +305,9 @@ def test_tsharks_json_repeats_the_header_of_an_inner_packet(save, inner):
     ip = '{"ip.dsfield_tree": {"ip.dsfield.dscp": "%d"}}'
     layers = f'"frame": {{"frame.time_relative": "0.0"}}, "ip": {ip % 48}, {inner % (ip % 46)}'
     assert labels(read_log(save(f'[{{"_source": {{"layers": {{{layers}}}}}}}]')), "dscp") == ["48"]
+
+
+@pytest.mark.parametrize("end", ['{"t": 0.7', '{"t', '{\n"t": 0.7,\n'])
+def test_json_that_was_cut_off(save, end):
+    with pytest.warns(UserWarning, match="cut off in the object of line 3"):
+        assert list(read_log(save('[{"t": 0.25},\n{"t": 0.5},\n' + end)).times) == [0, 0.25]

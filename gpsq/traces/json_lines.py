@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from ..files.records import MAX_ROW_CHARACTERS
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, warn
 from .cells import BLOCK_ROWS, Cells
 
 # Keys that are data themselves, such as request numbers, would take quadratic memory.
@@ -71,6 +71,7 @@ def _rows(path: Path, stream: TextIO) -> Iterator[tuple[int, dict[str, str]]]:
 def _values(path: Path, stream: TextIO) -> Iterator[tuple[int, Any]]:
     """Each value at the top or in a list there, with its first line. It may span lines."""
     text, start, line, ended, decoder = "", 0, 1, False, _DECODER
+    decoded = False
     while True:
         if not ended and len(text) - start <= MAX_ROW_CHARACTERS:
             more = stream.read(2 * MAX_ROW_CHARACTERS)
@@ -87,11 +88,24 @@ def _values(path: Path, stream: TextIO) -> Iterator[tuple[int, Any]]:
         try:
             value, end = decoder.raw_decode(text, start)
         except json.JSONDecodeError as error:
+            if ended and decoded and _is_cut(text[start:], error.pos - start, error.msg):
+                warn(
+                    f"{path} was cut off in the object of line {line}, which is left out",
+                    UserWarning,
+                )
+                return
             raise InputError(f"{path}, line {line}: this is not valid JSON ({error.msg})") from None
         except RecursionError:
             raise InputError(f"{path}, line {line}: the JSON is nested too deeply") from None
         yield line, value
-        line, start = line + text.count("\n", start, end), end
+        line, start, decoded = line + text.count("\n", start, end), end, True
+
+
+def _is_cut(rest: str, position: int, problem: str) -> bool:
+    """Whether the text ends within an object. One on a whole line of its own is only damaged."""
+    if rest.endswith("\n") and "\n" not in rest.strip() and rest.strip() != "{":
+        return False
+    return problem.startswith("Unterminated") or not rest[position:].strip()
 
 
 def _line_ends(text: str) -> int:
