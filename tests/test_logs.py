@@ -311,3 +311,10 @@ def test_tsharks_json_repeats_the_header_of_an_inner_packet(save, inner):
 def test_json_that_was_cut_off(save, end):
     with pytest.warns(UserWarning, match="cut off in the object of line 3"):
         assert list(read_log(save('[{"t": 0.25},\n{"t": 0.5},\n' + end)).times) == [0, 0.25]
+
+
+def test_sizes_that_are_not_quite_named(save):
+    with pytest.raises(gpsq.InputError, match=r"write --size ContextTokens\+GeneratedTokens"):
+        read_log(save(TOKENS), size="ContextTokens, GeneratedTokens")
+    with pytest.warns(UserWarning, match="one size"):
+        assert read_log(save("0.1\t5004\n0.2\t\n0.3\t443\n0.4\t443\n")).sizes is None

@@ -156,6 +156,10 @@ def _summands(cells: Cells, size: str | Sequence[str]) -> list[str]:
         if size.casefold() == "none" and size not in cells.names:
             return []
         size = [size] if size in cells.names else [part.strip() for part in size.split("+")]
+        parts = size[0].split(",")
+        if len(parts) > 1 and position_of(size[0], list(cells.names)) is None:
+            total = "+".join(part.strip() for part in parts)
+            raise InputError(f"{cells.path}: for a sum of columns, write --size {total}")
     return [_named(cells, part, "size") for part in (size if np.iterable(size) else [size])]
 
 
@@ -172,7 +176,8 @@ def _size_columns(cells: Cells, clock: str) -> list[str]:
         return others  # the Internet Traffic Archive's "time, length"
     else:
         likely = [name for name in others if _like_sizes(cells, name)]
-        if len(likely) == 1:
+        # Every packet has a size, but only some have a port.
+        if len(likely) == 1 and all(map(str.strip, next(cells.blocks(likely[0]))[1])):
             warn(
                 f"{cells.path}: column {likely[0]} was taken as sizes. Name it with size= "
                 "(--size) to confirm that, or give 'none' if it holds labels",
