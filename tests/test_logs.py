@@ -318,3 +318,8 @@ def test_sizes_that_are_not_quite_named(save):
         read_log(save(TOKENS), size="ContextTokens, GeneratedTokens")
     with pytest.warns(UserWarning, match="one size"):
         assert read_log(save("0.1\t5004\n0.2\t\n0.3\t443\n0.4\t443\n")).sizes is None
+
+
+def test_wiresharks_day_of_the_year(save):
+    read = read_log(save("Time,kind\n2024/366 23:59:59.5,a\n2025/001 00:00:00.25,b\n"))
+    assert (read.origin, list(read.times)) == (1735689599_500_000_000, [0, 0.75])

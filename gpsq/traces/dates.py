@@ -5,6 +5,7 @@ guesses the order of day and month anew in each row.
 """
 
 import re
+from calendar import isleap
 from collections.abc import Iterable
 from datetime import UTC, date, datetime
 from decimal import Decimal
@@ -93,6 +94,10 @@ def _days(text: str, order: str) -> int | None:
     text = re.sub(r"(?<=[0-9])(st|nd|rd|th)\b", "", text.casefold())
     numbers, words = re.findall(r"[0-9]+", text), re.findall(r"[^\W\d_]+", text)
     words = [word for word in words if not _place(word, _FILLERS)]
+    if ordinal := re.fullmatch(r"([0-9]{4})/([0-3][0-9]{2})\s*", text):  # Wireshark's day of year
+        year, day = map(int, ordinal.groups())
+        first = _days(f"{year:04}-01-01", "ymd")
+        return None if first is None or not 0 < day <= 365 + isleap(year) else first + day - 1
     if len(words) == 1 and len(numbers) == 2 and (month := _place(words[0], _MONTHS)):
         order = "ydm" if len(numbers[0]) == 4 else "dym"
         numbers.append(str(month))
