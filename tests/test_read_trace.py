@@ -53,7 +53,9 @@ def run(*words):
         ("size", "<=200", [0, 3]),
         ("size", ">200", [1, 2]),
         ("size", "100-201", [0, 2]),
+        ("size", ">=1.5kB", [1]),
         ("vlan", 7, [1]),
+        ("vlan", "5-9", [1]),
     ],
 )
 def test_classes(link, by, values, taken):
@@ -144,3 +146,14 @@ def test_a_cut_archive_from_a_pipe_loses_its_broken_line():
     os.close(sink)
     with open(source), pytest.warns(UserWarning, match=f"^/dev/fd/{source} .* cut off"):
         assert gpsq.read_trace(f"/dev/fd/{source}", by="size").sizes.tolist() == [10, 20]
+
+
+@pytest.mark.parametrize(
+    ("by", "values"),
+    [("ip.dsfield.dscp", "CS6,34"), ("ip.src", "10.0.0.0/8"), ("frame.len", "<99")],
+)
+def test_a_column_by_its_own_name_takes_the_values_of_its_field(tmp_path, by, values):
+    rows = "0.1\t90\t48,0\t10.0.0.1,1.1.1.1\n0.2\t99\t0\t1.1.1.1\n0.3\t60\t34\t10.0.0.2\n"
+    (log := tmp_path / "log").write_text("frame.time\tframe.len\tip.dsfield.dscp\tip.src\n" + rows)
+    trace = gpsq.read_trace(log, by=by, classes={"a": values, "b": "rest"})
+    assert trace.classes.tolist() == [1, 2, 1]

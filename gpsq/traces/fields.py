@@ -9,7 +9,11 @@ import numpy as np
 
 from ..runtime.errors import InputError, suggestion, warn
 from ..runtime.results import Array
+from .cells import relabelled
+from .headings import names_size
+from .log_fields import meaning_of, outermost
 from .records import Column, Records, Rule
+from .units import parse_size
 
 DSCP = {f"CS{n}": 8 * n for n in range(8)} | {"LE": 1, "VA": 44, "EF": 46, "BE": 0, "DEFAULT": 0}
 DSCP |= {f"AF{n}{drop}": 8 * n + 2 * drop for n in range(1, 5) for drop in range(1, 4)}
@@ -17,7 +21,7 @@ DSCP |= {f"AF{n}{drop}": 8 * n + 2 * drop for n in range(1, 5) for drop in range
 PROTOCOLS = {"ICMP": 1, "IGMP": 2, "TCP": 6, "UDP": 17, "DCCP": 33, "GRE": 47, "ESP": 50, "AH": 51}
 PROTOCOLS |= {"ICMPV6": 58, "OSPF": 89, "PIM": 103, "VRRP": 112, "SCTP": 132, "UDPLITE": 136}
 NAMED = {"dscp": DSCP, "protocol": PROTOCOLS}
-LARGEST = {"dscp": 63, "protocol": 255, "size": 2**53}
+LARGEST = {"dscp": 63, "protocol": 255, "vlan": 4095, "size": 2**53}
 LARGEST |= dict.fromkeys(("port", "sport", "dport"), 65535)
 ADDRESSES = ("address", "src", "dst")
 NETWORKS = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -27,6 +31,7 @@ _NUMBER = r"0[xX][0-9a-fA-F]{1,13}|[0-9]{1,16}"
 _SPELLED = {"EXPEDITED FORWARDING": "EF", "ASSURED FORWARDING ": "AF", "CLASS SELECTOR ": "CS"}
 _SPELLED |= {" PHB": ""}
 _EXAMPLES = {"dscp": "46, EF or 8-15", "protocol": "udp or 17", "size": "0-200, <=200 or >200"}
+_EXAMPLES |= {"vlan": "10 or 10-20"}
 
 
 def field_names(records: Records) -> list[str]:
@@ -43,6 +48,8 @@ def find_field(records: Records, wanted: object) -> str:
             return name
     if len(close := [name for name in known if name.lower() == wanted.lower()]) == 1:
         return close[0]
+    if "size" in known and names_size(wanted):  # the column of sizes, by its own heading
+        return "size"
     listed = ", ".join(map(repr, known[:30])) or "none"
     raise InputError(f"there is no field {wanted!r}{suggestion(wanted, known)}; it has {listed}")
 
@@ -61,6 +68,8 @@ def number_of(field: str, text: str) -> int | None:
         return int(text, 16 if text[:2].lower() == "0x" else 10)
     if re.fullmatch(r"[0-9]{1,16}\.0+", text):  # as pandas writes a column with blanks
         return int(text.partition(".")[0])
+    if field == "size" and re.fullmatch(r"[1-9][0-9]{0,8}(\.[0-9]{1,3})? ?([kKMG]i?)?B", text):
+        return round(parse_size(text))
     name = text.upper()
     for spelled, short in _SPELLED.items():
         name = name.replace(spelled, short)
@@ -71,6 +80,10 @@ def select(
     records: Records, field: str, columns: list[Column], given: object
 ) -> tuple[Rule, Array]:
     """The rule that ``given`` states, and whether each record meets it."""
+    if (meaning := meaning_of(field)) != field and meaning in (*LARGEST, *ADDRESSES):
+        # Such as udp.dstport: its values are ports, but a filter for dport would take TCP too.
+        rule, chosen = select(records, meaning, [relabelled(x, outermost) for x in columns], given)
+        return Rule(field, rule.values), chosen
     labels = {label for column in columns for label in column.labels}
     texts = _texts(given, labels)
     typed = field in LARGEST or field in ADDRESSES
@@ -121,7 +134,7 @@ def _value(field: str, text: str, labels: set[str]) -> object:
 
 
 def _span(field: str, text: str) -> tuple[int, int] | None:
-    if match := re.fullmatch(r"([<>]=?)\s*(\w+)", text):
+    if match := re.fullmatch(r"([<>]=?)\s*(\w.*)", text):
         if (n := number_of(field, match[2])) is None:
             return None
         top = LARGEST[field]
@@ -135,14 +148,14 @@ def _matches(field: str, label: str, values: tuple[object, ...]) -> bool:
         return label in values
     if any(isinstance(value, str) and value.casefold() == label.casefold() for value in values):
         return True
-    outermost = label.partition(",")[0]  # tshark lists a value for each header of a tunnel
+    outer = label.partition(",")[0]  # tshark lists a value for each header of a tunnel
     if field in ADDRESSES:
         try:
-            address = ipaddress.ip_address(outermost)
+            address = ipaddress.ip_address(outer)
         except ValueError:
             return False
         return any(isinstance(value, NETWORKS) and address in value for value in values)
-    number = number_of(field, outermost)
+    number = number_of(field, outer)
     if number is None and field == "size":
         with suppress(ValueError, OverflowError):
             number = int(np.ceil(float(label)))

@@ -39,6 +39,12 @@ def fields_of(cells: Cells, names: list[str]) -> dict[str, Callable[[], Column]]
     return fields
 
 
+def meaning_of(name: str) -> str:
+    """The field that a column holds, such as src for ip.src, or else its own name."""
+    key = heading_key(name)
+    return next((field for field, keys in _HEADINGS.items() if key in keys.split()), name)
+
+
 def _first_value(cells: Cells, keys: dict[str, str], found: list[str]) -> Column:
     """A packet has a TCP port or a UDP port, and tshark gives each a column."""
     column, *others = (_outer_header(cells, keys, key) for key in found)
@@ -49,7 +55,7 @@ def _first_value(cells: Cells, keys: dict[str, str], found: list[str]) -> Column
 
 def _outer_header(cells: Cells, keys: dict[str, str], key: str) -> Column:
     """A column with the values that the capture itself would give."""
-    column = relabelled(cells.column(keys[key]), _outermost)
+    column = relabelled(cells.column(keys[key]), outermost)
     if key == "ipv6nxt":
         for number, following in _EXTENSIONS.items():
             if following in keys:
@@ -74,7 +80,7 @@ def _replaced(column: Column, where: Array, other: Column) -> Column:
     return relabelled(Column(codes, [labels[code] for code in used]), str)
 
 
-def _outermost(label: str) -> str:
+def outermost(label: str) -> str:
     """tshark lists a value for each header of a tunnel, and writes some numbers in hexadecimal."""
     label = label.partition(",")[0].strip()
     return str(int(label, 16)) if re.fullmatch(r"0x[0-9a-fA-F]{1,8}", label) else label

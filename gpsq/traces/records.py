@@ -31,10 +31,10 @@ class Records(NamedTuple):
 class Rule(NamedTuple):
     """A class's records: those whose ``field`` has one of the ``values``. None is the rest.
 
-    For ``dscp``, ``protocol``, ``port``, ``sport``, ``dport`` and ``size``, a value is a pair of
-    whole numbers, the first and last of a range. For ``address``, ``src`` and ``dst`` it is a
-    network of the ipaddress module. For any other field it is text. The first class that matches
-    takes a record.
+    For ``dscp``, ``protocol``, ``port``, ``sport``, ``dport``, ``vlan`` and ``size``, a value is a
+    pair of whole numbers, the first and last of a range. For ``address``, ``src`` and ``dst`` it is
+    a network of the ipaddress module. A column that holds one of these, such as ``ip.src``, has the
+    same values. For any other field it is text. The first class that matches takes a record.
     """
 
     field: str
