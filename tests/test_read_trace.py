@@ -1,5 +1,6 @@
 import gzip
 import ipaddress
+import json
 import os
 
 import click
@@ -10,6 +11,7 @@ import gpsq
 from gpsq.cli import trace_input
 from gpsq.traces.records import Rule
 from tests import captures as c
+from tests.commands import invoke
 
 PACKETS = [
     (0, c.frame(c.ip("10.0.0.1", "192.0.2.1", 46, 17, (5004, 6000))), 200),
@@ -157,3 +159,16 @@ def test_a_column_by_its_own_name_takes_the_values_of_its_field(tmp_path, by, va
     (log := tmp_path / "log").write_text("frame.time\tframe.len\tip.dsfield.dscp\tip.src\n" + rows)
     trace = gpsq.read_trace(log, by=by, classes={"a": values, "b": "rest"})
     assert trace.classes.tolist() == [1, 2, 1]
+
+
+@pytest.mark.parametrize("command", ["replay", "tune", "fit --rate 1Mbit"])
+def test_the_shares_as_json(link, command):
+    held = json.loads(invoke(f"{command} {link} --json"))
+    assert (held["arrivals"], held["duration"], held["size"]) == (4, 0.003, 2000)
+    assert held["fields"]["dscp"]["share"] == [0.75, 0.1005, 0.1, 0.0495]
+    assert held["fields"]["size"]["labels"] == ["0-99", "100-200", "201-201", "202-1500"]
+
+
+def test_a_column_without_a_name_is_called_a_column(tmp_path):
+    (log := tmp_path / "log").write_text("0.1,a\n0.2,b\n0.3,a\n")
+    assert "column 2   arrivals   share" in run(log)

@@ -59,7 +59,7 @@ def fit(
     if rate is not None:
         _refuse({key: values.pop(key) for key in SLOTTED}, "does not go with --rate")
         link = {"rate": rate, "weights": weights, "scheduler": values.pop("scheduler") or "drr"}
-        _fit_bursts(trace_input.read_files(files, values), link, output, name, as_json)
+        _fit_bursts(trace_input.read_files(files, values, as_json), link, output, name, as_json)
         return
     slotted = {key: values.pop(key) for key in (*SLOTTED, "encoding", "decimal")}
     _refuse(values, "needs --rate")

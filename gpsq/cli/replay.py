@@ -70,7 +70,7 @@ def replay(
              --weights 3,1
     """
     levels = options.percentiles(percentile or PERCENTILES).ravel()
-    trace = _read(values, rate)
+    trace = _read(values, rate, as_json)
     weights = [1] * len(trace.names) if sharing is None else sharing.given
     found = trace.replay(weights, rate, scheduler, _buffer(buffers, trace), quantum)
     if picture:
@@ -121,7 +121,7 @@ def tune(
         checked_device(device)
         if scheduler != "drr":
             raise InputError("HTB is a round robin: --tc does not go with --scheduler gps")
-    trace = _read(values, rate)
+    trace = _read(values, rate, as_json)
     if not wanted:
         raise InputError(f"give a target, such as --target '{trace.names[0]}: p99 < 20ms'")
     buffer = _buffer(buffers, trace)
@@ -144,11 +144,11 @@ def tune(
         click.echo("\n" + "\n".join(commands or ["No tc commands, since the targets are missed."]))
 
 
-def _read(values: dict[str, Any], rate: str | None) -> Trace:
+def _read(values: dict[str, Any], rate: str | None, as_json: bool) -> Trace:
     """A bad rate is refused before a long read. None is needed to see what a file holds."""
     if rate is not None:
         parse_rate(rate)
-    trace = trace_input.read(values)
+    trace = trace_input.read(values, as_json)
     if rate is None:
         raise InputError("give the link's rate, such as --rate 10Mbit")
     return trace

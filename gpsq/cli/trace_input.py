@@ -11,6 +11,7 @@ import click
 
 from ..runtime.errors import InputError
 from .options import decimal, encoding
+from .output import print_json
 
 if TYPE_CHECKING:
     from ..traces.trace import Trace
@@ -57,9 +58,9 @@ def options(command: Command) -> Command:
     return files(flags(encoding(decimal(command))))
 
 
-def read(values: dict[str, Any]) -> Trace:
+def read(values: dict[str, Any], as_json: bool = False) -> Trace:
     """Take the entries of ``options`` out of a command's values, and read the trace."""
-    return read_files(values.pop("files"), values)
+    return read_files(values.pop("files"), values, as_json)
 
 
 def paths_of(files: Iterable[str | Path]) -> list[Path]:
@@ -67,9 +68,10 @@ def paths_of(files: Iterable[str | Path]) -> list[Path]:
     return [_split(str(word))[1] for word in files]
 
 
-def read_files(files: Sequence[str | Path], values: dict[str, Any]) -> Trace:
+def read_files(files: Sequence[str | Path], values: dict[str, Any], as_json: bool = False) -> Trace:
     """With no classes to read, this shows what the file holds, and ends the command."""
     from ..traces.reading import class_name, describe, read_trace
+    from ..traces.summary import as_text
 
     by = values.pop("by", None)
     classes = _pairs("--class", "voice=46", values.pop("class_rules", ()))
@@ -83,8 +85,12 @@ def read_files(files: Sequence[str | Path], values: dict[str, Any]) -> Trace:
         return read_trace(paths, by=by, classes=classes or None, filter=wanted, **layout)
     if classes:
         return read_trace(named[0][1], by=by, classes=classes, filter=wanted, **layout)
-    click.echo(describe(named[0][1], by, wanted, **layout))
-    click.echo(f"\nChoose classes: --by {by or 'FIELD'} --class NAME=VALUE,VALUE --class NAME=rest")
+    held = describe(named[0][1], by, wanted, **layout)
+    if as_json:
+        print_json(held)
+    else:
+        example = f"--by {by or 'FIELD'} --class NAME=VALUE,VALUE --class NAME=rest"
+        click.echo(f"{as_text(held)}\n\nChoose classes: {example}")
     raise click.exceptions.Exit
 
 

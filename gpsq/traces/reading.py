@@ -15,7 +15,7 @@ from .fields import find_field
 from .logs import read_log
 from .opening import open_bytes
 from .records import Records
-from .summary import summary
+from .summary import contents, summary
 from .trace import Trace
 
 File = str | os.PathLike[str]
@@ -77,9 +77,11 @@ def read_trace(
     return trace
 
 
-def describe(path: File, by: str | None, filter: Mapping[str, Any], **layout: Any) -> str:
+def describe(
+    path: File, by: str | None, filter: Mapping[str, Any], **layout: Any
+) -> dict[str, Any]:
     records, kept = _read(path, FIELDS if by is None else [by], filter, layout)
-    return summary(records, kept, None if by is None else find_field(records, by))
+    return contents(records, kept, None if by is None else find_field(records, by))
 
 
 def _read(

@@ -1,5 +1,7 @@
 """What a file holds, so that its user can choose classes."""
 
+from typing import Any
+
 import numpy as np
 
 from ..runtime.results import Array
@@ -14,32 +16,55 @@ FEW_ROWS, MANY_ROWS = 5, 20
 SIZE_BANDS = 5
 
 
-def summary(records: Records, kept: Array, by: str | None) -> str:
-    """Each label's share of the load, in the field ``by`` or in the likely ones."""
+def contents(records: Records, kept: Array, by: str | None) -> dict[str, Any]:
+    """The labels with the largest shares of the traffic, in the field ``by`` or the likely ones."""
     load = kept * (1.0 if records.sizes is None else records.sizes)
-    duration, total = float(np.ptp(records.times[kept])), float(load.sum())
-    lines = [f"{kept.sum()} arrivals in {show_time(duration)}"]
-    if records.sizes is not None and duration:
-        lines[0] += f": {show_size(total)}, or {show_rate(total / duration)} a second"
-    known = field_names(records)
+    total, known = float(load.sum()), field_names(records)
     fields = [name for name in LIKELY if name in known]
     if "dscp" not in known and "protocol" not in known:
         fields = [name for name in known if name not in fields][:MOST_FIELDS] + fields
+    tables = {}
     for field in [by] if by else fields:
         labels, counts, loads = _shares(records, field, kept, load)
-        order = np.argsort(-loads, kind="stable")
+        banded = field == "size" and records.sizes is not None
+        order = np.arange(len(loads)) if banded else np.argsort(-loads, kind="stable")
         order = order[counts[order] > 0]
         if not by and (len(order) < 2 or len(order) == kept.sum() > MANY_ROWS):
             continue  # it would not part the records, or it numbers them
         shown = order[: MANY_ROWS if by else FEW_ROWS]
-        rows = [(_shown(field, ""), "arrivals", "load")]
-        for i in shown:
-            share = f"{loads[i] / (total or 1):.1%}"
-            rows.append((_shown(labels[i], field), str(int(counts[i])), share))
+        tables[field] = {
+            "labels": [labels[i] for i in shown],
+            "arrivals": counts[shown].astype(int).tolist(),
+            "share": (loads[shown] / (total or 1)).tolist(),
+            "more": len(order) - len(shown),
+        }
+    return {
+        "arrivals": int(kept.sum()),
+        "duration": float(np.ptp(records.times[kept])),
+        "size": None if records.sizes is None else total,
+        "fields": tables,
+    }
+
+
+def as_text(held: dict[str, Any]) -> str:
+    size, duration = held["size"], held["duration"]
+    lines = [f"{held['arrivals']} arrivals in {show_time(duration)}"]
+    if size is not None and duration:
+        lines[0] += f": {show_size(size)}, or {show_rate(size / duration)} a second"
+    for field, table in held["fields"].items():
+        rows = [("column " * field.isdecimal() + _shown(field, ""), "arrivals", "share")]
+        for label, count, share in zip(
+            table["labels"], table["arrivals"], table["share"], strict=True
+        ):
+            rows.append((_shown(label, field), str(count), f"{share:.1%}"))
         width = max(len(row[0]) for row in rows)
         lines += ["", *(f"{a:<{width}}  {b:>9}  {c:>6}" for a, b, c in rows)]
-        lines += [f"and {len(order) - len(shown)} more"] * (len(order) > len(shown))
+        lines += [f"and {table['more']} more"] * (table["more"] > 0)
     return "\n".join(lines)
+
+
+def summary(records: Records, kept: Array, by: str | None) -> str:
+    return as_text(contents(records, kept, by))
 
 
 def _shares(
