@@ -2,8 +2,10 @@ import gzip
 import ipaddress
 import json
 import os
+from datetime import timedelta
 
 import click
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -172,3 +174,14 @@ def test_the_shares_as_json(link, command):
 def test_a_column_without_a_name_is_called_a_column(tmp_path):
     (log := tmp_path / "log").write_text("0.1,a\n0.2,b\n0.3,a\n")
     assert "column 2   arrivals   share" in run(log)
+
+
+def test_arguments_as_python_programs_hold_them(link):
+    times = [timedelta(seconds=x) for x in (0, 0, 1.5)]
+    trace = gpsq.Trace(times, np.array([1, 2, 1], object), names=["a", "b"])
+    assert trace.replay({"b": 1, "a": 0}, rate=10).delays == pytest.approx([0.2, 0.1, 0.1])
+    assert trace.duration == 1.5
+    with pytest.raises(gpsq.InputError, match="'a' has no weight"):
+        trace.replay({"b": 1}, rate=10)
+    with link.open("rb") as stream, pytest.raises(gpsq.InputError, match="must be a file's name"):
+        gpsq.read_trace(stream, by="dscp")

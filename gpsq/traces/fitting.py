@@ -66,7 +66,7 @@ def fit(trace: Trace, rate: Any, weights: Any, scheduler: str, name: str) -> Tra
     if classes < 2:
         raise InputError("a model has two or more classes, and the trace has one")
     weights = np.ones(classes) if weights is None else weights
-    schedule = schedule_for(weights, classes)
+    schedule = schedule_for(weights, trace.names)
     own = [trace.classes == j + 1 for j in range(classes)]
     for label, chosen in zip(trace.names, own, strict=True):
         if not trace.sizes[chosen].any():

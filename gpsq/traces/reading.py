@@ -58,9 +58,10 @@ def read_trace(
     if isinstance(path, list | tuple) and len(path) == 1 and (by or classes):
         path = path[0]
     if not isinstance(path, str | os.PathLike):
+        named = _named(path)
         if by is not None or classes is not None:
             raise InputError("with one file for each class, leave out --by and --class")
-        return _merged(_named(path), filter or {}, layout)
+        return _merged(named, filter or {}, layout)
     records, kept = _read(path, FIELDS if by is None else [by], filter or {}, layout)
     if by is None:
         raise InputError(

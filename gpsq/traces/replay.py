@@ -138,14 +138,20 @@ def quantile_of(delays: Array, levels: Any) -> Array:
 def replay(
     trace: Trace, weights: Any, rate: Any, scheduler: str, buffer: Any, quantum: Any
 ) -> Replay:
-    schedule, speed = schedule_for(weights, len(trace.names)), parse_rate(rate)
+    schedule, speed = schedule_for(weights, trace.names), parse_rate(rate)
     found = Link(trace, scheduler, buffer, quantum).run(schedule, speed)
     warn_of_limits(found)
     return found
 
 
-def schedule_for(weights: Any, classes: int) -> Schedule:
-    """From a Weights, a list of weights, or a beta."""
+def schedule_for(weights: Any, names: tuple[str, ...]) -> Schedule:
+    """From a Weights, a list of weights, a mapping by name, or a beta."""
+    classes = len(names)
+    if isinstance(weights, Mapping):
+        given = {class_number(name, names): weight for name, weight in weights.items()}
+        if missing := [name for j, name in enumerate(names) if j not in given]:
+            raise InputError(f"the class {missing[0]!r} has no weight")
+        weights = [given[j] for j in range(classes)]
     if not isinstance(weights, Weights):
         values = real_array("weights", weights)
         if classes == values.size == 1:

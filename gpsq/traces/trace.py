@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -71,10 +73,10 @@ class Trace:
     ) -> Replay:
         """Send the trace through a link of this ``rate``, such as "10Mbit", and measure delays.
 
-        ``weights`` is a Weights, a list with one for each class, or a beta. The ``scheduler`` is
-        "drr", deficit round robin, or "gps", the fluid ideal. ``buffer`` limits each class's
-        backlog: one size such as "64kB", a list, or a dict by name. ``quantum`` is the smallest
-        quantum in each tier, by default the largest packet.
+        ``weights`` is a Weights, a list with one for each class, a dict by name, or a beta. The
+        ``scheduler`` is "drr", deficit round robin, or "gps", the fluid ideal. ``buffer`` limits
+        each class's backlog: one size such as "64kB", a list, or a dict by name. ``quantum`` is the
+        smallest quantum in each tier, by default the largest packet.
 
         >>> Trace([0, 0], [1, 2], [1000, 1000]).replay([1, 1], rate="1MB/s").mean.tolist()
         [0.001, 0.002]
@@ -126,6 +128,8 @@ def _seconds(given: Any) -> Array:
             array = np.array([(moment - array[0]).total_seconds() for moment in array])
         except (TypeError, AttributeError):
             raise InputError("times must all be dates, with a time zone or all without") from None
+    if array.dtype.kind == "O" and all(isinstance(x, timedelta) for x in array):
+        array = np.array([span.total_seconds() for span in array])
     if array.dtype.kind in "mM":
         array = (array - array[0]) / np.timedelta64(1, "s")
     array = real_array("times", array)
@@ -137,6 +141,8 @@ def _numbered(given: Any, names: Sequence[Any] | None) -> tuple[Array, tuple[str
     array = np.asarray(given)
     if array.ndim != 1 or not array.size:
         raise InputError("classes must be a list, with the class of each arrival")
+    if array.dtype.kind == "O" and all(isinstance(x, Real) for x in array):
+        array = np.array(array.tolist())  # as from a table with mixed columns
     numeric = array.dtype.kind in "iuf"
     if numeric:
         require("classes", array, np.isfinite(array), "finite")
