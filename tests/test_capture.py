@@ -108,7 +108,10 @@ def test_simple_blocks_have_no_time():
 
 
 def test_a_field_that_was_not_captured_has_no_value():
-    found = read(c.pcap([(0, FRAME[:n], 99) for n in range(len(FRAME))]))
+    fragment = c.frame(c.ip(offset=5))
+    assert labels(read(c.pcap([(0, fragment, 99)])), "dport") == [""]
+    with pytest.warns(UserWarning, match="too little was captured of 24 packets"):
+        found = read(c.pcap([(0, FRAME[:n], 99) for n in range(len(FRAME))]))
     assert labels(found, "dscp") == [""] * 34 + ["46"] * 8
     assert labels(found, "dport") == [""] * 38 + ["2"] * 4
 

@@ -15,6 +15,8 @@ class Parser:
     count: int
     position: int
     untimed: int
+    no_header: int
+    no_ports: int
     rows: Array
     addresses: dict[bytes, int] | None
     def __init__(self, room: int, with_addresses: bool) -> None: ...

@@ -73,15 +73,19 @@ cdef inline uint32_t u32(Bytes p, bint big) noexcept:
 
 
 cdef class Parser:
-    """Fills ``rows`` from ``count`` on. ``position`` is that of the first byte not yet parsed."""
+    """Fills ``rows`` from ``count`` on. ``position`` is that of the first byte not yet parsed.
+
+    ``no_header`` and ``no_ports`` count the packets whose capture ends too early to hold them.
+    """
 
     cdef public bint big
-    cdef public Py_ssize_t count, position, untimed
+    cdef public Py_ssize_t count, position, untimed, no_header, no_ports
     cdef readonly object rows, addresses
     cdef Row* out
     cdef Py_ssize_t room
     cdef Interface interfaces[INTERFACES]
     cdef int first, known
+    cdef bint later_fragment
     cdef int64_t latest
 
     def __init__(self, Py_ssize_t room, bint with_addresses):
@@ -213,13 +217,20 @@ cdef class Parser:
             self.ipv4(row, p + at, n - at)
         elif kind == IPV6 and n - at >= 40 and p[at] >> 4 == 6:
             self.ipv6(row, p + at, n - at)
+        if n < size:
+            if not row.dscp:
+                self.no_header += kind in (IPV4, IPV6) and n - at < (20 if kind == IPV4 else 40)
+            elif not row.sport and (not row.protocol or has_ports(row)):
+                # A later fragment has no ports, however much of it was captured.
+                self.no_ports += not self.later_fragment
         return 0
 
     cdef int ipv4(self, Row* row, Bytes p, Py_ssize_t n) except -1:
         cdef Py_ssize_t at = 4 * (p[0] & 15)
         row.dscp, row.protocol = (p[1] >> 2) + 1, p[9] + 1
         row.src, row.dst = self.address(p + 12, 4), self.address(p + 16, 4)
-        if at >= 20 and not u16(p + 6, True) & 0x1FFF:  # only the first fragment has ports
+        self.later_fragment = u16(p + 6, True) & 0x1FFF != 0
+        if at >= 20 and not self.later_fragment:  # only the first fragment has ports
             set_ports(row, p, at, n)
         return 0
 
@@ -228,12 +239,13 @@ cdef class Parser:
         cdef uint8_t kind = p[6]
         row.dscp = (u16(p, True) >> 6 & 63) + 1
         row.src, row.dst = self.address(p + 8, 16), self.address(p + 24, 16)
+        self.later_fragment = False
         # Hop-by-hop, routing, fragment, authentication and destination headers.
         while kind in (0, 43, 44, 51, 60):
             if at + 4 > n:
                 return 0
             if kind == 44 and u16(p + at + 2, True) >> 3:
-                row.protocol = p[at] + 1
+                row.protocol, self.later_fragment = p[at] + 1, True
                 return 0
             length = 8 if kind == 44 else 4 * p[at + 1] + 8 if kind == 51 else 8 * p[at + 1] + 8
             kind = p[at]
@@ -253,9 +265,13 @@ cdef class Parser:
         return code
 
 
-cdef inline void set_ports(Row* row, Bytes p, Py_ssize_t at, Py_ssize_t n) noexcept:
+cdef inline bint has_ports(Row* row) noexcept:
     # TCP, UDP, DCCP, SCTP and UDP-Lite.
-    if row.protocol - 1 in (6, 17, 33, 132, 136) and at + 4 <= n:
+    return row.protocol - 1 in (6, 17, 33, 132, 136)
+
+
+cdef inline void set_ports(Row* row, Bytes p, Py_ssize_t at, Py_ssize_t n) noexcept:
+    if has_ports(row) and at + 4 <= n:
         row.sport, row.dport = u16(p + at, True) + 1, u16(p + at + 2, True) + 1
 
 

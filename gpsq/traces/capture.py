@@ -148,12 +148,24 @@ class _Reader:
                 "they have only a time, a size and an interface",
                 UserWarning,
             )
+        self._warn_of_short_packets()
         origin = int(stamps.min())
         stamps -= origin
         times, sizes = stamps / 1e9, arrays.pop("size").astype(float)
         fields = {field: partial(self._column, field, codes) for field, codes in arrays.items()}
         tick = max(1e-9, *(1 / interface.ticks for interface in used))
         return Records(times, origin, sizes, fields, tick)
+
+    def _warn_of_short_packets(self) -> None:
+        """They would pass for the rest, or fail a filter."""
+        ports = bool({"sport", "dport"} & {*self.fields})
+        header = ports or bool({"dscp", "protocol", "src", "dst"} & {*self.fields})
+        if count := header * self.parser.no_header + ports * self.parser.no_ports:
+            warn(
+                f"too little was captured of {count} packets of {self.name} to read their "
+                f"{'ports' if ports else 'IP header'}: use a snap length of 96 or more",
+                UserWarning,
+            )
 
     def _column(self, field: str, codes: Array) -> Column:
         if field == "interface":
