@@ -185,3 +185,9 @@ def test_arguments_as_python_programs_hold_them(link):
         trace.replay({"b": 1}, rate=10)
     with link.open("rb") as stream, pytest.raises(gpsq.InputError, match="must be a file's name"):
         gpsq.read_trace(stream, by="dscp")
+
+
+def test_a_source_that_is_no_address_stays_text(tmp_path):
+    (log := tmp_path / "log").write_text("time_s\tsource\tip.proto\n0\ta, b\t1,17\n1\ta\t1\n")
+    assert gpsq.read_trace(log, by="source").names == ("a", "a, b")
+    assert gpsq.read_trace(log, by="ip.proto").names == ("1",)

@@ -60,7 +60,20 @@ def columns_of(records: Records, field: str) -> list[Column]:
         sizes = np.unique(records.sizes)
         return [Column(np.searchsorted(sizes, records.sizes), [f"{x:.16g}" for x in sizes])]
     names = [field] if field in records.fields else EITHER[field]
-    return [records.fields[name]() for name in names if name in records.fields]
+    columns = [records.fields[name]() for name in names if name in records.fields]
+    return columns if _meaning(field, columns[0]) == field else [relabelled(columns[0], outermost)]
+
+
+def _meaning(field: str, column: Column) -> str:
+    """The field that a column holds by its heading and its values: a "source" may be any text."""
+    if (meaning := meaning_of(field)) != field:
+        for label in map(outermost, column.labels):
+            if meaning in LARGEST and number_of(meaning, label) is not None:
+                return meaning
+            with suppress(ValueError):
+                if meaning in ADDRESSES and ipaddress.ip_address(label):
+                    return meaning
+    return field
 
 
 def number_of(field: str, text: str) -> int | None:
@@ -80,9 +93,9 @@ def select(
     records: Records, field: str, columns: list[Column], given: object
 ) -> tuple[Rule, Array]:
     """The rule that ``given`` states, and whether each record meets it."""
-    if (meaning := meaning_of(field)) != field and meaning in (*LARGEST, *ADDRESSES):
+    if (meaning := _meaning(field, columns[0])) != field:
         # Such as udp.dstport: its values are ports, but a filter for dport would take TCP too.
-        rule, chosen = select(records, meaning, [relabelled(x, outermost) for x in columns], given)
+        rule, chosen = select(records, meaning, columns, given)
         return Rule(field, rule.values), chosen
     labels = {label for column in columns for label in column.labels}
     texts = _texts(given, labels)
