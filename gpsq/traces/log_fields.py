@@ -1,7 +1,7 @@
 """Offer a log's columns by their own names, and by the names that a capture's fields have."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -45,7 +45,7 @@ def meaning_of(name: str) -> str:
     return next((field for field, keys in _HEADINGS.items() if key in keys.split()), name)
 
 
-def _first_value(cells: Cells, keys: dict[str, str], found: list[str]) -> Column:
+def _first_value(cells: Cells, keys: dict[str, str], found: Sequence[str]) -> Column:
     """A packet has a TCP port or a UDP port, and tshark gives each a column."""
     column, *others = (_outer_header(cells, keys, key) for key in found)
     for other in others:
