@@ -109,7 +109,9 @@ def fit(trace: Trace, rate: Any, weights: Any, scheduler: str, name: str) -> Tra
     words = None
     if differs := bool(best.factor > FACTOR):
         setting = Weights(schedule.weights, np.add(schedule.tiers, 1))
-        warn(words := verdict(f"mean delays at {setting}", modelled, replayed, show_time))
+        words = verdict(f"mean delays at {setting}", modelled, replayed, show_time)
+        # It is repeated beside answers that are in slots.
+        warn(words := f"{words}. The model counts time in slots of {show_time(slot)}")
     if not (error <= MANY_RTOL * modelled).all():
         warn(f"the model's means are known only to {np.max(error / modelled):.0%}")
     sizes = tuple(len(x.batches) for x in phases)
