@@ -179,3 +179,12 @@ def test_a_request_past_the_memory_is_refused_at_once(method):
     tracemalloc.stop()
     assert peak < 1e7
     assert 1e-9 < float(re.findall(r"(\S+) is in reach", str(refusal.value))[0]) <= 0.02
+
+
+def test_a_rare_class_among_six_is_projected():
+    rates = np.array([1e-5, 0.1, 0.1, 0.1, 0.1, 0.1])
+    found = ManySolver(independent(rates)).means(one_tier(*[1.0] * 6), default_rtol(6))
+    assert found.method == "projection"
+    assert (found.error <= default_rtol(6) * found.value).all()
+    # The others are alike, and all share one M/M/1 queue.
+    agree(found, (np.full(5, 0.2), 1e-4), slice(1, None))

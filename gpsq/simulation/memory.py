@@ -14,7 +14,13 @@ BURST_MARGIN = 4
 
 
 def time_scales(traffic: Traffic) -> tuple[float, float]:
-    """In steps: the relaxation time, and the chance of the rarest event that moves a mean.
+    """In steps: the relaxation time, and the chance of the rarest event that moves a mean."""
+    relaxation, rarest = class_scales(traffic)
+    return relaxation, float(rarest.min()) if np.isfinite(rarest).any() else 1.0
+
+
+def class_scales(traffic: Traffic) -> tuple[float, Array]:
+    """The same, with the rarest event of each class. It is infinite for one without arrivals.
 
     The work relaxes as a reflected Brownian motion does, in its variance over its drift squared.
     Batches, service times and bursts each add to that variance.
@@ -39,11 +45,11 @@ def time_scales(traffic: Traffic) -> tuple[float, float]:
             variance += BURST_MARGIN * float(flows @ (surprises @ (1 / mu)) ** 2)
             pace += flows.sum()
             bursts = _frequencies(flows @ surprises**2, flows @ surprises**4)
-            frequencies += [x / CHANGES_PER_BURST for x in bursts]
+            frequencies.append(bursts / CHANGES_PER_BURST)
             slowest = max(slowest, 1 / np.sort(abs(np.linalg.eigvals(source.generator)))[1])
     pace = 1.0 if traffic.discrete else pace
     relaxation = slowest + (max(variance, 0) / (load * (1 - load) ** 2) if load else 0)
-    return pace * relaxation, min(frequencies + _frequencies(squares, fourths), default=pace) / pace
+    return pace * relaxation, np.min([*frequencies, _frequencies(squares, fourths)], axis=0) / pace
 
 
 def _moments(law: Parts, values: Array) -> tuple[Array, Array, Array]:
@@ -65,6 +71,8 @@ def _changes(source: Source, classes: int) -> tuple[Array, Array]:
     return shares[before] * source.generator[before, after], ahead[after] - ahead[before]
 
 
-def _frequencies(squares: Array, fourths: Array) -> list[float]:
+def _frequencies(squares: Array, fourths: Array) -> Array:
     """For each class, the frequency of events of one size that would have these moments."""
-    return [float(x * (x / y)) for x, y in zip(squares, fourths, strict=True) if y > 0]
+    return np.array(
+        [x * (x / y) if y > 0 else np.inf for x, y in zip(squares, fourths, strict=True)]
+    )

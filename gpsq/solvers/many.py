@@ -118,7 +118,7 @@ class ManySolver:
         """Each queue's tail. Its absolute error aims at ``rtol``, and at less if that is quick."""
         found, method = [Tail(np.zeros(1), 0.0)] * self._traffic.classes, 0
         tiers = list(self._split(schedule))
-        ladders = [None if self._pair(x) else self._ladder(x, schedule, rtol, 1) for x in tiers]
+        ladders = [self._ladder(x, schedule, rtol, 1, absolute=True) for x in tiers]
         goal, left = Goal(rtol, self._seconds(rtol), TAIL_ERROR, QUICK_SECONDS, True), []
         for tier, ladder in zip(tiers, ladders, strict=True):
             tails = [Tail(np.zeros(1), 1.0)] * len(tier.own)
@@ -152,7 +152,7 @@ class ManySolver:
                 )
         tiers = [x for x in self._split(schedule) if not _relative(found[:, x.own]) <= rtol]
         # Every refusal comes before any work.
-        ladders = [None if self._pair(x) else self._ladder(x, schedule, rtol, order) for x in tiers]
+        ladders = [self._ladder(x, schedule, rtol, order) for x in tiers]
         unmet = False
         for tier, ladder in zip(tiers, ladders, strict=True):
             if pair := self._pair(tier):
@@ -214,9 +214,11 @@ class ManySolver:
     def _pair(self, tier: _Tier) -> PhaseSolver | None:
         return None if self._method == "simulation" else tier.pair
 
-    def _ladder(self, tier: _Tier, schedule: Schedule, rtol: float, order: int) -> Ladder | None:
-        """The tier's projection, or None if it is to be simulated."""
-        if self._method == "simulation":
+    def _ladder(
+        self, tier: _Tier, schedule: Schedule, rtol: float, order: int, absolute: bool = False
+    ) -> Ladder | None:
+        """The tier's projection, or None if it has an exact answer or is to be simulated."""
+        if self._method == "simulation" or tier.pair:
             return None
         forced, ladder = self._method == "projection", tier.ladder(order)
         if ladder:
@@ -242,9 +244,11 @@ class ManySolver:
                     f"rtol = {ceil(reach / unit - 1e-9) * unit:.0e} is in reach"
                 )
         if ladder and not forced:
-            if rung < wanted and simulated < projected:
+            # A rare class makes a relative error dear to simulate, but not an absolute one.
+            own = [] if absolute else [self._present.index(j) for j in tier.own]
+            if rung < wanted and self._sampled.reach(MOST_SECONDS, own) < projected:
                 return None
-            if self._sampled.seconds(rtol) < 2 * ladder.seconds(rung):
+            if self._sampled.seconds(rtol, own) < 2 * ladder.seconds(rung):
                 return None
         return ladder
 

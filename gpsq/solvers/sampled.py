@@ -12,7 +12,7 @@ from ..runtime.errors import AccuracyWarning
 from ..runtime.progress import progress
 from ..runtime.results import Array
 from ..runtime.traffic import Traffic
-from ..simulation.memory import time_scales
+from ..simulation.memory import class_scales
 from ..simulation.sampling import BATCHES, MAX_TAIL, RARE_EVENTS, RELAXATIONS, STUDENT_95
 from ..simulation.sources import Measured, TrafficSimulator
 from .tails import Tail
@@ -33,6 +33,9 @@ CHECK_EVERY = 20
 HOPE = 0.5
 # Correcting the means by the known work divides their variance by about this.
 CONTROL_GAIN = 3
+# A class's mean has about this relative variance, over the number of its rarest events. Their count
+# and their stays each bring some, and the known work corrects neither.
+EVENT_VARIANCE = 3.0
 # A tail is counted up to this many standard deviations, and so is nearly always seen to end.
 DEVIATIONS = 40
 
@@ -50,17 +53,22 @@ class Sampled:
 
     def __init__(self, traffic: Traffic) -> None:
         self._traffic = traffic
-        self._relaxation, rarest = time_scales(traffic)
-        self._batch = max(RELAXATIONS * self._relaxation, RARE_EVENTS / rarest)
+        self._relaxation, self._rarest = class_scales(traffic)
+        self._batch = max(RELAXATIONS * self._relaxation, RARE_EVENTS / float(self._rarest.min()))
 
-    def seconds(self, rtol: float) -> float:
-        """A forecast for the means, from the reflected Brownian motion that the work resembles."""
+    def seconds(self, rtol: float, classes: Sequence[int] = ()) -> float:
+        """A forecast for the means, from the reflected Brownian motion that the work resembles.
+
+        It also allows for the rarity of the ``classes``, which hardly shows in the work.
+        """
         least = BATCHES * max(RUN_BATCHES * self._batch, LEAST_STEPS) * STEP_SECONDS
-        return max((self.reach(1.0) / max(rtol, 1e-12)) ** 2, least)
+        return max((self.reach(1.0, classes) / max(rtol, 1e-12)) ** 2, least)
 
-    def reach(self, seconds: float) -> float:
+    def reach(self, seconds: float, classes: Sequence[int] = ()) -> float:
         """The tolerance that this much simulation is expected to meet."""
-        return 2 * WIDTHS * sqrt(2 * self._relaxation * STEP_SECONDS / seconds / CONTROL_GAIN)
+        rare = (EVENT_VARIANCE / self._rarest[j] for j in classes)
+        variance = max([2 * self._relaxation / CONTROL_GAIN, *rare])
+        return 2 * WIDTHS * sqrt(variance * STEP_SECONDS / seconds)
 
     def means(
         self, schedule: Schedule, rtol: Array, seconds: float, controls: Sequence[Control]
