@@ -101,3 +101,13 @@ def test_the_tally_tells_the_verdicts_apart():
         assert counts.judge("mean", ask, known, "here", rtol=1e-6) == verdict
     assert len(lines) == 6
     assert "| mean | 7 | 1 | 1 | 1 | 3 | 1 | 1 | 0 | 0 |" in counts.table()
+
+
+def test_the_chain_of_classes_doubts_as_much_as_it_is_off():
+    rules = classes.draw(np.random.default_rng([runner.SEED, 84]), *classes.THREE[0])
+    assert rules.tiers.tolist() == [1, 3, 1]
+    # Last in line, class 2 holds the work of all less that of the others, by the M/G/1 formula.
+    rho = sum(x.weights[0] @ np.array(x.batches) for x in rules.sources) / rules.mu
+    every, others = ((rho / rules.mu)[j].sum() / (1 - rho[j].sum()) for j in ([0, 1, 2], [0, 2]))
+    found = classes_truth.solve(rules, (0,)).mean
+    assert abs(found.value[1] - (every - others) * rules.mu[1]) <= found.doubt[1]

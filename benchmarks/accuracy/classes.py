@@ -9,6 +9,7 @@ import numpy as np
 
 import gpsq
 from gpsq.model.schedule import Schedule
+from gpsq.simulation.memory import time_scales
 from gpsq.simulation.sources import TrafficSimulator
 from gpsq.solvers.class_questions import VARIANCE_MARGIN, WIDEST_DEFAULT
 from gpsq.solvers.many import default_rtol
@@ -23,6 +24,9 @@ from .truth import Truth
 OF_THREE, SYSTEMS = 300, 400
 LEVELS = (0, 1, 3, 10, 30)
 STEPS, HALF_WIDTHS = 10**7, 3
+# A level that a run never or hardly passes gets no half-width to speak of. It may have missed this
+# many visits there, each of about a relaxation time.
+UNSEEN = 10
 # The chain's cost grows with the fourth power of 1/(1 - load), so only this share is heavy.
 HEAVY, MODERATE, HEAVIEST = 0.1, 0.6, 0.8
 
@@ -82,16 +86,18 @@ def draw(rng: np.random.Generator, discrete: bool, shapes: tuple[Shape, ...]) ->
 def _simulated(system: gpsq.System, rules: Rules, seeds: list[int]) -> Truth:
     """The simulator proper, as ``simulate`` gives no variances. Its seed is not the solver's."""
     schedule = Schedule(tuple(rules.weights.tolist()), tuple(rules.tiers.tolist()))
+    traffic = system._batch.traffic(0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gpsq.AccuracyWarning)
-        simulator = TrafficSimulator(system._batch.traffic(0), STEPS, np.array(seeds, np.uint64))
+        simulator = TrafficSimulator(traffic, STEPS, np.array(seeds, np.uint64))
     found = simulator([schedule], max(LEVELS))
     assert found.tail is not None
     mean, variance, tail = (
         Known(x.value[..., 0], HALF_WIDTHS * x.error[..., 0])
         for x in (found.mean, found.variance, found.tail)
     )
-    return Truth(mean, variance, Known(tail.value[:, LEVELS], tail.doubt[:, LEVELS]))
+    unseen = UNSEEN * (1 + time_scales(traffic)[0]) / STEPS
+    return Truth(mean, variance, Known(tail.value[:, LEVELS], tail.doubt[:, LEVELS], unseen))
 
 
 def study(indices: Iterable[int], seed: int) -> Tally:

@@ -24,6 +24,9 @@ RARE = 1e-10
 # The first chain holds this many customers of the slowest class.
 FIRST = 9
 RESIDUAL, ROUNDING = 1e-13, 1e-11
+# A smaller chain's solution can pass for a larger one's, and would then agree with it whatever
+# their error. So the residual is cut once more, to this share.
+REFINED = 1e-2
 # A Poisson number with a mean below 1 is more than this with a chance of 1e-12 at most.
 MOST_DRAWN = 14
 
@@ -112,6 +115,11 @@ class Chain:
         for method in (bicgstab, bicgstab, lgmres):
             found, _ = method(system, guess, found, rtol=0, atol=RESIDUAL, maxiter=3000)
             if np.linalg.norm(balance(found) - guess) <= 10 * RESIDUAL:
+                left = guess - balance(found)
+                size = np.linalg.norm(left) + np.finfo(float).tiny
+                better = found + size * method(system, left / size, rtol=REFINED, maxiter=3000)[0]
+                if np.linalg.norm(guess - balance(better)) < size:
+                    found = better
                 self.masses = found.reshape(self.masses.shape)
                 return self
         raise ArithmeticError("the chain's solve did not converge")

@@ -28,10 +28,15 @@ DETAIL_LENGTH = 300
 
 @dataclass(frozen=True)
 class Known:
-    """A true ``value``, and how far off it may itself be."""
+    """A true ``value``, and how far off it may itself be.
+
+    A simulation may also have missed a probability of ``unseen``. That excuses no wrong answer, but
+    an error cannot be blamed for it.
+    """
 
     value: Array
     doubt: Array
+    unseen: float = 0.0
 
 
 class Tally:
@@ -68,7 +73,7 @@ class Tally:
             detail = f"{type(error).__name__}: {error}"[:DETAIL_LENGTH]
         else:
             miss = np.abs(found.value - truth.value)
-            counts[COVERED] += bool((miss <= found.error + truth.doubt).all())
+            counts[COVERED] += bool((miss <= found.error + truth.doubt + truth.unseen).all())
             counts[PADE] += bool(np.all(getattr(found, "method", "") == "pade"))
             # NumPy's own warnings do not tell a user that a number is off.
             told = [w for w in caught if issubclass(w.category, gpsq.AccuracyWarning)]
