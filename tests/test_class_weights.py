@@ -188,3 +188,8 @@ def test_two_classes_have_the_same_fields():
 def test_bad_input_is_named(ask, cause):
     with pytest.raises(gpsq.InputError, match=cause):
         ask(poisson(RATES))
+
+
+def test_a_system_without_traffic_has_no_largest_load():
+    system = gpsq.load("poisson", classes=3)(lam1=0, lam2=0, lam3=0)
+    assert np.isnan(system.admissible(delay=(2, 2, 2)).max_load)

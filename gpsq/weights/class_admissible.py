@@ -123,7 +123,7 @@ class ClassAdmissible(Admissible):
                 trial = rescaled(
                     batch, batch.shape, names, ((low + step) / load).reshape(batch.shape)
                 )
-                for i in np.flatnonzero(trial.status == 0).tolist():
+                for i in np.flatnonzero((trial.status == 0) & (load > 0)).tolist():
                     low[i] += step * _Case(trial, self._targets, i, 1.0).feasible
                 advance(1)
         return self._shaped(np.where(low > 0, low, np.nan))
