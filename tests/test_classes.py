@@ -188,3 +188,26 @@ def test_a_rare_class_among_six_is_projected():
     assert (found.error <= default_rtol(6) * found.value).all()
     # The others are alike, and all share one M/M/1 queue.
     agree(found, (np.full(5, 0.2), 1e-4), slice(1, None))
+
+
+def test_a_simulation_runs_until_it_resolves_a_buffer_size():
+    # The top tier is an M/M/1 queue at load 0.4, with P(u > k) = 0.4**(k + 1).
+    traffic, chances = independent([0.4, 0.05, 0.05]), np.array([1e-2, 1e-3, 1e-12])
+    solver = ManySolver(traffic, "simulation")
+    top = solver.tails(Schedule((1.0,) * 3, (0, 1, 1)), 2e-2, [chances] * 3)[0][0]
+    k = np.arange(40)
+    agree(top.above(k), (0.4 ** (k + 1), 0))
+    agree(top.mass(k), (0.6 * 0.4**k, 0))
+    agree(top.sizes(chances), ([5, 7], 0), slice(2))
+    assert np.isnan(top.sizes(chances)[0][2])
+
+
+def test_a_projection_grows_until_it_resolves_a_buffer_size(monkeypatch):
+    # No basis is quick, as with many classes or phases.
+    monkeypatch.setattr("gpsq.solvers.many.QUICK_SECONDS", 0)
+    system = gpsq.load("continuous", classes=3)(lam1=0.2, lam2=0.1, lam3=0.1)
+    # Two classes of next to no weight leave class 1 an M/M/1 queue: 0.2**12 is 4e-9.
+    found = system.buffer_size(gpsq.Weights([1, 1e-9, 1e-9]), 1e-8)
+    assert found.method == "projection"
+    assert (found.value[0], found.error[0]) == (11, 0)
+    assert np.isfinite(found.value).all()

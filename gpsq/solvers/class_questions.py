@@ -15,7 +15,7 @@ from ..runtime.errors import one_of, warn
 from ..runtime.progress import progress
 from ..runtime.results import Array, Mean, Served
 from .many import ManySolver, Solved, default_rtol
-from .tails import Question
+from .tails import Question, Tail
 
 # Second moments converge more slowly than means, so their default tolerance is this much wider.
 VARIANCE_MARGIN = 10
@@ -47,13 +47,20 @@ def ask(batch: Batch, weights: Any, question: Question, **argument: Array) -> Se
     """A tail warns where its absolute error is above the default tolerance of the means."""
     points = WeightsGrid(batch, weights, **argument)
     (levels,), rtol = points.others.values(), default_rtol(batch.kernel.classes)
-    (value, error, methods), worst = _tables(points), 0.0
+    (value, error, methods), worst, unresolved = _tables(points), 0.0, 0.0
+    sizing = question is Tail.buffer
     for solver, schedule, index, where in _solves(points, "auto"):
-        tails, methods[index, where] = solver.tails(schedule, rtol)
+        asked = levels[index, where]
+        chances = [asked] * len(value) if sizing else []
+        tails, methods[index, where] = solver.tails(schedule, rtol, chances)
         for queue, tail in enumerate(tails):
-            answer = question(tail, levels[index, where])
+            answer = tail.sizes(asked) if sizing else question(tail, asked)
             value[queue, index, where], error[queue, index, where] = answer
+            if sizing:
+                unresolved = asked[np.isnan(answer[0])].max(initial=unresolved)
             worst = max(worst, tail.error)
+    if unresolved:
+        warn(f"an overflow of {unresolved:.1e} cannot be resolved here: the size is NaN")
     if worst > rtol:
         warn(f"these probabilities have an absolute error of up to {worst:.1e}. See .error")
     return points.served(value, error, methods)

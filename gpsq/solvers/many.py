@@ -1,6 +1,6 @@
 """Stationary queues of any number of classes: exact reductions, then projection or simulation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from math import ceil, floor, log10, prod
@@ -25,7 +25,7 @@ from .projection.ladder import (
     rung_for,
 )
 from .sampled import Control, Sampled
-from .tails import MAX_POINTS, NEGLIGIBLE, Tail
+from .tails import AIMED, MAX_POINTS, NEGLIGIBLE, TRUSTED, Tail
 from .work import work_and_error
 
 # From the most exact to the least. An answer bears the name of the last that it needed.
@@ -36,6 +36,8 @@ TWO_CLASSES_RTOL, SIMULATED_RTOL = 1e-6, 2e-2
 USUAL_SECONDS, MOST_SECONDS = 15.0, 120.0
 # Tails go on to larger bases while one takes less than this.
 QUICK_SECONDS = 0.5
+# For a buffer size they go further, unless the forecast misses it by more than this factor.
+HOPELESS = 10
 # The joint phases that the formula for the work takes, and the two-class solver.
 WORK_PHASES, PAIR_PHASES = 256, 64
 
@@ -114,32 +116,42 @@ class ManySolver:
     def variances(self, schedule: Schedule, rtol: float) -> Solved:
         return self._moments(schedule, rtol, 2)
 
-    def tails(self, schedule: Schedule, rtol: float) -> tuple[list[Tail], str]:
-        """Each queue's tail. Its absolute error aims at ``rtol``, and at less if that is quick."""
+    def tails(
+        self, schedule: Schedule, rtol: float, chances: Sequence[Array] = ()
+    ) -> tuple[list[Tail], str]:
+        """Each queue's tail. Its absolute error aims at ``rtol``, and at less if that is quick.
+
+        It also aims to resolve that queue's ``chances``, as a buffer size needs.
+        """
+        chances = chances or [np.zeros(0)] * self._traffic.classes
         found, method = [Tail(np.zeros(1), 0.0)] * self._traffic.classes, 0
         tiers = list(self._split(schedule))
         ladders = [self._ladder(x, schedule, rtol, 1, absolute=True) for x in tiers]
-        goal, left = Goal(rtol, self._seconds(rtol), TAIL_ERROR, QUICK_SECONDS, True), []
+        seconds, left = self._seconds(rtol), []
+        goal = Goal(rtol, seconds, TAIL_ERROR, QUICK_SECONDS, True)
         for tier, ladder in zip(tiers, ladders, strict=True):
-            tails = [Tail(np.zeros(1), 1.0)] * len(tier.own)
+            tails, asked = [Tail(np.zeros(1), 1.0)] * len(tier.own), [chances[j] for j in tier.own]
             if pair := self._pair(tier):
                 tails = pair.tails(tier.beta(schedule), tuple(tier.queues))
             elif ladder:
-                length = min(ladder.longest(NEGLIGIBLE), MAX_POINTS // 2)
-                measure = partial(_tail, length=length)
-                tails = list(map(_cleaned, *ladder.climb(measure, tier.queues, goal)))
-                method = 1
+                tails, method = _projected_tails(ladder, tier.queues, goal, asked), 1
             for j, tail in zip(tier.own, tails, strict=True):
                 found[j] = tail
-            if self._simulates(max(tail.error for tail in tails), rtol, bool(pair or ladder)):
+            missed = _unresolved(tails, asked, TRUSTED)
+            if self._simulates(max(tail.error for tail in tails), rtol, bool(pair or ladder)) or (
+                missed.size
+                and self._method != "projection"
+                and missed.max() > self._sampled.rarest_tail(seconds)
+            ):
                 left += tier.own
         if left:
-            tails = self._sampled.tails(self._of_present(schedule), rtol, self._seconds(rtol))
+            asked = [chances[j] if j in left else np.zeros(0) for j in self._present]
+            tails = self._sampled.tails(self._of_present(schedule), rtol, seconds, asked)
             for j, tail in zip(self._present, tails, strict=True):
-                if j in left and tail.error <= found[j].error:
+                if j in left and _rank(tail, chances[j]) <= _rank(found[j], chances[j]):
                     found[j], method = tail, 2
         for j in self._present:
-            found[j] = Tail(found[j].values, min(found[j].error + self._traffic.doubt, 1.0))
+            found[j] = found[j].widened(self._traffic.doubt)
         return found, METHODS[method]
 
     def _moments(self, schedule: Schedule, rtol: float, order: int) -> Solved:
@@ -288,6 +300,29 @@ def _improve(found: Array, classes: list[int], other: Array) -> bool:
     better = other[1] < found[1, classes]
     found[:, np.array(classes)[better]] = other[:, better]
     return bool(better.any())
+
+
+def _projected_tails(
+    ladder: Ladder, queues: list[int], goal: Goal, chances: Sequence[Array]
+) -> list[Tail]:
+    measure = partial(_tail, length=min(ladder.longest(NEGLIGIBLE), MAX_POINTS // 2))
+    tails = list(map(_cleaned, *ladder.climb(measure, queues, goal)))
+    if (missed := _unresolved(tails, chances, AIMED)).size:
+        reach = max(tail.error for tail in tails) * ladder.gain(goal.seconds)
+        if (hopeful := missed[HOPELESS * TRUSTED * missed > reach]).size:
+            finer = goal._replace(wished=AIMED * hopeful.min(), quick=goal.seconds)
+            tails = list(map(_cleaned, *ladder.climb(measure, queues, finer)))
+    return tails
+
+
+def _unresolved(tails: Sequence[Tail], chances: Sequence[Array], share: float) -> Array:
+    pairs = zip(tails, chances, strict=True)
+    return np.concatenate([p[tail.error_near(p) > share * p] for tail, p in pairs])
+
+
+def _rank(tail: Tail, chances: Array) -> tuple[int, float]:
+    """The better of two tails gives more buffer sizes, or else has the smaller error."""
+    return int(np.isnan(tail.sizes(chances)[0]).sum()), tail.error
 
 
 def _mean(basis: Basis, x: Array) -> Array:

@@ -15,7 +15,7 @@ from ..runtime.traffic import Traffic
 from ..simulation.memory import class_scales
 from ..simulation.sampling import BATCHES, MAX_TAIL, RARE_EVENTS, RELAXATIONS, STUDENT_95
 from ..simulation.sources import Measured, TrafficSimulator
-from .tails import Tail
+from .tails import AIMED, TRUSTED, Tail
 
 SEED = 20240607
 # An error is this many 95% half-widths. Intervals of variances and tails cover less than they say.
@@ -38,6 +38,11 @@ CONTROL_GAIN = 3
 EVENT_VARIANCE = 3.0
 # A tail is counted up to this many standard deviations, and so is nearly always seen to end.
 DEVIATIONS = 40
+# Long queues come in clusters, each about a relaxation time long. A run may by chance see none
+# where this many are expected.
+UNSEEN = 10
+# A run that leaves a tail unresolved is repeated, this many times as long as its errors ask for.
+MARGIN = 1.5
 
 
 class Control(NamedTuple):
@@ -91,15 +96,44 @@ class Sampled:
 
         return self._until(schedule, estimate, rtol, seconds)
 
-    def tails(self, schedule: Schedule, rtol: float, seconds: float) -> list[Tail]:
-        steps = min(self.seconds(rtol), seconds) / STEP_SECONDS
+    def rarest_tail(self, seconds: float) -> float:
+        """No smaller probability can be resolved by this much simulation."""
+        return self._unseen(seconds / STEP_SECONDS) / TRUSTED
+
+    def tails(
+        self, schedule: Schedule, rtol: float, seconds: float, chances: Sequence[Array]
+    ) -> list[Tail]:
+        """The run grows until it resolves each class's ``chances``, if that is in reach."""
+        steps, most = min(self.seconds(rtol), seconds) / STEP_SECONDS, seconds / STEP_SECONDS
+        while True:
+            tails = self._tails(schedule, steps)
+            misses = [x.error_near(p) / p for x, p in zip(tails, chances, strict=True)]
+            # Where few clusters were seen, the error falls as fast as the run grows.
+            rare = self._unseen(steps) / np.concatenate(chances)
+            seen = np.maximum(np.concatenate(misses) - rare, 0)
+            needed = steps * ((seen + np.sqrt(seen**2 + 4 * AIMED * rare)) / (2 * AIMED)) ** 2
+            growth = most / steps
+            hopeful = seen / sqrt(growth) + rare / growth < TRUSTED
+            if steps >= most or (wanted := needed[hopeful].max(initial=0)) <= steps:
+                return tails
+            steps = min(MARGIN * wanted, most)
+
+    def _unseen(self, steps: float) -> float:
+        """A cluster lasts no less than the slowest class's service."""
+        mu = self._traffic.mu
+        pace = 1 if self._traffic.discrete else mu.max() + self._traffic.rates.sum()
+        return float(UNSEEN * (self._relaxation + pace / mu.min()) / steps)
+
+    def _tails(self, schedule: Schedule, steps: float) -> list[Tail]:
         pilot = self._run(schedule, steps / BATCHES, 1)
         longest = (pilot.mean.value + DEVIATIONS * (1 + np.sqrt(abs(pilot.variance.value)))).max()
         found = self._run(schedule, steps, 0, int(min(longest, MAX_TAIL))).tail
         assert found is not None
-        errors = self._widened(SKEWED_WIDTHS * found.error[..., 0].max(axis=1), steps / BATCHES)
-        pairs = zip(found.value[..., 0], errors, strict=True)
-        return [Tail(values, min(float(error + values[-1]), 1.0)) for values, error in pairs]
+        values, widths = found.value[..., 0], found.error[..., 0]
+        onward = np.maximum.accumulate(widths[:, ::-1], axis=1)[:, ::-1]
+        errors = self._widened(SKEWED_WIDTHS * onward, steps / BATCHES) + values[:, -1:]
+        errors = np.minimum(errors + self._unseen(steps), errors[:, :1].clip(max=1))
+        return [Tail(x, float(error[0]), error) for x, error in zip(values, errors, strict=True)]
 
     def _until(
         self,

@@ -20,14 +20,20 @@ MANY_POINTS = 2**16
 LOOSELY_NEGLIGIBLE = 1e-10
 # Terms below this that doubling does not halve are the function's own noise.
 PLATEAU = 1e-6
+# A buffer size needs an error below the first share of its overflow. Solvers aim at the second.
+TRUSTED, AIMED = 0.5, 0.4
 
 
 @dataclass(frozen=True, eq=False)
 class Tail:
-    """P(u > k) for k = 0, 1, ..., all within ``error``. Later terms are below ``error``."""
+    """P(u > k) for k = 0, 1, ..., all within ``error``. Later terms are below their error.
+
+    ``falling`` may give smaller errors, one for each term. The last holds for all later ones.
+    """
 
     values: Array
     error: float
+    falling: Array | None = None
 
     @classmethod
     def invert(cls, generating: Callable[[Array], Array], mean: float, noise: float = 0) -> "Tail":
@@ -52,23 +58,43 @@ class Tail:
 
     def above(self, k: Array) -> tuple[Array, Array]:
         padded = np.concatenate([[1.0], self.values, [0.0]])
-        return padded[np.minimum(k, self.values.size) + 1], np.full(k.shape, self.error)
+        return padded[np.minimum(k, self.values.size) + 1], self._error_at(k)
 
     def mass(self, k: Array) -> tuple[Array, Array]:
-        return self.above(k - 1)[0] - self.above(k)[0], np.full(k.shape, 2 * self.error)
+        return self.above(k - 1)[0] - self.above(k)[0], 2 * self._error_at(k - 1)
 
     def buffer(self, overflow: Array) -> tuple[Array, Array]:
         """The least k with P(u > k) <= overflow, and how far the tail's error could move it."""
+        size, spread = self.sizes(overflow)
+        if np.isnan(size).any():
+            least = self.error / TRUSTED
+            warn(f"probabilities below {least:.1e} cannot be resolved here: the size is NaN")
+        return size, spread
+
+    def sizes(self, overflow: Array) -> tuple[Array, Array]:
+        """The same without a warning."""
+        errors = self._error_at(np.arange(self.values.size))
+        # The true tail falls, so a term is no less than any later one can be.
+        least = np.maximum.accumulate((self.values - errors)[::-1])[::-1]
         low, size, high = (
-            np.searchsorted(-self.values, -(overflow + sign * self.error)) for sign in (1, 0, -1)
+            np.searchsorted(-x, -overflow) for x in (least, self.values, self.values + errors)
         )
-        trusted = overflow > 2 * self.error
-        if not trusted.all():
-            warn(
-                f"probabilities below {2 * self.error:.1e} cannot be resolved here: the size is NaN"
-            )
+        trusted = self.error_near(overflow) < TRUSTED * overflow
         spread = np.maximum(high - size, size - low)
         return np.where(trusted, size, np.nan), np.where(trusted, spread, np.inf)
+
+    def error_near(self, chances: Array) -> Array:
+        """The error of the first term that is no more than each of these."""
+        return self._error_at(np.searchsorted(-self.values, -chances))
+
+    def widened(self, doubt: float) -> "Tail":
+        falling = None if self.falling is None else np.minimum(self.falling + doubt, 1.0)
+        return Tail(self.values, min(self.error + doubt, 1.0), falling)
+
+    def _error_at(self, k: Array) -> Array:
+        if self.falling is None:
+            return np.full(k.shape, self.error)
+        return self.falling.take(k, mode="clip")
 
 
 Question = Callable[[Tail, Array], tuple[Array, Array]]

@@ -15,6 +15,7 @@ from ..runtime.results import Array
 from ..runtime.traffic import Traffic
 from ..solvers.many import ManySolver
 from ..solvers.projection.delays import Delays
+from ..solvers.tails import Tail
 from .admissible import Targets
 from .class_problem import ClassProblem
 from .conservation import named
@@ -146,7 +147,13 @@ class TailSearch:
     ) -> Array:
         """The probabilities and their errors, as [2, target]."""
         found = np.zeros((2, len(targets)))
-        lengths = [] if all(x.is_delay for x in targets) else solver.tails(schedule, self._rtol)[0]
+        overflows, lengths = [x for x in targets if not x.is_delay], list[Tail]()
+        if overflows:
+            chances = [
+                np.array([x.chance for x in overflows if x.queue == j and x.chance < 1])
+                for j in range(traffic.classes)
+            ]
+            lengths = solver.tails(schedule, self._rtol, chances)[0]
         delays = Delays(traffic, schedule) if any(x.is_delay for x in targets) else None
         for k, (queue, is_delay, level, _) in enumerate(targets):
             levels = np.array([level])

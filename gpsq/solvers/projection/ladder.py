@@ -37,6 +37,8 @@ PATIENCE = 3
 RESIDUAL, AMPLIFIED, LEAST_RESIDUAL, MOST_STEPS = 3e-3, 50.0, 1e-13, 900
 # It aims this much lower for a variance, and after a rung that gained little, in case it was why.
 TIGHTER = 0.02
+# A residual this many times below the error was not why.
+BLAMELESS = 1e7
 # Limits that keep a solve under 2 GB: the tensor, one axis with its phases, and a joint law.
 MOST_ENTRIES, LONGEST_AXIS, MOST_CELLS = 3e6, 1500, 2e6
 # A joint law or shared phases may span this many classes.
@@ -128,6 +130,7 @@ class Ladder:
         self._scales: list[Scale] = []
         self._rungs: dict[int, Rung] = {}
         self._known_gaps: dict[int, list[Array]] = {}
+        self._best = 0
 
     def use(self, schedule: Schedule) -> None:
         if schedule == self._schedule:
@@ -156,6 +159,13 @@ class Ladder:
         products = sum(axes) + self._joint_terms * sum(shape[::2])
         step = prod(shape) * (ENTRY_SECONDS + PRODUCT_SECONDS * products)
         return step * (STEPS_WITH_PHASES if phases else USUAL_STEPS)
+
+    def gain(self, seconds: float) -> float:
+        """The factor on the last climb's error that rungs of up to ``seconds`` should bring."""
+        top = self._best
+        while top + 1 < len(COUNTS) and self.fits(top + 1) and self.seconds(top + 1) <= seconds:
+            top += 1
+        return expected_error(top) / expected_error(self._best)
 
     @cached_property
     def _joint_terms(self) -> int:
@@ -194,10 +204,11 @@ class Ladder:
                     continue
                 error, worst = _error(found[-COMPARED - 1 :], rung.residual, goal.absolute)
                 stale += 1
-                if not worst < least / 2:
+                if not (worst < least / 2 or 0 < BLAMELESS * rung.residual < worst):
                     tolerance *= TIGHTER
                 if worst < least:
                     best, least, stale = (found[-1], error), worst, 0
+                    self._best = index
                 if least <= max(min(goal.needed, goal.wished), FLOOR) or stale == PATIENCE:
                     break
         return best
