@@ -211,3 +211,9 @@ def test_a_projection_grows_until_it_resolves_a_buffer_size(monkeypatch):
     assert found.method == "projection"
     assert (found.value[0], found.error[0]) == (11, 0)
     assert np.isfinite(found.value).all()
+
+
+def test_a_forced_simulation_has_a_default_tolerance_in_its_reach():
+    system = gpsq.load("continuous", classes=3)(lam1=0.1, lam2=0.1, lam3=0.1)
+    found = system.mean(gpsq.Weights([1, 1, 1]), method="simulation")
+    agree((found.value, found.error), (0.1 / 0.7, 0))

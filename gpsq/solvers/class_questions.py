@@ -31,7 +31,7 @@ def mean(
     one_of("method", method, ("auto", "exact", "projection", "simulation"))
     series.check_measure(batch, of)
     points = WeightsGrid(batch, weights)
-    rtol = default_rtol(batch.kernel.classes) if rtol is None else rtol
+    rtol = default_rtol(batch.kernel.classes, method) if rtol is None else rtol
     value, error, methods = _moments(points, ManySolver.means, method, rtol, quiet)
     return points.mean(value, error, of, methods)
 

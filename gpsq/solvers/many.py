@@ -42,8 +42,10 @@ HOPELESS = 10
 WORK_PHASES, PAIR_PHASES = 256, 64
 
 
-def default_rtol(classes: int) -> float:
+def default_rtol(classes: int, method: str = "auto") -> float:
     """The tolerance that is quick to meet on ordinary systems, up to a load of 0.9."""
+    if method == "simulation":
+        return SIMULATED_RTOL
     return TWO_CLASSES_RTOL if classes <= 2 else DEFAULT_RTOL.get(classes, SIMULATED_RTOL)
 
 
