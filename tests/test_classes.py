@@ -217,3 +217,10 @@ def test_a_forced_simulation_has_a_default_tolerance_in_its_reach():
     system = gpsq.load("continuous", classes=3)(lam1=0.1, lam2=0.1, lam3=0.1)
     found = system.mean(gpsq.Weights([1, 1, 1]), method="simulation")
     agree((found.value, found.error), (0.1 / 0.7, 0))
+
+
+def test_delays_skip_an_invalid_first_parameter_set():
+    given = {f"{x}{j}": v for x, v in (("lam", 0), ("peak", 0.5), ("burst", 1)) for j in "1234"}
+    system = gpsq.load("onoff", classes=4)(given | {"lam1": [-1, 0.1]}, on_invalid="nan")
+    found = system.delay_tail(gpsq.Weights([1, 1, 1, 1]), 0).value[0]
+    np.testing.assert_allclose(found, [np.nan, 1])

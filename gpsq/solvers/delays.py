@@ -34,7 +34,8 @@ def accuracy(batch: Batch) -> Accuracy:
 
 
 def _has_phases(batch: Batch) -> bool:
-    return batch.mu.size > 0 and any(len(x.phases) > 1 for x in batch.traffic(0).sources)
+    valid = np.flatnonzero(batch.status == 0).tolist()
+    return any(len(x.phases) > 1 for index in valid for x in batch.traffic(index).sources)
 
 
 def delay_tail(batch: Batch, beta: Any, t: Any) -> Served:
