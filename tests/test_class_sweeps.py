@@ -136,3 +136,9 @@ def test_a_parameter_named_like_a_weight_stays_a_parameter(tmp_path):
 def test_files_that_are_refused(swept, text, words, message):
     with pytest.raises(gpsq.InputError, match=message):
         swept("poisson", text, words)
+
+
+def test_a_forced_simulation_gets_the_tolerance_that_mean_gives_it():
+    evaluator = gpsq.load("continuous", classes=3)
+    assert Job.of_evaluator(evaluator, "queue", "simulation", None).rtol == 2e-2
+    assert Job.of_evaluator(evaluator, "queue", "auto", None).rtol == 1e-5

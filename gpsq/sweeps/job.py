@@ -43,7 +43,7 @@ class Job:
         if rtol is None and evaluator.classes > 2:
             from ..solvers.many import default_rtol
 
-            rtol = default_rtol(evaluator.classes)
+            rtol = default_rtol(evaluator.classes, method)
         job = cls(evaluator._kernel, of, method, RTOL if rtol is None else rtol)
         # A bad option should fail here, and not in every worker.
         no_rows = Weights(np.empty((evaluator.classes, 0)))
