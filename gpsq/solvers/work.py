@@ -8,6 +8,7 @@ import numpy as np
 from ..generated.single_queue import queue_work, service_moments
 from ..runtime.chains import joint_generator, stationary
 from ..runtime.errors import InputError
+from ..runtime.progress import progress
 from ..runtime.results import Array
 from ..runtime.traffic import Compound, Law, Traffic
 from .phases.roots import passage
@@ -115,7 +116,9 @@ def _idle_phases(
     """The phase's distribution while the server is idle."""
     tails = _stage_tails(traffic, phases)
     none = np.zeros((1, len(phases)))
-    w = passage(generator, traffic.discrete, none, tails[None], none[:, 0], traffic.mu.max())[0]
+    with progress("gpsq: the total work", None) as advance:
+        rate = traffic.mu.max()
+        w = passage(generator, traffic.discrete, none, tails[None], none[:, 0], rate, advance)[0]
     np.fill_diagonal(w, 0)
     np.fill_diagonal(w, -w.sum(axis=1))
     scale = np.abs(w).max()

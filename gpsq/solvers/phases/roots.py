@@ -4,6 +4,8 @@ It is held as W = G - I, which keeps the digits of long stays. SciPy has no solv
 polynomials, so Newton's method is written out, for many kernels at once.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg.lapack import zgees
 
@@ -26,7 +28,13 @@ def transitions(generator: Array, discrete: bool) -> Array:
 
 
 def passage(
-    generator: Array, discrete: bool, others: Array, tails: Array, served: Array, rate: float
+    generator: Array,
+    discrete: bool,
+    others: Array,
+    tails: Array,
+    served: Array,
+    rate: float,
+    advance: Callable[[int], None] = lambda _: None,
 ) -> Array:
     """W at each node, for a queue that is served at ``rate`` and has the variable y.
 
@@ -42,10 +50,10 @@ def passage(
     weights[:, :-1] += discrete * rate * tails
     slope = weights[..., None] * moves
     slope[:, 0] += change + (served - rate) * then
-    return _newton(change + served * then, slope)
+    return _newton(change + served * then, slope, advance)
 
 
-def _newton(at_one: Array, slope: Array) -> Array:
+def _newton(at_one: Array, slope: Array, advance: Callable[[int], None]) -> Array:
     """Solves at_one + Σ slope[:, k]·G^k·W = 0. From G = 0 it finds the root in the unit disc."""
     nodes, m, _ = at_one.shape
     real = not np.iscomplexobj(at_one)
@@ -54,6 +62,7 @@ def _newton(at_one: Array, slope: Array) -> Array:
     found = np.zeros_like(at_one) - np.eye(m)
     active, before = np.arange(nodes), np.zeros(nodes)
     for _ in range(MAX_STEPS):
+        advance(1)
         size = improve(at_one, slope, found, active)
         going = (size**3 > SETTLED * before**2) & ((size >= NOISE) | (size <= 0.9 * before))
         active, before = active[going], size[going]

@@ -109,7 +109,7 @@ class PhaseSolver:
         error, mean = error_of(boundary), moments(self._chain, boundary, 1, LOOSE)[0][queue]
         if not (error < 1 and np.isfinite(mean)):
             return Tail(np.zeros(1), 1.0)
-        with progress("inverting the tail", None) as advance:
+        with progress("gpsq: inverting the tail", None) as advance:
 
             def series(w: Array) -> Array:
                 parts = []
@@ -129,7 +129,7 @@ class PhaseSolver:
         unknowns = [chain.size * (density * spans + 2 * degree) for density, degree in SIZES]
         fitting = max(int(np.searchsorted(unknowns, MAX_UNKNOWNS)), 1)
         tried: list[tuple[float, Boundary]] = []
-        with progress("solving", None) as advance:
+        with progress("gpsq: solving", None) as advance:
             for level in range(min(first, fitting - 1), fitting):
                 if (beta, level) not in self._fits:
                     if len(self._fits) == KEPT:
