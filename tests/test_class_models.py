@@ -121,3 +121,15 @@ def test_a_family_of_many_classes_needs_no_generator():
         "(('lam', 0.1), ('peak', 0.5), ('burst', 3))}\n"
         "gpsq.load('onoff', classes=3)(given).mean(gpsq.Weights([1, 2, 3]), rtol=1e-2)"
     )
+
+
+@pytest.mark.parametrize("name", ["mu_3", "Mu3"])
+def test_a_look_alike_of_a_later_service_rate(name):
+    model = Model(f"a*(z1*z2 - 1) + r*{name}*(z3 - 1)", time="continuous", classes=3)
+    given = {"a": 0.1, "r": 0.1, name: 2}
+    with pytest.warns(UserWarning, match="takes mu3 as 1"):
+        gpsq.derive(model).mean(3, high=[3, 1, 2]).evaluate(given)
+    with pytest.warns(UserWarning, match="takes mu3 as 1"):
+        gpsq.build(Model(model.pgf.subs(name, "Mu3"), time="continuous", classes=3))(
+            a=0.1, r=0.1, Mu3=2
+        )

@@ -58,7 +58,7 @@ def check_names(kernel: Kernel, names: Any) -> None:
             )
     if absent := [n for n in kernel.parameters if n not in names and n not in kernel.service_rates]:
         raise InputError(missing(absent))
-    if not warn_of_look_alikes([*names, *kernel.fixed]):
+    if not warn_of_look_alikes([*names, *kernel.fixed], kernel.service_rates):
         kernel.accepted_names.add(known)
 
 

@@ -8,7 +8,7 @@ from .errors import warn
 
 SERVICE_RATES = ("mu1", "mu2")
 _ALIASES = {"μ1": "mu1", "μ2": "mu2"}
-_LIKE_A_RATE = re.compile(r"\\?(?:mu|μ)[_{ ]*([12]?)\}?", re.IGNORECASE)
+_LIKE_A_RATE = re.compile(r"\\?(?:mu|μ)[_{ ]*([0-9]{0,2})\}?", re.IGNORECASE)
 
 
 def service_rates(classes: int) -> tuple[str, ...]:
@@ -26,12 +26,12 @@ def name_of(key: object) -> str:
     return canonical(str(getattr(key, "name", key) if hasattr(key, "is_Symbol") else key))
 
 
-def warn_of_look_alikes(names: Collection[str]) -> bool:
-    """Whether it warned. A service rate that is not among ``names`` is 1."""
-    unset, warned = [mu for mu in SERVICE_RATES if mu not in names], False
+def warn_of_look_alikes(names: Collection[str], service: Collection[str]) -> bool:
+    """Whether it warned. A ``service`` rate that is not among ``names`` is 1."""
+    unset, warned = [mu for mu in service if mu not in names], False
     for name in names:
         match = _LIKE_A_RATE.fullmatch(name)
-        if match and (rates := " and ".join(mu for mu in unset if mu.endswith(match[1]))):
+        if match and (rates := " and ".join(mu for mu in unset if match[1] in ("", mu[2:]))):
             warn(
                 f"{name} is a plain parameter and sets no service rate: gpsq takes {rates} "
                 f"as 1. Rename {name}, or give {rates} too",

@@ -89,7 +89,7 @@ class ClosedForm:
         free = set().union(*(value.free_symbols for value in values))
         free -= {symbol for symbol, _ in self.steps} | {r.symbol for r in [self.root] if r}
         # A rate that is not in the steps is fixed, or plays no part.
-        warn_of_look_alikes({*given, *({*SERVICE_RATES} - set(map(name_of, free)))})
+        warn_of_look_alikes({*given, *({*self.rates} - set(map(name_of, free)))}, self.rates)
         given = dict.fromkeys(self.rates, 1) | given
         named = {symbol: name_of(symbol) for symbol in free if name_of(symbol) in given}
         last = None
