@@ -133,3 +133,10 @@ def test_a_look_alike_of_a_later_service_rate(name):
         gpsq.build(Model(model.pgf.subs(name, "Mu3"), time="continuous", classes=3))(
             a=0.1, r=0.1, Mu3=2
         )
+
+
+def test_a_greek_spelling_of_a_later_service_rate():
+    assert Model("exp(a*(z1*z2*z3 - 1))", classes=3, fixed={"μ3": 0.5}).mu[2] * 2 == 1
+    points = {"lam1": 0, "lam2": 0, "lam3": [0.5], "μ3": 2}
+    found = gpsq.sweep(gpsq.load("continuous", classes=3), points, Weights([1, 1, 1]))
+    assert found.value[2] == pytest.approx(1 / 3)

@@ -14,7 +14,7 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from ..runtime.errors import InputError, one_of, suggestion, whole_number
-from ..runtime.names import name_of, service_rates
+from ..runtime.names import name_of, service_rates, with_rates
 from . import formula, normalising, singular, sources, spelling, trees
 from .expression import Node, names_in, plain_name
 from .formula import z1, z2
@@ -74,6 +74,7 @@ class Model:
         self.classes = whole_number("classes", classes, 2, MAX_CLASSES)
         self.variables = tuple(sympy.Symbol(f"z{j + 1}") for j in range(self.classes))
         self._rates = service_rates(self.classes)
+        self.fixed = with_rates(self.fixed, self._rates)
         if isinstance(pgf, str) and (match := _UNSPECIFIED.fullmatch(spelling.plain(pgf))):
             pgf = sympy.Function(match[1])(z1, z2)
         given = sources.as_sources(pgf, self.discrete)

@@ -2,10 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import TypeVar
 
 from .errors import warn
 
+Value = TypeVar("Value")
 SERVICE_RATES = ("mu1", "mu2")
 _ALIASES = {"μ1": "mu1", "μ2": "mu2"}
 _LIKE_A_RATE = re.compile(r"\\?(?:mu|μ)[_{ ]*([0-9]{0,2})\}?", re.IGNORECASE)
@@ -24,6 +26,12 @@ def canonical(name: str) -> str:
 def name_of(key: object) -> str:
     """The parameter that a key stands for. A sympy Dummy prints otherwise than it is named."""
     return canonical(str(getattr(key, "name", key) if hasattr(key, "is_Symbol") else key))
+
+
+def with_rates(given: Mapping[str, Value], service: Collection[str]) -> dict[str, Value]:
+    """μ3 is a spelling of mu3 only where that is among the ``service`` rates."""
+    spellings = {mu.replace("mu", "μ"): mu for mu in service if mu not in given}
+    return {spellings.get(name, name): value for name, value in given.items()}
 
 
 def warn_of_look_alikes(names: Collection[str], service: Collection[str]) -> bool:

@@ -17,6 +17,7 @@ from ..runtime.arrays import common_shape, real_array
 from ..runtime.batch import check_names, merged
 from ..runtime.errors import InputError, warn
 from ..runtime.kernel import Kernel
+from ..runtime.names import with_rates
 from ..runtime.progress import progress
 from ..runtime.results import Array, Mean
 from ..system import Evaluator
@@ -95,7 +96,8 @@ def sweep(
     >>> sweep(gpsq.load("binomial"), points, beta=0.3).value[0].round(4)
     array([1.4679,    nan])
     """
-    job, given = Job.of_evaluator(evaluator, of, method, rtol), merged(points, {})
+    job = Job.of_evaluator(evaluator, of, method, rtol)
+    given = with_rates(merged(points, {}), job.kernel.service_rates)
     chunk = job.rows_at_once(chunk)
     sharing = _take_sharing(job.kernel, given, beta)
     given = {n: x for n, x in given.items() if n in evaluator.parameters or _holds_numbers(x)}
@@ -151,9 +153,10 @@ def sweep_file(
     chunk = job.rows_at_once(chunk)
     check_output(None if output is None else Path(output), Path(source))
     workers = worker_count(executor)
+    constants = with_rates(merged(constants, {}), job.kernel.service_rates)
     rows = flagged = 0
     with (
-        SweepTable(Path(source), job.kernel, merged(constants, {}), encoding, decimal) as points,
+        SweepTable(Path(source), job.kernel, constants, encoding, decimal) as points,
         _standard_output() if output is None else atomic_text(Path(output)) as stream,
         progress("gpsq: sweeping", None, "rows") as advance,
     ):
