@@ -140,3 +140,13 @@ def test_a_greek_spelling_of_a_later_service_rate():
     points = {"lam1": 0, "lam2": 0, "lam3": [0.5], "μ3": 2}
     found = gpsq.sweep(gpsq.load("continuous", classes=3), points, Weights([1, 1, 1]))
     assert found.value[2] == pytest.approx(1 / 3)
+
+
+@pytest.mark.parametrize(
+    "heading",
+    ["A(z₁, z₂, z₃) =", r"A\left(z_1, z_2, z_3\right) =", "A[z1,z2,z3] :=", "B(z1, z3) ="],
+)
+def test_headings_of_three_classes(heading):
+    assert Model(f"{heading} z1*z3/2 + 1/2", classes=3).pgf == Model("(1 + z1*z3)/2", classes=3).pgf
+    with pytest.raises(gpsq.InputError, match="the arguments of a pgf are"):
+        Model(f"{heading} z1*z3/2 + 1/2")

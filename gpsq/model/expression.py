@@ -59,7 +59,7 @@ Node = Fraction | str | Operation
 _MINUS_ONE = Fraction(-1)
 
 
-def parse(text: str, pgf: bool = False) -> Node:
+def parse(text: str, pgf: bool = False, classes: int = 2) -> Node:
     """Return the tree of ``text``: numbers are exact fractions and names are strings.
 
     Only a ``pgf`` may have a heading, sums over an index, and factorials.
@@ -67,7 +67,7 @@ def parse(text: str, pgf: bool = False) -> Node:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula is longer than the limit of {MAX_LENGTH} characters")
     plain = spelling.plain(text)
-    plain = spelling.without_heading(plain) if pgf else plain
+    plain = spelling.without_heading(plain, classes) if pgf else plain
     if not plain.strip():
         raise InputError("the formula is empty")
     return _Parser(plain, pgf, spelling.is_latex(text)).formula()

@@ -208,10 +208,11 @@ class Model:
         if self.classes == 2:
             return trees.tree_of(given)
         if isinstance(given, str):
-            given = spelling.with_classes(given, self.classes)
+            given = spelling.with_classes(given)
         spellings = {f"z_{j}": f"z{j}" for j in range(3, self.classes + 1)}
         spellings |= {f"μ{j}": f"mu{j}" for j in range(3, self.classes + 1)}
-        return trees.with_variables(trees.tree_of(given), spellings, {*map(str, self.variables)})
+        tree = trees.tree_of(given, self.classes)
+        return trees.with_variables(tree, spellings, {*map(str, self.variables)})
 
     def _values(self, names: set[str]) -> dict[str, Fraction]:
         return {name: Fraction(v.p, v.q) for name, v in self.fixed.items() if name in names}

@@ -13,7 +13,7 @@ _SIGNS = str.maketrans(
     | dict.fromkeys("\u200b\u2060\u2061\ufeff", "")
     | {"√": " sqrt", "∞": " oo", "ˆ": "^"}
 )
-_HEADING = re.compile(r"\A\s*\\?\w+\s*(?:[(\[]\s*(z[12_\s,z]*)[)\]]\s*)?&?:?=(?!=)")
+_HEADING = re.compile(r"\A\s*\\?\w+\s*(?:[(\[]\s*(z[0-9_\s,z]*)[)\]]\s*)?&?:?=(?!=)")
 _REWRITES = [
     (re.compile(pattern), replacement)
     for pattern, replacement in [
@@ -53,21 +53,24 @@ def plain(text: str) -> str:
     return re.sub(r"z_[12](?![0-9])", r" \g<0> ", text) if latex else text
 
 
-def with_classes(text: str, classes: int) -> str:
-    """Without a heading such as ``A(z1, z2, z3) =``, and with LaTeX's z_3 set apart as z_1 is."""
-    arguments = r"\s*,\s*".join(rf"z_?\{{?{j}\}}?" for j in range(1, classes + 1))
-    text = re.sub(rf"\A[\s$]*\\?\w+\s*\(\s*{arguments}\s*\)\s*:?=(?!=)", "", text)
+def with_classes(text: str) -> str:
+    """With LaTeX's z_3 set apart as z_1 is."""
     return re.sub(r"z_[3-9](?![0-9])", r" \g<0> ", text) if is_latex(text) else text
 
 
-def without_heading(text: str) -> str:
+def without_heading(text: str, classes: int) -> str:
     """Drop ``A(z1, z2) =``, in which the arguments must not trade places."""
     # Runs of blanks are merged, so that the search stays linear.
     merged = " ".join(text.split())
     if not (heading := _HEADING.match(merged)):
         return text
-    if re.sub(r"[_\s]", "", heading[1] or "z") not in ("z", "z1", "z2", "z1,z2"):
-        raise InputError(f"the arguments of a pgf are (z1, z2), not ({heading[1]})")
+    variables = [f"z{j + 1}" for j in range(classes)]
+    arguments = re.sub(r"[_\s]", "", heading[1] or "z").split(",")
+    if arguments != ["z"] and arguments != [z for z in variables if z in arguments]:
+        hint = ": for more classes, give classes" if len(arguments) > classes else ""
+        raise InputError(
+            f"the arguments of a pgf are ({', '.join(variables)}), not ({heading[1]}){hint}"
+        )
     return merged[heading.end() :]
 
 

@@ -26,9 +26,9 @@ FUNCTIONS = {
 _KINDS = {function: kind for kind, function in FUNCTIONS.items()}
 
 
-def tree_of(formula: object) -> Node:
+def tree_of(formula: object, classes: int = 2) -> Node:
     if isinstance(formula, str):
-        return expression.parse(formula, pgf=True)
+        return expression.parse(formula, pgf=True, classes=classes)
     if not isinstance(formula, sympy.Expr):
         raise InputError(f"a pgf is text or a sympy expression, not {type(formula).__name__}")
     return _from_sympy(formula, {}, 0, _Budget())
