@@ -70,3 +70,17 @@ def test_written_rates_keep_every_digit(tmp_path, rate):
     write_model(tmp_path / "m.toml", "m", [source], 4, {}, "", time="continuous")
     model = gpsq.read_model(tmp_path / "m.toml").model
     assert model.sources == gpsq.Model([source], time="continuous").sources
+
+
+@pytest.mark.parametrize("third", [0.333333, "0.3333333", np.float32(1 / 3)])
+def test_transitions_that_miss_only_by_rounding(third):
+    source = gpsq.Modulated(["1", "z1", "z2"], [[third] * 3] * 3)
+    assert gpsq.Model(source).sources[0].transitions == ((Fraction(1, 3),) * 3,) * 3
+
+
+def test_a_rounded_generator_and_a_miss_that_is_no_rounding():
+    rates = [[-0.666667, 0.333333, 0.333333], [1, -1, 0], [1, 0, -1]]
+    model = gpsq.Model(gpsq.Modulated(["0", "z1 - 1", "z2 - 1"], rates), time="continuous")
+    assert model.sources[0].transitions[0][0] == Fraction(-666666, 10**6)
+    with pytest.raises(gpsq.InputError, match="row 1 of the transitions adds up"):
+        gpsq.Model(gpsq.Modulated(["1", "z1"], [[0.999998, 0.000001], [0.5, 0.5]]))

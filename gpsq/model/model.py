@@ -16,7 +16,7 @@ from sympy.core.function import AppliedUndef
 from ..runtime.errors import InputError, one_of, suggestion, whole_number
 from ..runtime.names import name_of, service_rates, with_rates
 from . import formula, normalising, singular, sources, spelling, trees
-from .expression import Node, names_in, plain_name
+from .expression import Node, Operation, names_in, plain_name
 from .formula import z1, z2
 from .own_symbols import own_symbols
 from .schedule import MAX_CLASSES
@@ -171,7 +171,7 @@ class Model:
                 where = f", phase {phase}" * (len(source.pgfs) > 1)
                 pgfs.append(given if self.unspecified else self._phase(given, inner, bool(number)))
             where = ""
-            rows = tuple(tuple(map(self._transition, row)) for row in source.transitions)
+            rows = tuple(self._row(row, i) for i, row in enumerate(source.transitions))
             sources.require_chain(chain := Chain(tuple(pgfs), rows), self.discrete)
         except InputError as error:
             if number is None:
@@ -194,6 +194,20 @@ class Model:
             hint = ' (rates need time="continuous")' if total == 0 else ""
             raise InputError(f"the pgf is not normalised: {rule}, but is {total.n(15)}{hint}")
         return pgf
+
+    def _row(self, given: Sequence[object], phase: int) -> tuple[sympy.Expr, ...]:
+        """The transitions from a phase, normalised if only their rounding is amiss."""
+        row = tuple(map(self._transition, given))
+        if not all(x.is_Rational for x in row):
+            return row
+        total, scale = sum(row), 1 if self.discrete else abs(row[phase])
+        tree = Operation("+", tuple(Fraction(x.p, x.q) for x in row))
+        missed = abs(total - int(self.discrete)) > NORMALISED * scale
+        if not (missed and normalising.misses_by_rounding(tree, self.discrete, ())):
+            return row
+        if self.discrete:
+            return tuple(x / total for x in row)
+        return (*row[:phase], row[phase] - total, *row[phase + 1 :])
 
     def _transition(self, given: object) -> sympy.Expr:
         if not isinstance(given, str | sympy.Expr):
