@@ -84,3 +84,13 @@ def test_a_rounded_generator_and_a_miss_that_is_no_rounding():
     assert model.sources[0].transitions[0][0] == Fraction(-666666, 10**6)
     with pytest.raises(gpsq.InputError, match="row 1 of the transitions adds up"):
         gpsq.Model(gpsq.Modulated(["1", "z1"], [[0.999998, 0.000001], [0.5, 0.5]]))
+
+
+def test_fractions_on_lines_of_their_own_and_inside_text(tmp_path):
+    (path := tmp_path / "thirds.toml").write_text(
+        '[[source]]  # the "voice\npgfs = [1, "z1*[1/2] + [1/2]"]\n'
+        + "transitions = [[\n  2/3,\n  1/3\n], [1/2, 1/2]]\n"
+    )
+    (source,) = gpsq.read_model(path).model.sources
+    assert source.transitions[0] == (Fraction(2, 3), Fraction(1, 3))
+    assert str(source.pgfs[1]) == "z1/2 + 1/2"

@@ -37,8 +37,12 @@ MAX_CHARACTERS = 10**6
 MAX_DEPTH = 20
 _DECIMAL = r"[-+]?(?:[0-9]{1,100}(?:\.[0-9]{0,100})?|\.[0-9]{1,100})(?:[eE][-+]?[0-9]{1,2})?"
 _QUOTED = re.compile(rf"({_DECIMAL})(?: */ *({_DECIMAL}))?")
+# Text and comments are matched too, so that a fraction inside them is left alone.
 _BARE_FRACTION = re.compile(
-    rf"([=\[,][ \t]*)({_DECIMAL} */ *{_DECIMAL})(?=[ \t]*(?:[,}}\]#]|$))", re.M
+    r'''""".*?(?:"""|\Z)|"[^"\n]*"?|#[^\n]*|'''
+    r"'''.*?(?:'''|\Z)|'[^'\n]*'?|"
+    rf"(?<![^=\[,\s])({_DECIMAL} */ *{_DECIMAL})(?=[ \t]*(?:[,}}\]#]|$))",
+    re.M | re.S,
 )
 _MANY_DOTS = re.compile(
     r"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){100}""", re.M
@@ -148,7 +152,7 @@ def _loads(text: str) -> dict[str, Any]:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
         # TOML has no fractions, but p = 1/3 has one meaning.
-        return tomllib.loads(_BARE_FRACTION.sub(r'\1"\2"', text))
+        return tomllib.loads(_BARE_FRACTION.sub(lambda m: f'"{m[1]}"' if m[1] else m[0], text))
 
 
 def _require_plain(value: Any, depth: int) -> None:
