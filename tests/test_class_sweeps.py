@@ -142,3 +142,17 @@ def test_a_forced_simulation_gets_the_tolerance_that_mean_gives_it():
     evaluator = gpsq.load("continuous", classes=3)
     assert Job.of_evaluator(evaluator, "queue", "simulation", None).rtol == 2e-2
     assert Job.of_evaluator(evaluator, "queue", "auto", None).rtol == 1e-5
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("lam1,lam2,λ3,beta\n0.3,0.3,0.2,0.5", "'λ3' is not used, as the model has 2 classes"),
+        ("lam1,lam2,weight1,weight2,Weight 3\n0.3,0.3,5,3,2", "'Weight 3' is not used"),
+        ("lam1,lam2,weight1,weight2,tiers1,tiers2\n0.3,0.3,1,1,2,1", "tier. is taken as 1"),
+    ],
+)
+def test_a_column_that_was_meant_as_an_input(tmp_path, text, message):
+    (path := tmp_path / "points.csv").write_text(text, encoding="utf-8")
+    with pytest.warns(UserWarning, match=message):
+        assert gpsq.sweep_file(gpsq.load("poisson"), path, tmp_path / "out.csv") == (1, 0)

@@ -240,11 +240,25 @@ class SweepTable(Table):
         except InputError as error:
             shown = [cell[:40] for cell in self.header[:20]]
             raise InputError(f"{self.path}: {error}. Its columns are {shown}") from None
-        others = {heading_key(cell): cell for cell in self.header if cell not in columns}
-        for name in sorted({*kernel.service_rates} - given - kernel.fixed.keys()):
+        self._warn_of_unused(kernel, given, by_beta)
+        return columns, sharing
+
+    def _warn_of_unused(self, kernel: Kernel, given: set[str], by_beta: bool) -> None:
+        """Other columns are only copied, which must not hide one that was meant as an input."""
+        others = {heading_key(cell): cell for cell in self.header if cell not in given}
+        families = {name[:-1] for name in given if name.endswith("1")}
+        for stem in sorted(families):
+            numbered = all(f"{stem}{j + 1}" in given for j in range(self._classes))
+            if numbered and (cell := others.pop(f"{heading_key(stem)}{self._classes + 1}", None)):
+                warn(
+                    f"column {cell!r} is not used, as the model has {self._classes} classes: "
+                    "for more, give --classes, or classes in a model file",
+                    UserWarning,
+                )
+        tiers = [] if by_beta else [name for name in self._weights if name.startswith("tier")]
+        for name in sorted({*kernel.service_rates, *tiers} - given - kernel.fixed.keys()):
             for key in get_close_matches(name, others, n=1, cutoff=MISSPELT):
                 warn(
                     f"{name} is taken as 1; rename column {others[key]!r} if it holds {name}",
                     UserWarning,
                 )
-        return columns, sharing
