@@ -140,3 +140,9 @@ def test_c_names_a_bad_class_or_end(library):
         status = function(params.ctypes, argument, out.ctypes)
         assert status == 8
         assert cause in c.small_message(status)
+
+
+@pytest.mark.skipif(not shutil.which("clang"), reason="needs Clang")
+def test_clang_has_no_warning_for_the_c_library(library):
+    strict = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
+    run("clang", *strict, "-fsyntax-only", "small.c", cwd=library)

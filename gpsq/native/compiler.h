@@ -27,5 +27,12 @@
 #error "gpsq: -mfpmath=387 changes the rounding that this code relies on"
 #endif
 
+/* For a function that not every user calls: Clang warns of it once it is written into a .c file. */
+#ifdef __GNUC__
+#define GPSQ_OPTIONAL static inline __attribute__((unused))
+#else
+#define GPSQ_OPTIONAL static inline
+#endif
+
 typedef char gpsq_refuses_fsingle_precision_constant[sizeof(0.1) == sizeof(double) ? 1 : -1];
 #endif

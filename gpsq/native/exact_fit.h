@@ -9,6 +9,7 @@
 #define GPSQ_EXACT_FIT_H
 #include <stdint.h>
 
+#include "compiler.h"
 #include "exact_basis.h"
 #include "exact_roots.h"
 
@@ -229,7 +230,7 @@ static inline double gpsq_taylor_sum(const gpsq_fit *fit, const double factors[4
 }
 
 /* One queue's g at the point 1 + w. */
-static inline double complex gpsq_boundary_at(const gpsq_fit *fit, int queue, double complex point) {
+GPSQ_OPTIONAL double complex gpsq_boundary_at(const gpsq_fit *fit, int queue, double complex point) {
     const gpsq_z w = gpsq_z_from(point);
     gpsq_z product = {1, 0}, total = {0, 0};
     for (int k = 0; k < fit->bases[queue].size; k++) {

@@ -86,7 +86,7 @@ GPSQ_INLINE void gpsq_borrow(gpsq_program *program, const gpsq_program *lender) 
 }
 
 /* Moves h to where the stage's step changes from positive to negative, between -1 and 1. */
-static inline void gpsq_bisect(State *s, gpsq_stage stage) {
+GPSQ_OPTIONAL void gpsq_bisect(State *s, gpsq_stage stage) {
     const int count = s->groups * GPSQ_LANES;
     for (int k = 0; k < count; k++) GPSQ_AT(s, h, k) = 0.0;
     for (double width = 0.5; width >= 0x1p-54; width /= 2) {
