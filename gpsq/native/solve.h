@@ -31,6 +31,10 @@ GPSQ_APART int gpsq_solve_of(const gpsq_program *program, gpsq_arrivals arrivals
     gpsq_read_case(s, &c);
     gpsq_approximate(s, beta, c.doubt, value, error);
     outcome = gpsq_solve_case(&c, beta, rtol, workspace, workspace ? bytes : 0, value, error, &exact);
+    for (int j = 0; j < 2; j++)
+        if (isnan(error[j])) error[j] = HUGE_VAL;
+    /* No workspace makes up for the formula's rounding, and a caller might grow it for ever. */
+    if (outcome == GPSQ_WORKSPACE_TOO_SMALL && c.doubt > rtol) return GPSQ_TOLERANCE_MISSED;
     return outcome == GPSQ_OK ? status : outcome;
 }
 #endif
