@@ -148,3 +148,11 @@ def test_a_batch_size_as_a_parameter_needs_no_more_digits():
     assert system._batch.doubt is None
     expected = chain.moments(truth({2: 1}))[0]
     np.testing.assert_allclose(system.mean(0.4).value[:, 1], expected, 1e-6)
+
+
+def test_a_phase_that_is_undefined_at_one_and_brings_nothing():
+    uniform = "(1 - z1^n)/(n*(1 - z1))"
+    source = gpsq.Modulated([uniform, "0.75 + z1/4"], [[0.5, 0.5], [0.5, 0.5]])
+    system = gpsq.build(gpsq.Model([source, "0.8 + z2/5"]))(n=1)
+    joint = chain.gps(chain.independent([7 / 8, 1 / 8], [0.8, 0.2]), 0.4, size=(20, 20))
+    assert system.mean(0.4).value == pytest.approx(chain.moments(joint)[0], rel=1e-6)

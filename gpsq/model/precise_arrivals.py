@@ -40,9 +40,11 @@ class PreciseArrivals:
     def at(self, *w: complex) -> complex:
         """The formula at 1 + w, less its value at 1."""
         try:
-            return _rounded(self._value(self._point(w)), self._total)
+            found = _rounded(self._value(self._point(w)), self._total)
         except UndefinedError:
             return complex(math.nan)
+        # What a constant formula leaves is rounding, which would pass for an endless tail.
+        return 0j if abs(found) < math.ldexp(4, self._exponent) else found
 
     def along_first(self, w1: Array, w2: complex) -> list[complex]:
         """The change in the formula as its first variable goes from 1 to each 1 + w1."""
