@@ -122,6 +122,12 @@ def test_exported_c_reports_the_rounding_in_its_error(tmp_path):
         expected = chain.moments(truth({1: 1, 2: c / 2}))[0]
         assert (np.abs(value - expected) <= error).all()
     assert error.max() < 1e-4
+    solve, workspace = ctypes.CDLL(str(tmp_path / "tiny.so")).tiny_solve, np.empty(2**22, np.uint8)
+    lost, size = np.array([0.1, 0.2, 1e-320, 1, 1]), ctypes.c_size_t(workspace.size)
+    question = map(ctypes.c_double, (0.4, 1e-6))
+    status = solve(lost.ctypes, *question, workspace.ctypes, size, value.ctypes, error.ctypes)
+    assert status == 10  # the tolerance was missed, and no larger workspace would help
+    assert np.isinf(error).all()
 
 
 def test_a_formula_that_needs_more_digits_everywhere_is_not_exported(tmp_path):
