@@ -259,3 +259,15 @@ def test_an_exponent_with_many_decimals():
     first, second = r / 23, r * (r + 1) / 23**2
     mean = gpsq.derive(model).mean(1, high=1).evaluate({"b": Fraction(1, 10)})
     assert float(mean) == pytest.approx(first + second / (2 * (1 - first)), rel=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("text", "power", "sources"),
+    [("(1 - p + p*z1)^n", 10_000, 1), ("(1 - p + p*z1)^n*(1 - p + p*z1*z2)^n", 2000, 2)],
+)
+def test_a_large_fixed_power_of_a_long_fixed_value(text, power, sources):
+    chance, count = 1 / 29_999, power * sources
+    model = gpsq.Model(f"{text}*(9 + z2)/10", fixed={"p": chance, "n": power, "mu1": 1, "mu2": 1})
+    first, second = count * chance, count * (count - 1) * chance**2
+    mean = float(gpsq.derive(model).mean(1, high=1).evaluate({}))
+    assert mean == pytest.approx(first + second / (2 * (1 - first)), rel=1e-11)

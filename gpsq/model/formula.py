@@ -9,7 +9,8 @@ import sympy
 from ..runtime.errors import InputError
 from . import constants, sums, trees
 from .constants import MAX_BITS
-from .expression import INFINITY, Node, Operation
+from .expression import INFINITY, Node, Operation, names_in
+from .singular import LARGE_POWER
 
 z1, z2 = sympy.symbols("z1 z2")
 
@@ -20,6 +21,7 @@ MAX_FALLING = 50
 # denominator than this is made irrational, by a term that is far below any rounding.
 MAX_EXACT_INDEX = 1000
 _NEGLIGIBLE = sympy.exp(-1000)
+_NEGLIGIBLE_TREE = Operation("exp", (Fraction(-1000),))
 _TOO_LARGE = (
     f"the formula is past the size limit: exponents go up to {MAX_EXPONENT} "
     f"and exact numbers to {MAX_BITS} bits"
@@ -96,10 +98,41 @@ def _bounded(tree: Node) -> sympy.Expr:
     for denominator in {x.denominator for x in _nodes(tree) if isinstance(x, Fraction)}:
         if (common := math.lcm(common, denominator)).bit_length() > MAX_BITS:
             raise InputError(_TOO_LARGE)
-    _measure(tree)
+    try:
+        _measure(tree)
+    except InputError:
+        _measure(tree := _with_inexact_powers(tree))
     if any(map(_is_exponential, _nodes(tree))):
         constants.require_no_tower(tree)
     return _build(tree)
+
+
+def _with_inexact_powers(node: Node) -> Node:
+    """Keep sympy from working out (1 - p + p*z)**9000 at z = 0 for a p of 17 digits.
+
+    The added term is a share of the exponent, so a product of such powers stays irrational.
+    """
+    if not isinstance(node, Operation):
+        return node
+    base, *rest = operands = tuple(map(_with_inexact_powers, node.operands))
+    power = rest[0] if node.kind == "^" else None
+    if (
+        isinstance(power, Fraction)
+        and LARGE_POWER <= abs(power) <= MAX_EXPONENT
+        and names_in(base)
+        and not any(map(_is_inexact, _nodes(base)))
+        and _measure(base)[1] * abs(power) > constants.MAX_EXACT_BITS
+    ):
+        share = Operation("*", (power, _NEGLIGIBLE_TREE))
+        return Operation("^", (base, Operation("+", (power, share))))
+    return Operation(node.kind, operands)
+
+
+def _is_inexact(exponent: Node) -> bool:
+    if not isinstance(exponent, Operation) or exponent.kind != "+":
+        return False
+    power, *rest = exponent.operands
+    return isinstance(power, Fraction) and rest == [Operation("*", (power, _NEGLIGIBLE_TREE))]
 
 
 def _is_exponential(node: Node) -> bool:
@@ -114,6 +147,8 @@ def _measure(node: Node) -> tuple[float, float]:
         return 1.0, 0.0
     if isinstance(node, Fraction):
         return float(min(abs(node), Fraction(1e308))), constants.bits(node)
+    if node == _NEGLIGIBLE_TREE:
+        return 0.0, 11.0
     values, sizes = zip(*map(_measure, node.operands), strict=True)
     if node.kind == "+":
         value, bits = sum(values), max(sizes) + math.log2(len(sizes))
@@ -136,6 +171,8 @@ def _measure(node: Node) -> tuple[float, float]:
         sign = -1 if node.operands[1] == -1 else 1
         value = math.exp(min(sign * values[1] * math.log(values[0] or 1), 700))
         bits = max(1.0, sizes[0]) * max(1.0, values[1])
+        if _is_inexact(node.operands[1]):
+            bits = max(sizes[0], constants.MAX_EXACT_BITS)  # a large power of it is still refused
     if not bits <= MAX_BITS:
         raise InputError(_TOO_LARGE)
     return value, bits
