@@ -256,6 +256,8 @@ def test_a_long_constant_compiles():
 def test_an_exponent_with_many_decimals():
     r = 0.666666667
     model = gpsq.Model("(23/(24 - z1))^r*(1 - b + b*z2)", fixed={"r": r})
+    assert "**(666666667/1000000000)" in repr(model)
+    assert "exp" not in repr(gpsq.Model(gpsq.Modulated([1, model.pgf], [[0.5, 0.5]] * 2)))
     first, second = r / 23, r * (r + 1) / 23**2
     mean = gpsq.derive(model).mean(1, high=1).evaluate({"b": Fraction(1, 10)})
     assert float(mean) == pytest.approx(first + second / (2 * (1 - first)), rel=1e-13)

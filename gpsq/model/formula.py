@@ -58,6 +58,15 @@ def substitute(formula: sympy.Expr, values: dict[sympy.Symbol, sympy.Expr]) -> s
     return to_sympy(replaced)
 
 
+def shown(f: sympy.Expr) -> sympy.Expr:
+    """For printing alone: without the terms that make exponents irrational."""
+    if f == _NEGLIGIBLE or not f.has(_NEGLIGIBLE):
+        return f
+    if f.is_Pow and f.exp.is_Add and f.exp.has(_NEGLIGIBLE):
+        return sympy.Pow(shown(f.base), f.exp.xreplace({_NEGLIGIBLE: 0}), evaluate=False)
+    return f.func(*map(shown, f.args), evaluate=False)
+
+
 def printable(pgf: sympy.Expr) -> sympy.Expr:
     """Round the exact numbers that have grown too long, such as 0.999**2000."""
     exact = {x: Fraction(x.p, x.q) for x in pgf.atoms(sympy.Rational)}

@@ -152,14 +152,14 @@ class Model:
 
     def __repr__(self) -> str:
         fixed = ", ".join(f"{key!r}: {value}" for key, value in self.fixed.items())
-        stated = list(self.sources) if self.modulated else str(self.pgf)
+        stated = list(self.sources) if self.modulated else str(formula.shown(self.pgf))
         more = f", classes={self.classes}" * (self.classes > 2)
         return f"{type(self).__name__}({stated!r}, time={self.time!r}, fixed={{{fixed}}}{more})"
 
     def _repr_latex_(self) -> str:
         letter = "A" if self.discrete else r"\Lambda"
         variables = ", ".join(map(sympy.latex, self.variables))
-        return f"$\\displaystyle {letter}({variables}) = {sympy.latex(self.pgf)}$"
+        return f"$\\displaystyle {letter}({variables}) = {sympy.latex(formula.shown(self.pgf))}$"
 
     def _chain(
         self, source: Modulated, inner: dict[sympy.Symbol, sympy.Expr], number: int | None

@@ -9,6 +9,7 @@ import sympy
 
 from ..runtime.chains import transition_flaw
 from ..runtime.errors import InputError
+from .formula import shown
 
 # The solver's memory grows with the square of the phases, and its time with their cube.
 MAX_PHASES = 32
@@ -61,9 +62,9 @@ class Chain(NamedTuple):
 
     def __repr__(self) -> str:
         if not self.modulated:
-            return repr(str(self.pgfs[0]))
+            return repr(str(shown(self.pgfs[0])))
         rows = [list(map(str, row)) for row in self.transitions]
-        return repr(Modulated(list(map(str, self.pgfs)), rows))
+        return repr(Modulated([str(shown(pgf)) for pgf in self.pgfs], rows))
 
 
 def as_sources(given: Any, discrete: bool) -> list[Modulated]:

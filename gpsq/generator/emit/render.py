@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 import sympy
 
-from ...model.formula import z1, z2
+from ...model.formula import shown, z1, z2
 from ...model.model import Model
 from ...model.singular import can_cancel, tree_of
 from ...toolchain.flags import NATIVE
@@ -106,7 +106,7 @@ def describe(model: Model, order: int) -> dict[str, Any]:
         "format": FORMAT,
         "kind": model.kind,
         "name": model.name,
-        "pgf": str(model.pgf),
+        "pgf": str(shown(model.pgf)),
         "time": model.time,
         "quantity": model.quantity,
         "order": order,
