@@ -5,8 +5,10 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import gpsq
+from gpsq.cli import gpsq as cli
 from gpsq.files.model_file import write_model
 
 from .support import ROOT
@@ -94,3 +96,15 @@ def test_fractions_on_lines_of_their_own_and_inside_text(tmp_path):
     (source,) = gpsq.read_model(path).model.sources
     assert source.transitions[0] == (Fraction(2, 3), Fraction(1, 3))
     assert str(source.pgfs[1]) == "z1/2 + 1/2"
+
+
+@pytest.mark.parametrize("command", ["mean", "distribution"])
+@pytest.mark.parametrize(
+    ("pgf", "hint"), [("e^(a*(z1 - 1))", "write exp"), ("exp(a*(z1*z3 - 1))", "model's classes")]
+)
+def test_a_missing_parameter_is_named_before_a_compile(tmp_path, monkeypatch, command, pgf, hint):
+    monkeypatch.delattr(gpsq.pipeline, "build")
+    (path := tmp_path / "model.toml").write_text(f'pgf = "{pgf}"')
+    result = CliRunner().invoke(cli, [command, str(path), "a=0.1", "--beta", "0.5"])
+    assert isinstance(result.exception, gpsq.InputError)
+    assert hint in str(result.exception)

@@ -54,4 +54,6 @@ def missing(names: Collection[str]) -> str:
     hint = ""
     if letter := next((name for name in ("e", "E") if name in names), None):
         hint = f"; {letter} is a name like any other: for the exponential function write exp(...)"
+    elif variable := next((n for n in names if re.fullmatch("z_?([3-9]|1[0-6])", n)), None):
+        hint = f"; {variable} is a variable only if the model's classes says so"
     return f"missing parameter {', '.join(map(repr, names))}{hint}"
