@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Python compiles the modules that it imports, which are a small part of those installed.
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
+# It must keep them, or every process would compile sympy again.
+unexport PYTHONDONTWRITEBYTECODE
 BUILD_REQUIREMENTS := import tomllib; \
 	print(*tomllib.load(open('pyproject.toml', 'rb'))['build-system']['requires'], sep='\n')
 LOWEST := build/lowest
