@@ -64,7 +64,8 @@ def main() -> None:
             slow, fast = race(partial(theirs, path), partial(ours, path), rounds=2)
             compare(f"{BLOCK} packets of {kind}, against dpkt", slow, fast, "20x")
         found = []
-        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        # Linux charges a child with its parent's peak, and the fork server is a small parent.
+        with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
             for packets in (10**6, 10**7):
                 path = write(Path(folder, "link.pcapng"), packets)
                 found.append(min(pool.map(alone, [path] * 2, chunksize=1)))
