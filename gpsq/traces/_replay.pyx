@@ -1,8 +1,8 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """The schedulers' inner loops. Written by hand, since ns.py's take microseconds a packet.
 
-Times, sizes and delays are grouped by class, so that a queue is just two indices into them.
-A lost packet stays in its place, with a delay of NaN.
+Sizes and delays are grouped by class, so that a queue is just two indices into them. While a packet
+waits, the place of its delay holds its time. A lost packet stays in its place, with a delay of NaN.
 """
 
 from libc.math cimport INFINITY, NAN, ceil, isnan
@@ -21,7 +21,7 @@ cdef double SAME_MOMENT = 1e-15
 
 cdef struct Link:
     const int8_t *classes  # from 1, in order of arrival
-    const double *times
+    const double *times  # in the same order
     const double *sizes
     double *delays
     int64_t count, arrived
@@ -41,7 +41,7 @@ cdef struct Link:
 cdef inline double next_arrival(Link *link) noexcept nogil:
     if link.arrived == link.count:
         return INFINITY
-    return link.times[link.tail[link.classes[link.arrived] - 1]]
+    return link.times[link.arrived]
 
 
 cdef inline void admit(Link *link) noexcept nogil:
@@ -55,7 +55,7 @@ cdef inline void admit(Link *link) noexcept nogil:
         link.lost[j] += 1
         link.head[j] += link.head[j] == packet
         return
-    link.delays[packet] = 0
+    link.delays[packet] = link.times[link.arrived - 1]
     link.backlog[j] += link.sizes[packet]
     link.peak[j] = max(link.peak[j], held)
     link.busy |= 1u << j
@@ -64,7 +64,7 @@ cdef inline void admit(Link *link) noexcept nogil:
 cdef inline void depart(Link *link, int j, double origin, double elapsed) noexcept nogil:
     """Time comes in two parts, so that a short delay late in a trace keeps its digits."""
     cdef int64_t packet = link.head[j]
-    link.delays[packet] = max((origin - link.times[packet]) + elapsed, 0.0)
+    link.delays[packet] = max((origin - link.delays[packet]) + elapsed, 0.0)
     link.backlog[j] -= link.sizes[packet]
     link.served[j] = 0
     packet += 1

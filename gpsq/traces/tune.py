@@ -120,7 +120,8 @@ def _checks(link: Link, targets: Sequence[Target], delays: Sequence[Array]) -> t
 def _trials(found: Replay, setting: Setting) -> list[tuple[str, list[Array]]]:
     """Each class's delays in the halves of the trace's time, and if arrivals came faster."""
     link = found._link
-    cuts = [np.searchsorted(own, link.trace.duration / 2) for own in link.split(link.times)]
+    times = link.split(link.regroup(link.times))
+    cuts = [np.searchsorted(own, link.trace.duration / 2) for own in times]
     parts = list(zip(link.split(found._grouped), cuts, strict=True))
     # Faster arrivals are a slower link, on a clock that runs faster.
     grown = link.run(setting.schedule, found.rate / GROWTH)._grouped / GROWTH
