@@ -180,7 +180,7 @@ def _commands(device: str, trace: Trace, found: Tuning) -> list[str]:
     if not isinstance(found.best, Weights):
         return []
     link, rate = found.replay._link, found.replay.rate
-    largest = [sizes.max(initial=0) for sizes in link.split(link.sizes)]
+    largest = [sizes.max(initial=0) for sizes in link.split(link.regroup(link.sizes))]
     setting = found.best, found.quanta, largest, link.limits
     return commands(device, rate, trace.names, trace._rules, *setting)
 

@@ -1,8 +1,8 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """The schedulers' inner loops. Written by hand, since ns.py's take microseconds a packet.
 
-Sizes and delays are grouped by class, so that a queue is just two indices into them. While a packet
-waits, the place of its delay holds its time. A lost packet stays in its place, with a delay of NaN.
+Delays are grouped by class, so that a queue is just two indices into them. While a packet waits, the
+place of its delay holds its number in the trace. A lost packet stays in its place, with a NaN.
 """
 
 from libc.math cimport INFINITY, NAN, ceil, isnan
@@ -21,7 +21,7 @@ cdef double SAME_MOMENT = 1e-15
 
 cdef struct Link:
     const int8_t *classes  # from 1, in order of arrival
-    const double *times  # in the same order
+    const double *times
     const double *sizes
     double *delays
     int64_t count, arrived
@@ -33,6 +33,7 @@ cdef struct Link:
     int64_t lost[MAX_CLASSES]
     double share[MAX_CLASSES]  # a quantum, or a weight
     double limit[MAX_CLASSES]
+    double size[MAX_CLASSES]  # of the first packet
     double backlog[MAX_CLASSES]  # whole packets, with the one in service
     double served[MAX_CLASSES]  # of the first packet, as a fluid
     double peak[MAX_CLASSES]
@@ -45,9 +46,10 @@ cdef inline double next_arrival(Link *link) noexcept nogil:
 
 
 cdef inline void admit(Link *link) noexcept nogil:
-    cdef int j = link.classes[link.arrived] - 1
+    cdef int64_t number = link.arrived
+    cdef int j = link.classes[number] - 1
     cdef int64_t packet = link.tail[j]
-    cdef double held = link.backlog[j] - link.served[j] + link.sizes[packet]
+    cdef double held = link.backlog[j] - link.served[j] + link.sizes[number]
     link.arrived += 1
     link.tail[j] += 1
     if held > link.limit[j]:
@@ -55,8 +57,9 @@ cdef inline void admit(Link *link) noexcept nogil:
         link.lost[j] += 1
         link.head[j] += link.head[j] == packet
         return
-    link.delays[packet] = link.times[link.arrived - 1]
-    link.backlog[j] += link.sizes[packet]
+    link.delays[packet] = number
+    link.size[j] = link.sizes[<int64_t>link.delays[link.head[j]]]
+    link.backlog[j] += link.sizes[number]
     link.peak[j] = max(link.peak[j], held)
     link.busy |= 1u << j
 
@@ -64,8 +67,8 @@ cdef inline void admit(Link *link) noexcept nogil:
 cdef inline void depart(Link *link, int j, double origin, double elapsed) noexcept nogil:
     """Time comes in two parts, so that a short delay late in a trace keeps its digits."""
     cdef int64_t packet = link.head[j]
-    link.delays[packet] = max((origin - link.delays[packet]) + elapsed, 0.0)
-    link.backlog[j] -= link.sizes[packet]
+    link.delays[packet] = max((origin - link.times[<int64_t>link.delays[packet]]) + elapsed, 0.0)
+    link.backlog[j] -= link.size[j]
     link.served[j] = 0
     packet += 1
     while packet < link.tail[j] and isnan(link.delays[packet]):
@@ -74,6 +77,8 @@ cdef inline void depart(Link *link, int j, double origin, double elapsed) noexce
     if packet == link.tail[j]:
         link.busy &= ~(1u << j)
         link.backlog[j] = 0
+    else:
+        link.size[j] = link.sizes[<int64_t>link.delays[packet]]
 
 
 cdef inline int first_tier(Link *link) noexcept nogil:
@@ -91,7 +96,7 @@ cdef inline void skip_idle_rounds(Link *link, unsigned int active, double *defic
     while rest:
         j = lowest(rest)
         rest &= rest - 1
-        rounds = min(rounds, ceil((link.sizes[link.head[j]] - deficit[j]) / link.share[j]) - 1)
+        rounds = min(rounds, ceil((link.size[j] - deficit[j]) / link.share[j]) - 1)
     while active and rounds > 0:
         j = lowest(active)
         active &= active - 1
@@ -116,7 +121,7 @@ cdef void round_robin(Link *link) noexcept nogil:
             continue
         tier = first_tier(link)
         active, j, visits = link.busy & link.peers[tier], turn[tier], 0
-        while j < 0 or not (active >> j) & 1 or link.sizes[link.head[j]] > deficit[j]:
+        while j < 0 or not (active >> j) & 1 or link.size[j] > deficit[j]:
             visits += 1
             if visits > MAX_CLASSES:
                 skip_idle_rounds(link, active, deficit)
@@ -124,7 +129,7 @@ cdef void round_robin(Link *link) noexcept nogil:
             later = active & (~0u << (j + 1))
             j = lowest(later if later else active)
             deficit[j] += link.share[j]
-        size = link.sizes[link.head[j]]
+        size = link.size[j]
         sent += size
         elapsed = sent / link.rate
         now = origin + elapsed
@@ -156,7 +161,7 @@ cdef void fluid(Link *link) noexcept nogil:
                 rest &= rest - 1
                 if active != known:
                     speed[j] = link.rate * (link.share[j] / total)
-                need = max(link.sizes[link.head[j]] - link.served[j], 0.0) / speed[j]
+                need = max(link.size[j] - link.served[j], 0.0) / speed[j]
                 if need < step:
                     step, first = need, j
             known, gap = active, (coming - origin) - elapsed
@@ -212,3 +217,14 @@ def regroup(
             else:
                 target[place[classes[i] - 1]] = source[i]
             place[classes[i] - 1] += 1
+
+
+def totals(const int8_t[::1] classes, const double[::1] sizes, int count):
+    """Each class's sum of sizes. NumPy's bincount would copy the classes into eight bytes each."""
+    cdef double sums[MAX_CLASSES]
+    cdef int64_t i
+    memset(sums, 0, sizeof(sums))
+    with nogil:
+        for i in range(classes.shape[0]):
+            sums[classes[i] - 1] += sizes[i]
+    return [sums[i] for i in range(count)]

@@ -47,8 +47,10 @@ class Link:
         if not self.counts.sum() == len(self.classes) == len(trace.times) == len(trace.sizes):
             raise InputError("the trace's arrays were changed: make a new Trace of them")
         self._starts = [0, *np.cumsum(self.counts).tolist()]
-        self.times, self.sizes = np.ascontiguousarray(trace.times, float), self.regroup(trace.sizes)
-        self.work = np.array([own.sum() for own in self.split(self.sizes)])
+        self.times, self.sizes = (
+            np.ascontiguousarray(x, float) for x in (trace.times, trace.sizes)
+        )
+        self.work = np.array(_replay.totals(self.classes, self.sizes, len(self)))
 
     def __len__(self) -> int:
         return len(self.names)
