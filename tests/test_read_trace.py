@@ -191,3 +191,15 @@ def test_a_source_that_is_no_address_stays_text(tmp_path):
     (log := tmp_path / "log").write_text("time_s\tsource\tip.proto\n0\ta, b\t1,17\n1\ta\t1\n")
     assert gpsq.read_trace(log, by="source").names == ("a", "a, b")
     assert gpsq.read_trace(log, by="ip.proto").names == ("1",)
+
+
+@pytest.mark.parametrize("label", ["Voice", "voice.", "ｖｏｉｃｅ"])
+def test_a_label_that_nearly_matches_a_class(tmp_path, label, recwarn):
+    path = tmp_path / "log.csv"
+    path.write_text(f"time,kind\n0.1,voice\n0.25,{label}\n0.3,video\n", encoding="utf-8")
+    listed = gpsq.read_trace(path, by="kind", classes={"a": ["voice", label], "b": "rest"})
+    assert listed.classes.tolist() == [1, 1, 2]
+    assert not recwarn
+    with pytest.warns(UserWarning, match=f"{label!r} went to the rest.*belongs to 'a'"):
+        trace = gpsq.read_trace(path, by="kind", classes={"a": "voice", "b": "rest"})
+    assert trace.classes.tolist() == [1, 2, 2]

@@ -1,5 +1,6 @@
 """Sort a file's records into classes."""
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -54,10 +55,28 @@ def classify(
             f"{summary(records, left, field)}"
         )
     numbers[left] = rest
+    _warn_of_near_misses(columns[0], left, rules)
     for number, name in enumerate(rules, 1):
         if not (kept & (numbers == number)).any():
             warn(f"the class {name!r} has no arrivals", UserWarning)
     return numbers, rules
+
+
+def _warn_of_near_misses(column: Column, left: Array, rules: dict[str, Rule]) -> None:
+    """A label such as "Voice." would pass into the rest unnoticed."""
+    values = ((x, name) for name, rule in rules.items() for x in rule.values or ())
+    listed = {_word(x): name for x, name in values if isinstance(x, str) and _word(x)}
+    for code in np.unique(column.codes[left]) if listed else ():
+        if name := listed.get(_word(label := column.labels[code])):
+            warn(
+                f"the label {label!r} went to the rest: list it too, if it belongs to {name!r}",
+                UserWarning,
+            )
+            return
+
+
+def _word(label: str) -> str:
+    return unicodedata.normalize("NFKC", label).casefold().strip(" .,;:!?'\"")
 
 
 def _each_label(records: Records, kept: Array, field: str, columns: list[Column]) -> dict[str, Any]:
