@@ -13,7 +13,7 @@ def own_symbols(formulas: Iterable[object]) -> dict[sympy.Symbol, sympy.Symbol]:
     found: dict[str, sympy.Symbol] = {}
     for formula in formulas:
         free = formula.free_symbols if isinstance(formula, sympy.Expr) else ()
-        for symbol in sorted(free, key=sympy.srepr):
+        for symbol in sorted(free, key=_place):
             name = plain_name(symbol.name)
             if (first := found.setdefault(name, symbol)) == symbol or name == "z":
                 continue
@@ -23,3 +23,8 @@ def own_symbols(formulas: Iterable[object]) -> dict[sympy.Symbol, sympy.Symbol]:
             if name not in ("z1", "z2"):
                 warn(f"{clash}, and are taken as one: {sympy.srepr(first)}", UserWarning)
     return {sympy.Symbol(name): own for name, own in found.items() if own != sympy.Symbol(name)}
+
+
+def _place(symbol: sympy.Symbol) -> tuple[str, list[tuple[str, bool]]]:
+    """A fixed order. Not by srepr, which in sympy 1.13 leaves a Dummy unfit to be pickled."""
+    return symbol.name, sorted(symbol.assumptions0.items())
