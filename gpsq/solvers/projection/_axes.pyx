@@ -6,6 +6,8 @@ from math import prod
 
 import numpy as np
 
+from .kronecker import kron
+
 
 cdef extern from "tensor.h" nogil:
     """
@@ -36,7 +38,7 @@ cdef class ShortAxes:
                 raise ValueError("a matrix does not fit its axis")
             after = prod(shape[dim + 1 :])
             if 1 < after < GPSQ_PACK:
-                matrix, after = np.kron(matrix, np.eye(after)), 1
+                matrix, after = kron(matrix, np.eye(after)), 1
             places.append((start, prod(shape[:dim]), len(matrix), after))
             entries.append((matrix.T if after == 1 else matrix).ravel())
             start += matrix.size
