@@ -6,7 +6,7 @@ Operators are *changes*: a generator, or a slot's matrix less the identity.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from math import prod
 
 import numpy as np
@@ -91,17 +91,11 @@ class Chain:
 
     def weights(self, dims: Sequence[int] | None = None, length_of: int | None = None) -> Array:
         """The flat weights that give the mass on ``dims``, or the mean of queue ``length_of``."""
-        found = np.ones(1)
-        for dim in range(len(self.shape)) if dims is None else dims:
-            queue, phases = divmod(dim, 2)
-            if phases or queue == len(self.bases):
-                found = found.repeat(self.shape[dim])
-            else:
-                basis = self.bases[queue]
-                found = (
-                    found[:, None] * (basis.length if queue == length_of else basis.mass)
-                ).ravel()
-        return found
+        vectors = [np.ones(size) for size in self.shape]
+        for j, basis in enumerate(self.bases):
+            vectors[2 * j] = basis.length if j == length_of else basis.mass
+        chosen = vectors if dims is None else [vectors[dim] for dim in dims]
+        return reduce(np.multiply.outer, chosen, np.ones(1)).ravel()
 
     def service_beside(self, queue: int, busy: bool, dims: Sequence[int]) -> tuple[Array, Array]:
         """On ``dims``, which leave ``queue`` out: its rate, and the others' change by service."""
