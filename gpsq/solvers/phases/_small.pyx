@@ -61,6 +61,7 @@ cdef double improve(
     cdef number *g = room
     cdef number *power = room + cells
     cdef number *spare = room + 2 * cells
+    cdef number step
     cdef double largest = 0, length
     memcpy(g, w, size)
     memset(power, 0, size)
@@ -93,9 +94,9 @@ cdef double improve(
     solve(system, cells, width)
     for i in range(m):
         for j in range(m):
-            spare[0] = system[(j * m + i) * width + cells]
-            w[i * m + j] -= spare[0]
-            length = hypot(spare[0].real, spare[0].imag)
+            step = system[(j * m + i) * width + cells]
+            w[i * m + j] -= step
+            length = hypot(step.real, step.imag)
             largest = length if isnan(length) or length > largest else largest
     return largest
 
