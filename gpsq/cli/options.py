@@ -14,7 +14,7 @@ from ..kinds import kind_named
 from ..model.families import FAMILIES, ORDER
 from ..model.schedule import MAX_CLASSES
 from ..runtime.errors import AccuracyWarning, InputError, suggestion, warn
-from ..runtime.names import SERVICE_RATES, canonical, missing, service_rates
+from ..runtime.names import SERVICE_RATES, canonical, require_given, service_rates
 from ..runtime.results import Array
 from ..runtime.series import MEASURES
 from ..system import Evaluator
@@ -122,17 +122,15 @@ def _parameters(name: str, words: Sequence[str], classes: int | None) -> dict[st
 def system_of(name: str, words: Sequence[str], classes: int | None = None) -> Any:
     given = _parameters(name, words, classes)
     model, order = _served_model(name, None, classes)
-    _require_given(model, given)
+    _check_before_compiling(model, given)
     evaluator: Evaluator = _evaluator(model, order, classes)
     return evaluator(given)
 
 
-def _require_given(model: Any, given: dict[str, float]) -> None:
+def _check_before_compiling(model: Any, given: dict[str, float]) -> None:
     """Say what is missing before a compile. A misspelt name gets a better message after it."""
     if not isinstance(model, str) and given.keys() <= set(model.parameters):
-        rates = service_rates(model.classes)
-        if absent := [name for name in model.parameters if name not in (*given, *rates)]:
-            raise InputError(missing(absent))
+        require_given(model.parameters, service_rates(model.classes), given)
 
 
 def answer(
@@ -145,7 +143,7 @@ def answer(
     """
     given = _parameters(name, words, classes)
     model, order = _served_model(name, None, classes)
-    _require_given(model, given)
+    _check_before_compiling(model, given)
     has_series = not isinstance(model, str) and kind_named(model.kind).has_series
     if order and has_series and set(model.parameters) <= set(SERVICE_RATES):
         strict = warnings.catch_warnings(action="error", category=AccuracyWarning)

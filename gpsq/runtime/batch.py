@@ -13,7 +13,7 @@ from .arrays import Shape, common_shape, place, real_array
 from .arrivals import Arrivals
 from .errors import InputError, one_of, suggestion
 from .kernel import Kernel
-from .names import missing, name_of, warn_of_look_alikes
+from .names import name_of, require_given, warn_of_look_alikes
 from .parallel import in_slices
 from .progress import progress
 from .refined import PLAIN_TOLERANCE, REFINERS, SHARE_OF_TOLERANCE, Refined, doubt_of_means
@@ -56,8 +56,7 @@ def check_names(kernel: Kernel, names: Any) -> None:
                 f"unknown parameter {name!r}{suggestion(name, kernel.parameters)}; "
                 f"the model takes {', '.join(kernel.parameters) or 'none'}"
             )
-    if absent := [n for n in kernel.parameters if n not in names and n not in kernel.service_rates]:
-        raise InputError(missing(absent))
+    require_given(kernel.parameters, kernel.service_rates, names)
     if not warn_of_look_alikes([*names, *kernel.fixed], kernel.service_rates):
         kernel.accepted_names.add(known)
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Collection, Mapping
 from typing import TypeVar
 
-from .errors import warn
+from .errors import InputError, warn
 
 Value = TypeVar("Value")
 SERVICE_RATES = ("mu1", "mu2")
@@ -47,6 +47,14 @@ def warn_of_look_alikes(names: Collection[str], service: Collection[str]) -> boo
             )
             warned = True
     return warned
+
+
+def require_given(
+    parameters: Collection[str], service: Collection[str], given: Collection[str]
+) -> None:
+    """Only the ``service`` rates may be left out."""
+    if absent := [name for name in parameters if name not in given and name not in service]:
+        raise InputError(missing(absent))
 
 
 def missing(names: Collection[str]) -> str:
