@@ -51,7 +51,8 @@ class KroneckerSum:
         )
 
     def _diagonalise(self, triangles: list[Array], most: float) -> None:
-        pairs = [np.linalg.eig(triangle) for triangle in triangles]
+        # A real triangle has real eigenpairs, but from NumPy 2.5 on they come as complex arrays.
+        pairs = [tuple(part.real for part in np.linalg.eig(triangle)) for triangle in triangles]
         conditions = np.array([np.linalg.cond(vectors) for _, vectors in pairs])
         order = np.argsort(conditions)
         for axis in order[np.log(conditions[order]).cumsum() < np.log(most)]:
