@@ -7,13 +7,19 @@ unexport PYTHONDONTWRITEBYTECODE
 BUILD_REQUIREMENTS := import tomllib; \
 	print(*tomllib.load(open('pyproject.toml', 'rb'))['build-system']['requires'], sep='\n')
 LOWEST := build/lowest
+NEWEST := build/newest
 PARALLEL := -n auto --maxprocesses 4 --dist loadfile
 QUICK_TESTS := tests/test_dependencies.py tests/test_cli.py tests/test_model.py tests/test_pade.py
-EXTENSIONS := $(shell find gpsq -name '*.pyx' -o -name '*.pxd' -o -name '*.h') gpsq/toolchain/flags.py setup.py
+# With these, the quick tests reach every solver and every reader.
+SOLVER_TESTS := tests/test_classes.py tests/test_phases.py tests/test_delays.py
+READER_TESTS := tests/test_capture.py tests/test_read_trace.py tests/test_logs.py \
+	tests/test_readers.py tests/test_fit.py tests/test_source_files.py
+EXTENSIONS := $(shell find gpsq -name '*.pyx' -o -name '*.px[di]' -o -name '*.h') gpsq/toolchain/flags.py setup.py
 HAND_WRITTEN := $(filter-out gpsq/generated/%,$(filter %.pyx,$(EXTENSIONS)))
 PYTHON_HEADERS := import sysconfig; print(sysconfig.get_path('include'))
 
-.PHONY: setup tools demo test test-install test-lowest test-lowest-quick lint generated benchmarks figures clean
+.PHONY: setup tools demo test test-install test-lowest test-lowest-quick test-newest test-newest-quick \
+	lint generated benchmarks figures clean
 
 # pip and the compiler work side by side.
 setup: .venv/created
@@ -53,19 +59,35 @@ test: tools
 test-install: tools
 	$(BIN)/python -m pytest -m install
 
-$(LOWEST)/installed: pyproject.toml .ci/lowest.py
+$(LOWEST)/installed: pyproject.toml .ci/requirements.py
 	$(PYTHON) -m venv --clear $(LOWEST)/venv
-	$(PYTHON) .ci/lowest.py > $(LOWEST)/requirements.txt
+	$(PYTHON) .ci/requirements.py lowest > $(LOWEST)/requirements.txt
 	$(LOWEST)/venv/bin/python -m pip install --quiet --no-compile -r $(LOWEST)/requirements.txt
 	touch $@
 
-# In a copy, so that the lowest Cython and setuptools build the extensions and leave ours alone.
+# In a copy, so that another Cython and setuptools build the extensions and leave ours alone.
+define test_in_copy
+	mkdir -p $(1)/tree
+	find $(1)/tree -mindepth 1 -maxdepth 1 ! -name build -exec rm -rf {} +
+	git ls-files -z --cached --others --exclude-standard | tar -c --null -T - | tar -x -C $(1)/tree
+	cd $(1)/tree && ../venv/bin/python setup.py --quiet build_ext --inplace
+	cd $(1)/tree && PYTHONPATH="$$PWD" ../venv/bin/python -m pytest $(PARALLEL) $(TESTS)
+endef
+
 test-lowest: $(LOWEST)/installed
-	rm -rf $(LOWEST)/tree
-	mkdir $(LOWEST)/tree
-	git ls-files -z --cached --others --exclude-standard | tar -c --null -T - | tar -x -C $(LOWEST)/tree
-	cd $(LOWEST)/tree && ../venv/bin/python setup.py --quiet build_ext --inplace
-	cd $(LOWEST)/tree && PYTHONPATH="$$PWD" ../venv/bin/python -m pytest $(PARALLEL)
+	$(call test_in_copy,$(LOWEST))
+
+# On the Python that you name, as in `make test-newest PYTHON=python3.14`.
+test-newest:
+	mkdir -p $(NEWEST)
+	$(PYTHON) -VV | cmp -s - $(NEWEST)/python || { rm -rf $(NEWEST) && $(PYTHON) -m venv $(NEWEST)/venv; }
+	$(PYTHON) -VV > $(NEWEST)/python
+	$(PYTHON) .ci/requirements.py newest > $(NEWEST)/requirements.txt
+	$(NEWEST)/venv/bin/python -m pip install --quiet --no-compile --upgrade -r $(NEWEST)/requirements.txt
+	$(call test_in_copy,$(NEWEST))
+
+test-newest-quick: TESTS = $(QUICK_TESTS) $(SOLVER_TESTS) $(READER_TESTS)
+test-newest-quick: test-newest
 
 # With the extensions of `make setup`. The lowest Cython still compiles the models that tests build.
 # Of the hand-written extensions, it only checks that their C is valid.

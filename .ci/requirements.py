@@ -1,9 +1,10 @@
-"""Print what the tests need, with each lower bound in pyproject.toml as an exact version.
+"""Print what the tests need: at the `lowest` versions that pyproject.toml allows, or the `newest`.
 
 pip cannot resolve to the lowest versions, and uv, which can, ignores pip's configuration.
 """
 
 import re
+import sys
 import tomllib
 from pathlib import Path
 
@@ -17,4 +18,5 @@ while pending:
         pending += [item for name in own[1].split(",") for item in extras[name.strip()]]
     else:
         declared.append(requirement)
-print("\n".join(sorted({requirement.replace(">=", "==") for requirement in declared})))
+bound = {"lowest": "==", "newest": ">="}[sys.argv[1]]
+print("\n".join(sorted({requirement.replace(">=", bound) for requirement in declared})))
