@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpsq
-from gpsq.traces import capture
+from gpsq.traces.read import capture
 from tests import captures as c
 
 FRAME = c.frame(c.ip(dscp=46))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpsq
-from gpsq.traces.slotted import read_trace
+from gpsq.traces.read.slotted import read_trace
 
 from . import chain
 from .support import DATA, cli

@@ -14,8 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpsq
-from gpsq.traces import opening, slotted
-from gpsq.traces.logs import read_log
+from gpsq.traces.read import opening, slotted
+from gpsq.traces.read.logs import read_log
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 QUICK = settings(max_examples=30, derandomize=True, deadline=None, database=None)

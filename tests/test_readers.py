@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import gpsq
 from gpsq.files.records import MAX_ROW_CHARACTERS
-from gpsq.traces.slotted import read_trace
+from gpsq.traces.read.slotted import read_trace
 
 HEADER = ["site", "lam1", "lam2", "beta"]
 POINTS = [[site, "0.3", "0.2", "0.5"] for site in ("north", "mid", "south", "west")]

@@ -124,7 +124,7 @@ def _fit_slots(
     from ..files.model_file import write_model
     from ..model.counts import empirical_pgf
     from ..traces.check import ORDER, check_trace
-    from ..traces.slotted import read_trace
+    from ..traces.read.slotted import read_trace
     from ..traces.verdict import verdict
 
     if classes and slot is None:

@@ -70,8 +70,8 @@ def paths_of(files: Iterable[str | Path]) -> list[Path]:
 
 def read_files(files: Sequence[str | Path], values: dict[str, Any], as_json: bool = False) -> Trace:
     """With no classes to read, this shows what the file holds, and ends the command."""
-    from ..traces.reading import class_name, describe, read_trace
-    from ..traces.summary import as_text
+    from ..traces.read.reading import class_name, describe, read_trace
+    from ..traces.read.summary import as_text
 
     by = values.pop("by", None)
     classes = _pairs("--class", "voice=46", values.pop("class_rules", ()))

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.errors import InputError, warn
-from ..runtime.results import Array
+from ...runtime.errors import InputError, warn
+from ...runtime.results import Array
+from ..records import Records
+from ..trace import Trace
 from .capture import FIELDS, is_capture, read_capture
 from .classes import classify, filtered
 from .fields import find_field
 from .logs import read_log
 from .opening import open_bytes
-from .records import Records
 from .summary import contents, summary
-from .trace import Trace
 
 File = str | os.PathLike[str]
 FOR_LOGS = ("time", "size", "time_unit", "gaps", "date_order")

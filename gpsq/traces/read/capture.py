@@ -8,11 +8,11 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from ..runtime.errors import InputError, warn
-from ..runtime.results import Array
+from ...runtime.errors import InputError, warn
+from ...runtime.results import Array
+from ..records import Column, Records
 from ._packets import LINKS, NO_TIME, Damage, Parser
 from .fields import EITHER
-from .records import Column, Records
 
 SECTION = b"\n\r\r\n"
 # For each magic number: the ticks in a second, and the bytes of a packet's header.

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from ..files.table import heading_key
-from ..runtime.results import Array
+from ...files.table import heading_key
+from ...runtime.results import Array
+from ..records import Column
 from .cells import Cells, relabelled
-from .records import Column
 
 # The headings that Wireshark, tshark and logs have for each field, the best first.
 _HEADINGS = {

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from ..runtime.errors import InputError, warn
+from ...runtime.errors import InputError, warn
 
 # Traffic shrinks far less than this, as its times differ. Endless repeats shrink 400 to 1000 times.
 MAX_EXPANSION = 300

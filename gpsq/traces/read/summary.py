@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.results import Array
+from ...runtime.results import Array
+from ..records import Records
+from ..units import show_rate, show_size, show_time
 from .fields import NAMED, columns_of, field_names
-from .records import Records
-from .units import show_rate, show_size, show_time
 
 LIKELY = ("dscp", "protocol", "port", "src", "dst", "vlan", "interface", "direction", "size")
 MOST_FIELDS = 8

@@ -7,13 +7,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..runtime.errors import InputError, suggestion, warn
-from ..runtime.results import Array
+from ...runtime.errors import InputError, suggestion, warn
+from ...runtime.results import Array
+from ..records import Column, Records, Rule
+from ..units import parse_size
 from .cells import relabelled
 from .headings import names_size
 from .log_fields import meaning_of, outermost
-from .records import Column, Records, Rule
-from .units import parse_size
 
 DSCP = {f"CS{n}": 8 * n for n in range(8)} | {"LE": 1, "VA": 44, "EF": 46, "BE": 0, "DEFAULT": 0}
 DSCP |= {f"AF{n}{drop}": 8 * n + 2 * drop for n in range(1, 5) for drop in range(1, 4)}

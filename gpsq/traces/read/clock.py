@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.errors import InputError, warn
-from ..runtime.results import Array
+from ...runtime.errors import InputError, warn
+from ...runtime.results import Array
+from ..units import SECONDS
 from .cells import Cells
 from .dates import DAY, FRACTION, NUMERIC_DAY, any_moment, moment, possible_orders
 from .headings import TIME_UNITS, names_gaps, unit_in
-from .units import SECONDS
 
 # Times are counted in whole numbers with this many decimals, as doubles hold too few digits.
 DECIMALS = 18

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from ..files.numbers import NumberFormat, looks_numeric
-from ..files.table import SAMPLE_ROWS, Table, heading_key
-from ..model.counts import MAX_COUNT, MAX_SLOTS, counts_from_slots
-from ..runtime.errors import InputError, warn
-from ..runtime.results import Array
+from ...files.numbers import NumberFormat, looks_numeric
+from ...files.table import SAMPLE_ROWS, Table, heading_key
+from ...model.counts import MAX_COUNT, MAX_SLOTS, counts_from_slots
+from ...runtime.errors import InputError, warn
+from ...runtime.results import Array
 from .clock import EPOCH_SECONDS, like_gaps
 from .dates import iso_seconds
 from .headings import (

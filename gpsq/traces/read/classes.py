@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..model.schedule import MAX_CLASSES
-from ..runtime.errors import InputError, warn
-from ..runtime.results import Array
+from ...model.schedule import MAX_CLASSES
+from ...runtime.errors import InputError, warn
+from ...runtime.results import Array
+from ..records import Column, Records, Rule
 from .fields import columns_of, find_field, select
-from .records import Column, Records, Rule
 from .summary import summary
 
 REST = "rest"

@@ -7,9 +7,9 @@ from itertools import islice
 from pathlib import Path
 from typing import TextIO
 
-from ..files.numbers import is_plain
-from ..files.table import Table
-from ..runtime.errors import InputError, warn
+from ...files.numbers import is_plain
+from ...files.table import Table
+from ...runtime.errors import InputError, warn
 from .cells import BLOCK_ROWS, Cells
 from .dates import any_moment
 from .headings import HEADER_ROWS, TIME_KEYS, find_header, is_data, is_value, names_gaps, words

@@ -2,7 +2,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.results import Array
+from ...runtime.results import Array
 
 LINKS: frozenset[int]
 NO_TIME: int

@@ -8,8 +8,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, TextIO
 
-from ..files.records import MAX_ROW_CHARACTERS
-from ..runtime.errors import InputError, warn
+from ...files.records import MAX_ROW_CHARACTERS
+from ...runtime.errors import InputError, warn
 from .cells import BLOCK_ROWS, Cells
 
 # Keys that are data themselves, such as request numbers, would take quadratic memory.

@@ -4,8 +4,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from ..files.numbers import looks_numeric
-from ..files.table import MAX_HEADING, heading_key
+from ...files.numbers import looks_numeric
+from ...files.table import MAX_HEADING, heading_key
 from .dates import any_moment, iso_seconds
 
 TIME_KEYS = {

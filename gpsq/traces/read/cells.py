@@ -7,10 +7,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..files.numbers import NumberFormat
-from ..runtime.errors import InputError
-from ..runtime.results import Array
-from .records import Column
+from ...files.numbers import NumberFormat
+from ...runtime.errors import InputError
+from ...runtime.results import Array
+from ..records import Column
 
 # Enough rows to pay for a call to NumPy, and few enough to stay in the processor's cache.
 BLOCK_ROWS = 2048

@@ -9,11 +9,13 @@ from typing import IO
 
 import numpy as np
 
-from ..files.numbers import looks_numeric
-from ..files.table import heading_key
-from ..files.text import as_text
-from ..runtime.errors import InputError, one_of, suggestion, warn
-from ..runtime.results import Array
+from ...files.numbers import looks_numeric
+from ...files.table import heading_key
+from ...files.text import as_text
+from ...runtime.errors import InputError, one_of, suggestion, warn
+from ...runtime.results import Array
+from ..records import Records
+from ..units import parse_size
 from .cells import Cells
 from .clock import OUT_OF_ORDER, read_clock
 from .dates import ORDERS, any_moment
@@ -22,8 +24,6 @@ from .headings import TIME_KEYS, TIME_UNITS, is_value, names_gaps, names_size, p
 from .json_lines import is_json, read_json
 from .log_fields import fields_of
 from .opening import open_bytes, whole_lines
-from .records import Records
-from .units import parse_size
 
 # The best first. The gap to the previous displayed packet is right in a filtered export too.
 TSHARK_TIMES = ("frametimeepoch", "frametimerelative", "frametimeutc", "frametime", "wscoltime")

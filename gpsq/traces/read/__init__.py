@@ -1,0 +1,1 @@
+"""Read captures and logs."""
