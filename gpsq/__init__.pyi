@@ -22,7 +22,7 @@ from .sweeps.run import sweep as sweep
 from .sweeps.run import sweep_file as sweep_file
 from .system import Evaluator as Evaluator
 from .system import System as System
-from .traces.check import check_trace as check_trace
+from .traces.fit.check import check_trace as check_trace
 from .traces.read.reading import read_trace as read_trace
 from .traces.trace import Trace as Trace
 

@@ -12,7 +12,7 @@ from gpsq.generator.forms.derivation import Derivation
 from gpsq.runtime.pade import Approximant, Truncation
 from gpsq.runtime.results import Mean, Moments
 from gpsq.simulation.sampling import Simulation
-from gpsq.traces.check import TraceCheck
+from gpsq.traces.fit.check import TraceCheck
 from gpsq.weights.admissible import Admissible
 from gpsq.weights.optimum import Optimum
 

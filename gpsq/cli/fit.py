@@ -80,7 +80,7 @@ def _fit_bursts(
     trace: Any, link: dict[str, Any], output: Path | None, name: str, as_json: bool
 ) -> None:
     from ..files.model_file import write_model
-    from ..traces.check import ORDER
+    from ..traces.fit.check import ORDER
     from ..traces.units import show_time
 
     found = trace.fit(**link, name=name)
@@ -123,9 +123,9 @@ def _fit_slots(
 ) -> None:
     from ..files.model_file import write_model
     from ..model.counts import empirical_pgf
-    from ..traces.check import ORDER, check_trace
+    from ..traces.fit.check import ORDER, check_trace
+    from ..traces.fit.verdict import verdict
     from ..traces.read.slotted import read_trace
-    from ..traces.verdict import verdict
 
     if classes and slot is None:
         raise InputError("--classes goes with --slot; for counts, use --columns")

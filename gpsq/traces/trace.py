@@ -18,7 +18,7 @@ from .replay import Replay, replay
 from .tune import MAX_WEIGHT, Tuning, tune
 
 if TYPE_CHECKING:
-    from .fitting import TraceFit
+    from .fit.fitting import TraceFit
 
 
 class Trace:
@@ -111,7 +111,7 @@ class Trace:
         ``rate``, ``weights`` and ``scheduler`` are as in replay; by default the weights are equal.
         ``name`` is the model's. Returns a TraceFit, and warns if the model differs.
         """
-        from .fitting import fit
+        from .fit.fitting import fit
 
         return fit(self, rate, weights, scheduler, name)
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..model.counts import MAX_COUNT
-from ..model.sources import Modulated
-from ..runtime.errors import InputError
-from ..runtime.results import Array
-from ..runtime.traffic import Law, Source
+from ...model.counts import MAX_COUNT
+from ...model.sources import Modulated
+from ...runtime.errors import InputError
+from ...runtime.results import Array
+from ...runtime.traffic import Law, Source
 
 # Two classes then have 16 phases together, which are solved in under a second.
 PHASES = 4

@@ -7,15 +7,15 @@ from functools import cache
 
 import numpy as np
 
-from ..model.schedule import Schedule
-from ..runtime.errors import AccuracyWarning, InputError
-from ..runtime.progress import progress
-from ..runtime.results import Array
-from ..runtime.traffic import Traffic
-from ..simulation.sources import TrafficSimulator
-from ..solvers.many import WORK_PHASES
-from ..solvers.phases.solver import PhaseSolver
-from ..solvers.work import work_and_error
+from ...model.schedule import Schedule
+from ...runtime.errors import AccuracyWarning, InputError
+from ...runtime.progress import progress
+from ...runtime.results import Array
+from ...runtime.traffic import Traffic
+from ...simulation.sources import TrafficSimulator
+from ...solvers.many import WORK_PHASES
+from ...solvers.phases.solver import PhaseSolver
+from ...solvers.work import work_and_error
 from .bursts import PHASES, SHORTEST_BLOCK, Counts, Phases
 
 # The search stops within this factor of the replay: two halves of a trace differ by more.

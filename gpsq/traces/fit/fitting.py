@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..model.model import Model
-from ..model.sources import Modulated
-from ..model.weights import Weights
-from ..runtime.errors import InputError, warn
-from ..runtime.results import Array
-from ..solvers.many import ManySolver, default_rtol
+from ...model.model import Model
+from ...model.sources import Modulated
+from ...model.weights import Weights
+from ...runtime.errors import InputError, warn
+from ...runtime.results import Array
+from ...solvers.many import ManySolver, default_rtol
+from ..replay import schedule_for
+from ..units import parse_rate, show_time
 from .bursts import Counts, Phases
 from .matching import match, traffic_of
-from .replay import schedule_for
-from .units import parse_rate, show_time
 from .verdict import verdict
 
 if TYPE_CHECKING:
-    from .trace import Trace
+    from ..trace import Trace
 
 # A model differs from its trace past this factor, within which real traffic can be matched.
 FACTOR = 1.5

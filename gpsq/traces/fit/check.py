@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..model.counts import trace_counts
-from ..model.model import Model
-from ..pipeline import build
-from ..runtime.arrays import real_array, require, unit_array
-from ..runtime.errors import InputError, warn
-from ..runtime.results import Array
-from ..simulation.two_classes import replay
+from ...model.counts import trace_counts
+from ...model.model import Model
+from ...pipeline import build
+from ...runtime.arrays import real_array, require, unit_array
+from ...runtime.errors import InputError, warn
+from ...runtime.results import Array
+from ...simulation.two_classes import replay
 
 # A low order builds quickly, and the exact solver makes up the accuracy.
 ORDER = 4
