@@ -20,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 import gpsq
-from gpsq.traces.htb import commands
 from gpsq.traces.records import Rule
+from gpsq.traces.tune.htb import commands
 
 # Slow, so that a late timer is a small part of a packet's time.
 RATE, LOAD, SECONDS, LARGEST = 250_000, 0.9, 8, 1514

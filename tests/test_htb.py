@@ -8,8 +8,8 @@ import pytest
 
 import gpsq
 from benchmarks.htb import in_a_namespace, obstacle
-from gpsq.traces.htb import commands
 from gpsq.traces.records import Rule
+from gpsq.traces.tune.htb import commands
 
 NETWORKS = ip_network("127.0.0.0/8"), ip_network("::1")
 RULES = (

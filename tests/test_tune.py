@@ -40,7 +40,7 @@ def test_no_setting_has_more_margin(limits, scheduler):
 
 
 def test_six_classes_meet_targets_that_a_known_setting_just_meets(monkeypatch):
-    monkeypatch.setattr("gpsq.traces.search.MOST_REPLAYS", 50)  # as for a long trace
+    monkeypatch.setattr("gpsq.traces.tune.tuning.search.MOST_REPLAYS", 50)  # as for a long trace
     trace = bursty(3000, 6)
     known = trace.replay(gpsq.Weights([1, 4, 1, 2, 1, 3], tiers=[1, 2, 2, 2, 3, 3]), RATE)
     limits = 1.05 * np.array([known.quantile(0.95)[0], *known.mean[1:]])

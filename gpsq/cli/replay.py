@@ -20,7 +20,7 @@ from .sharing import Sharing, with_sharing
 if TYPE_CHECKING:
     from ..traces.replay import Replay
     from ..traces.trace import Trace
-    from ..traces.tune import Tuning
+    from ..traces.tune.tuning import Tuning
 
 PERCENTILES = ("50", "99")
 rate_option = click.option("--rate", metavar="RATE", help="The link's rate, such as 10Mbit.")
@@ -116,7 +116,7 @@ def tune(
     """
     wanted = _targets(targets)
     if device is not None:
-        from ..traces.htb import checked_device
+        from ..traces.tune.htb import checked_device
 
         checked_device(device)
         if scheduler != "drr":
@@ -175,7 +175,7 @@ def _buffer(words: Sequence[str], trace: Trace) -> dict[str, str | None]:
 
 
 def _commands(device: str, trace: Trace, found: Tuning) -> list[str]:
-    from ..traces.htb import commands
+    from ..traces.tune.htb import commands
 
     if not isinstance(found.best, Weights):
         return []

@@ -15,7 +15,7 @@ from ..runtime.errors import InputError
 from ..runtime.results import Array
 from .records import Rule
 from .replay import Replay, replay
-from .tune import MAX_WEIGHT, Tuning, tune
+from .tune.tuning import MAX_WEIGHT, Tuning, tune
 
 if TYPE_CHECKING:
     from .fit.fitting import TraceFit

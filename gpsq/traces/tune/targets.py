@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.errors import InputError
-from ..runtime.results import Array
-from .replay import Link, class_number, quantile_of
-from .units import parse_time, show_time
+from ...runtime.errors import InputError
+from ...runtime.results import Array
+from ..replay import Link, class_number, quantile_of
+from ..units import parse_time, show_time
 
 _TARGET = re.compile(r"(?i:(mean|median|max|loss|p[0-9]{1,9}(?:\.[0-9]+)?))\s*(<=|≤|<)\s*(.+)")
 _SEPARATOR = re.compile(r"(?:[,;]|\band\b)(?=\s*[A-Za-z])")

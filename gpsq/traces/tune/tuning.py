@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..model.weights import Weights
-from ..runtime.errors import InputError, whole_number
-from ..runtime.progress import progress
-from ..runtime.results import Array
-from .replay import Link, Replay, warn_of_limits
+from ...model.weights import Weights
+from ...runtime.errors import InputError, whole_number
+from ...runtime.progress import progress
+from ...runtime.results import Array
+from ..replay import Link, Replay, warn_of_limits
+from ..units import parse_rate, show_rate
 from .search import Search, Setting
 from .targets import Target, read_targets, results_of
-from .units import parse_rate, show_rate
 
 if TYPE_CHECKING:
-    from .trace import Trace
+    from ..trace import Trace
 
 MAX_WEIGHT = 100
 GROWTH = 1.1

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..model.weights import Weights
-from ..runtime.errors import InputError
-from ..runtime.results import Array
-from .records import Rule
+from ...model.weights import Weights
+from ...runtime.errors import InputError
+from ...runtime.results import Array
+from ..records import Rule
 
 PRIORITIES = 8
 FIRST_MINOR = 11  # of the leaves 1:11, 1:12, ... under the link, 1:1

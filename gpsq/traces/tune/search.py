@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.schedule import Schedule
-from ..model.weights import schedule_of
-from ..runtime.results import Array
-from .replay import Link
+from ...model.schedule import Schedule
+from ...model.weights import schedule_of
+from ...runtime.results import Array
+from ..replay import Link
 from .targets import Target, results_of
 
 # A search may replay about this many packets for each class, within these numbers of replays.

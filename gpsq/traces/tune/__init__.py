@@ -1,0 +1,1 @@
+"""Find a scheduler's setting for a trace, and print its commands."""
