@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .companions.bound.product_form import ProductFormBound
     from .companions.correlated.system import CorrelatedSystem
     from .companions.coupled import CoupledProcessors
-    from .traces.replay import Replay
+    from .traces.replay.link import Replay
 
 __all__ = ["best_beta", "bound", "correlated", "cost", "coupled", "delay", "mean", "replay", "tail"]
 
@@ -290,7 +290,7 @@ def coupled(
 
 def replay(found: Replay, ax: Axes | None = None) -> Axes:
     """Plot the tail of each class's delay in ``found``, a result of ``Trace.replay``, on ``ax``."""
-    from .traces.picture import draw_delays
+    from .traces.replay.picture import draw_delays
 
     return draw_delays(found, _axes(ax, "delay in ms", "share of packets that take longer"))
 

@@ -18,7 +18,7 @@ from .output import print_json, save_picture
 from .sharing import Sharing, with_sharing
 
 if TYPE_CHECKING:
-    from ..traces.replay import Replay
+    from ..traces.replay.link import Replay
     from ..traces.trace import Trace
     from ..traces.tune.tuning import Tuning
 

@@ -14,7 +14,7 @@ from ..runtime.arrays import real_array, require
 from ..runtime.errors import InputError
 from ..runtime.results import Array
 from .records import Rule
-from .replay import Replay, replay
+from .replay.link import Replay, replay
 from .tune.tuning import MAX_WEIGHT, Tuning, tune
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from ...model.weights import Weights
 from ...runtime.errors import InputError, warn
 from ...runtime.results import Array
 from ...solvers.many import ManySolver, default_rtol
-from ..replay import schedule_for
+from ..replay.link import schedule_for
 from ..units import parse_rate, show_time
 from .bursts import Counts, Phases
 from .matching import match, traffic_of

@@ -14,7 +14,7 @@ import numpy as np
 from ...model.schedule import Schedule
 from ...model.weights import schedule_of
 from ...runtime.results import Array
-from ..replay import Link
+from ..replay.link import Link
 from .targets import Target, results_of
 
 # A search may replay about this many packets for each class, within these numbers of replays.

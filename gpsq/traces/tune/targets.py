@@ -9,7 +9,7 @@ import numpy as np
 
 from ...runtime.errors import InputError
 from ...runtime.results import Array
-from ..replay import Link, class_number, quantile_of
+from ..replay.link import Link, class_number, quantile_of
 from ..units import parse_time, show_time
 
 _TARGET = re.compile(r"(?i:(mean|median|max|loss|p[0-9]{1,9}(?:\.[0-9]+)?))\s*(<=|≤|<)\s*(.+)")

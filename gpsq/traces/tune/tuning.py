@@ -13,7 +13,7 @@ from ...model.weights import Weights
 from ...runtime.errors import InputError, whole_number
 from ...runtime.progress import progress
 from ...runtime.results import Array
-from ..replay import Link, Replay, warn_of_limits
+from ..replay.link import Link, Replay, warn_of_limits
 from ..units import parse_rate, show_rate
 from .search import Search, Setting
 from .targets import Target, read_targets, results_of

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..model.schedule import Schedule
-from ..model.weights import Weights, schedule_of
-from ..runtime.arrays import real_array, unit_array
-from ..runtime.errors import InputError, one_of, suggestion, warn
-from ..runtime.results import Array
+from ...model.schedule import Schedule
+from ...model.weights import Weights, schedule_of
+from ...runtime.arrays import real_array, unit_array
+from ...runtime.errors import InputError, one_of, suggestion, warn
+from ...runtime.results import Array
+from ..units import parse_rate, parse_size, show_rate, show_time
 from . import _replay  # type: ignore[attr-defined]
-from .units import parse_rate, parse_size, show_rate, show_time
 
 if TYPE_CHECKING:
-    from .trace import Trace
+    from ..trace import Trace
 
 SCHEDULERS = ("drr", "gps")
 # Real schedulers count whole bytes. From this quantum, rounding moves a share by at most 0.5%.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .replay import Replay
+from .link import Replay
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

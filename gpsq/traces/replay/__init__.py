@@ -1,0 +1,1 @@
+"""Send a trace through a scheduler."""
