@@ -269,7 +269,7 @@ class System(Parametrised):
         The queues have the lengths ``start`` in slot 0, and run at the weight ``beta`` up to slot
         ``slots``.
         """
-        from .solvers.transient import transient
+        from .solvers.pair.transient import transient
 
         return transient(self._batch, beta, start, slots)
 

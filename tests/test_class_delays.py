@@ -7,8 +7,8 @@ import pytest
 
 import gpsq
 from gpsq import Weights
-from gpsq.solvers import simulated_delays
 from gpsq.solvers.projection import tensor_curves
+from gpsq.solvers.sampled import delays as simulated_delays
 
 from .support import DATA
 

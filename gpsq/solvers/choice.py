@@ -5,7 +5,7 @@ from typing import Protocol
 from ..runtime.batch import Batch
 from ..runtime.case import Case
 from ..runtime.results import Array
-from .boundary import distribution, variances
+from .pair import distribution, variances
 from .tails import Tail
 
 

@@ -28,7 +28,7 @@ def accuracy(batch: Batch) -> Accuracy:
     classes = batch.kernel.classes
     if classes < max(ACCURACY) or (classes == max(ACCURACY) and not _has_phases(batch)):
         return ACCURACY[classes]
-    from . import simulated_delays
+    from .sampled import delays as simulated_delays
 
     return simulated_delays.ACCURACY
 
@@ -68,7 +68,7 @@ def tails(
     found = _projected(Delays.tail, traffic, schedule, t, pulse)
     if traffic.classes == 2:
         return found, "projection"
-    from . import simulated_delays
+    from .sampled import delays as simulated_delays
 
     poor = np.isinf(found[1]) | (found[1] > simulated_delays.ACCURACY.allowed(found[0]))
     if not (queues := np.flatnonzero(poor.any(axis=1)).tolist()):
@@ -84,7 +84,7 @@ def quantiles(
     queues = np.flatnonzero(np.isinf(found[1]).any(axis=1)).tolist()
     if traffic.classes == 2 or not queues:
         return found, "projection"
-    from .simulated_delays import SimulatedDelays
+    from .sampled.delays import SimulatedDelays
 
     return _better(found, queues, SimulatedDelays(traffic, schedule, queues).quantile(q))
 

@@ -24,7 +24,7 @@ from .projection.ladder import (
     representable,
     rung_for,
 )
-from .sampled import Control, Sampled
+from .sampled.queues import Control, Sampled
 from .tails import AIMED, MAX_POINTS, NEGLIGIBLE, TRUSTED, Tail
 from .work import work_and_error
 

@@ -13,8 +13,8 @@ from ..runtime.errors import one_of, warn
 from ..runtime.progress import progress
 from ..runtime.results import Array, Mean, Moments, Served
 from ..runtime.series import BetaGrid
-from .boundary.variances import relative_errors
 from .choice import solver_for
+from .pair.variances import relative_errors
 from .tails import WARN_ABOVE, Question, report_error
 
 # Priority moments come without an error. This is the tolerance that other moments have by default.

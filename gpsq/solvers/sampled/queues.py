@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.schedule import Schedule
-from ..runtime.errors import AccuracyWarning
-from ..runtime.progress import progress
-from ..runtime.results import Array
-from ..runtime.traffic import Traffic
-from ..simulation.memory import class_scales
-from ..simulation.sampling import BATCHES, MAX_TAIL, RARE_EVENTS, RELAXATIONS, STUDENT_95
-from ..simulation.sources import Measured, TrafficSimulator
-from .tails import AIMED, TRUSTED, Tail
+from ...model.schedule import Schedule
+from ...runtime.errors import AccuracyWarning
+from ...runtime.progress import progress
+from ...runtime.results import Array
+from ...runtime.traffic import Traffic
+from ...simulation.memory import class_scales
+from ...simulation.sampling import BATCHES, MAX_TAIL, RARE_EVENTS, RELAXATIONS, STUDENT_95
+from ...simulation.sources import Measured, TrafficSimulator
+from ..tails import AIMED, TRUSTED, Tail
 
 SEED = 20240607
 # An error is this many 95% half-widths. Intervals of variances and tails cover less than they say.

@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..model.schedule import Schedule
-from ..runtime.errors import AccuracyWarning
-from ..runtime.results import Array
-from ..runtime.traffic import Traffic
-from ..simulation.memory import time_scales
-from ..simulation.sampling import streams
-from ..simulation.sources import Measured, TrafficSimulator
-from .projection.delays import Accuracy
+from ...model.schedule import Schedule
+from ...runtime.errors import AccuracyWarning
+from ...runtime.results import Array
+from ...runtime.traffic import Traffic
+from ...simulation.memory import time_scales
+from ...simulation.sampling import streams
+from ...simulation.sources import Measured, TrafficSimulator
+from ..projection.delays import Accuracy
 
 ACCURACY = Accuracy(0.25, 1e-2)
 # A percentile's run grows until its error is this share of it.

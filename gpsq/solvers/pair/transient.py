@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.batch import Batch
-from ..runtime.errors import InputError, whole_number
-from ..runtime.progress import progress
-from ..runtime.results import Array, Estimate
-from ..runtime.series import BetaGrid, require_series
+from ...runtime.batch import Batch
+from ...runtime.errors import InputError, whole_number
+from ...runtime.progress import progress
+from ...runtime.results import Array, Estimate
+from ...runtime.series import BetaGrid, require_series
 
 # These two bound time and memory: each slot is a pass over all the states.
 MAX_SLOTS = 10**6

@@ -1,0 +1,1 @@
+"""Simulation as a solver, with errors that can stand beside the others'."""
