@@ -8,7 +8,6 @@ from .companions.coupled import CoupledProcessors as CoupledProcessors
 from .files.model_file import read_model as read_model
 from .model.model import Model as Model
 from .model.sources import Modulated as Modulated
-from .model.weights import Weights as Weights
 from .pipeline import build as build
 from .pipeline import derive as derive
 from .pipeline import generate as generate
@@ -18,6 +17,7 @@ from .runtime.errors import BuildError as BuildError
 from .runtime.errors import Error as Error
 from .runtime.errors import InputError as InputError
 from .runtime.results import Estimate as Estimate
+from .runtime.weights import Weights as Weights
 from .sweeps.run import sweep as sweep
 from .sweeps.run import sweep_file as sweep_file
 from .system import Evaluator as Evaluator

@@ -11,9 +11,9 @@ from .companions.correlated.kind import Correlated
 from .compiled import Compiled
 from .model.families import FAMILIES
 from .model.kind import Kind
-from .model.schedule import MAX_CLASSES
 from .runtime.errors import BuildError, InputError, suggestion, whole_number
 from .runtime.kernel import MAX_ORDER, Kernel, imported
+from .runtime.schedule import MAX_CLASSES
 from .system import Evaluator
 
 if TYPE_CHECKING:

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .compiled import Parametrised
-from .model.weights import Weights
 from .runtime import series
 from .runtime.arrays import real_number, unit_array
 from .runtime.errors import AccuracyWarning, Error, InputError, one_of, whole_number
 from .runtime.pade import REAL_POLE
 from .runtime.results import Array, Estimate
+from .runtime.weights import Weights
 from .system import System
 from .weights import shares
 

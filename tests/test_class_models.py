@@ -8,8 +8,8 @@ from scipy import stats
 
 import gpsq
 from gpsq import Model, Modulated, Weights
-from gpsq.model.schedule import Schedule
-from gpsq.model.weights import schedule_of
+from gpsq.runtime.schedule import Schedule
+from gpsq.runtime.weights import schedule_of
 
 from .support import python
 

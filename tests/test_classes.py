@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpsq
-from gpsq.model.schedule import Schedule
+from gpsq.runtime.schedule import Schedule
 from gpsq.runtime.traffic import Compound, Law, Source, Traffic
 from gpsq.solvers.many import ManySolver, default_rtol
 from gpsq.solvers.phases.solver import PhaseSolver

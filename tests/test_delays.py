@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special
 
 import gpsq
-from gpsq.model.schedule import Schedule
+from gpsq.runtime.schedule import Schedule
 from gpsq.runtime.traffic import Law, Source, Traffic
 from gpsq.solvers.projection import delays as projection
 from gpsq.solvers.projection.delays import Delays

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpsq
-from gpsq.model.schedule import Schedule
+from gpsq.runtime.schedule import Schedule
 from gpsq.runtime.traffic import Law, Source, Traffic
 from gpsq.simulation import arrivals, delays, sampling, sources
 from gpsq.simulation.sources import TrafficSimulator

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 import gpsq
-from gpsq.model.schedule import Schedule
+from gpsq.runtime.schedule import Schedule
 from gpsq.simulation.memory import time_scales
 from gpsq.simulation.sources import TrafficSimulator
 from gpsq.solvers.class_questions import VARIANCE_MARGIN, WIDEST_DEFAULT

@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from ..files.atomic import check_output
-from ..model.weights import Weights
 from ..runtime.errors import InputError
+from ..runtime.weights import Weights
 from . import options, trace_input
 from .output import print_json, print_table
 from .queues import Words

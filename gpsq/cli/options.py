@@ -12,10 +12,10 @@ import numpy as np
 from .. import pipeline
 from ..kinds import kind_named
 from ..model.families import FAMILIES, ORDER
-from ..model.schedule import MAX_CLASSES
 from ..runtime.errors import AccuracyWarning, InputError, suggestion, warn
 from ..runtime.names import SERVICE_RATES, canonical, require_given, service_rates
 from ..runtime.results import Array
+from ..runtime.schedule import MAX_CLASSES
 from ..runtime.series import MEASURES
 from ..system import Evaluator
 

@@ -10,9 +10,9 @@ import click
 import numpy as np
 
 from ..files.atomic import atomic_bytes
-from ..model.weights import Weights
 from ..runtime.errors import InputError
 from ..runtime.results import Estimate, Served
+from ..runtime.weights import Weights
 
 PICTURES = ("png", "svg", "pdf")
 

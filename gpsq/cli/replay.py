@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..model.weights import Weights
 from ..runtime.errors import InputError
 from ..runtime.results import Array
+from ..runtime.weights import Weights
 from ..traces.units import parse_rate, show_size, show_time
 from . import options, trace_input
 from .lists import WithLists

@@ -7,10 +7,10 @@ from typing import Any
 import click
 import numpy as np
 
-from ..model.weights import Weights
 from ..runtime.errors import InputError
 from ..runtime.names import service_rates
 from ..runtime.results import Array
+from ..runtime.weights import Weights
 from . import options
 from .lists import ByClass, WithLists
 from .options import listed, numbers, system_of

@@ -9,8 +9,8 @@ from typing import Any
 import mpmath
 
 from ..runtime.errors import InputError
+from ..runtime.schedule import MAX_CLASSES
 from .expression import Node, Operation
-from .schedule import MAX_CLASSES
 
 # Python refuses to print a whole number of more than 4300 digits, which is 14,000 bits.
 MAX_EXACT_BITS = 12_000

@@ -15,11 +15,11 @@ from sympy.core.function import AppliedUndef
 
 from ..runtime.errors import InputError, one_of, suggestion, whole_number
 from ..runtime.names import name_of, service_rates, with_rates
+from ..runtime.schedule import MAX_CLASSES
 from . import formula, normalising, singular, sources, spelling, trees
 from .expression import Node, Operation, names_in, plain_name
 from .formula import z1, z2
 from .own_symbols import own_symbols
-from .schedule import MAX_CLASSES
 from .sources import Chain, Modulated
 
 # Far above any real model; it keeps a pasted mistake from a long derivation.

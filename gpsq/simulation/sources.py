@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.schedule import Schedule
 from ..runtime.errors import InputError, warn
 from ..runtime.progress import progress
 from ..runtime.results import Array, Estimate
+from ..runtime.schedule import Schedule
 from ..runtime.traffic import Traffic
 from . import _events, sampling
 from .arrivals import Arrivals, Tables

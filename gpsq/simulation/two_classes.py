@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..model.schedule import Schedule
-from ..model.weights import WeightsGrid
 from ..runtime import series
 from ..runtime.batch import Batch
 from ..runtime.case import Case
 from ..runtime.results import Array, Estimate
+from ..runtime.schedule import Schedule
+from ..runtime.weights import WeightsGrid
 from . import _simulate, sampling
 from .sampling import BLOCK, Sampler, Simulation
 from .sources import TrafficSimulator

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..model.schedule import Schedule
-from ..model.weights import WeightsGrid
 from ..runtime import means, series
 from ..runtime.arrays import real_number
 from ..runtime.batch import Batch
 from ..runtime.errors import one_of, warn
 from ..runtime.progress import progress
 from ..runtime.results import Array, Mean, Served
+from ..runtime.schedule import Schedule
+from ..runtime.weights import WeightsGrid
 from .many import ManySolver, Solved, default_rtol
 from .tails import Question, Tail
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..model.schedule import Schedule
-from ..model.weights import WeightsGrid
 from ..runtime.arrays import real_array, require
 from ..runtime.batch import Batch
 from ..runtime.errors import InputError, warn
 from ..runtime.progress import progress
 from ..runtime.results import Array, Served
+from ..runtime.schedule import Schedule
 from ..runtime.traffic import Traffic
+from ..runtime.weights import WeightsGrid
 from .projection.delays import ACCURACY, Accuracy, Delays
 
 # A formula's rounding must stay well below the accuracy of a tail.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.schedule import Schedule
 from ..runtime.errors import InputError, one_of
 from ..runtime.results import Array
+from ..runtime.schedule import Schedule
 from ..runtime.traffic import Traffic
 from .lumping import lumped
 from .phases.solver import TAIL_ERROR, PhaseSolver

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..compiled import batch_of
-from ..model.weights import Weights
 from ..runtime.errors import InputError, whole_number
 from ..runtime.kernel import Kernel
 from ..runtime.results import Array, Mean
+from ..runtime.weights import Weights
 from ..solvers.questions import mean
 from ..system import RTOL, Evaluator
 from . import weight_columns

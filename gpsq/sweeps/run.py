@@ -12,7 +12,6 @@ from typing import Any, TextIO
 import numpy as np
 
 from ..files.atomic import atomic_text, check_output, writing
-from ..model.weights import Weights
 from ..runtime.arrays import common_shape, real_array
 from ..runtime.batch import check_names, merged
 from ..runtime.errors import InputError, warn
@@ -20,6 +19,7 @@ from ..runtime.kernel import Kernel
 from ..runtime.names import with_rates
 from ..runtime.progress import progress
 from ..runtime.results import Array, Mean
+from ..runtime.weights import Weights
 from ..system import Evaluator
 from . import weight_columns
 from .job import Job, joined

@@ -14,13 +14,13 @@ import numpy as np
 
 from ..files.numbers import NumberFormat, is_plain, looks_numeric
 from ..files.table import Table, heading_key
-from ..model.weights import Weights
 from ..runtime.arrays import real_number, unit_array
 from ..runtime.batch import check_names
 from ..runtime.errors import InputError, warn
 from ..runtime.kernel import Kernel
 from ..runtime.names import canonical
 from ..runtime.results import Array, Mean
+from ..runtime.weights import Weights
 from . import weight_columns
 from .workers import chunk_size
 

@@ -4,10 +4,10 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ..model.weights import Weights
 from ..runtime.errors import InputError
 from ..runtime.kernel import Kernel
 from ..runtime.results import Array
+from ..runtime.weights import Weights
 
 
 def names(classes: int) -> tuple[str, ...]:

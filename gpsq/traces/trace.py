@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..model.schedule import MAX_CLASSES
 from ..runtime.arrays import real_array, require
 from ..runtime.errors import InputError
 from ..runtime.results import Array
+from ..runtime.schedule import MAX_CLASSES
 from .records import Rule
 from .replay.link import Replay, replay
 from .tune.tuning import MAX_WEIGHT, Tuning, tune

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..model.weights import Weights
 from ..runtime.arrays import common_shape, real_array, require, whole_array
 from ..runtime.batch import Batch
 from ..runtime.errors import InputError, whole_number
@@ -15,6 +14,7 @@ from ..runtime.names import SERVICE_RATES, canonical
 from ..runtime.progress import progress
 from ..runtime.results import Array
 from ..runtime.series import check_measure
+from ..runtime.weights import Weights
 from .margin import Choice, two_class_choice
 from .optimum import MAX_WEIGHT
 from .tail_targets import Percentiles, TailTarget, overflow_targets, some_weight

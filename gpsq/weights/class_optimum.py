@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..model.weights import Weights, by_class
 from ..runtime import series
 from ..runtime.arrays import Grid, common_shape, require
 from ..runtime.batch import Batch
 from ..runtime.errors import InputError, whole_number
 from ..runtime.results import Array
+from ..runtime.weights import Weights, by_class
 from . import splits
 from .class_problem import ClassProblem, tolerance
 from .conservation import named

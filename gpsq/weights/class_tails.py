@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.schedule import Schedule
 from ..runtime.errors import warn
 from ..runtime.progress import progress
 from ..runtime.results import Array
+from ..runtime.schedule import Schedule
 from ..runtime.traffic import Traffic
 from ..solvers.many import ManySolver
 from ..solvers.projection.delays import Delays

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..model.schedule import Schedule
-from ..model.weights import schedule_of
 from ..runtime.errors import warn
 from ..runtime.progress import progress
 from ..runtime.results import Array
+from ..runtime.schedule import Schedule
+from ..runtime.weights import schedule_of
 from .conservation import Conservation, mask_of
 
 if TYPE_CHECKING:

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ..model.weights import Weights
 from ..runtime.arrays import Grid, common_shape, real_number, unit_array
 from ..runtime.batch import Batch
 from ..runtime.errors import InputError, warn, whole_number
 from ..runtime.results import Array
+from ..runtime.weights import Weights
 from ..simulation import sampling
 from ..simulation.two_classes import mean_lengths
 from ..solvers.questions import mean

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..model.weights import Weights
 from ..runtime.errors import InputError
 from ..runtime.results import Array
+from ..runtime.weights import Weights
 
 
 def rivals(weights: Weights, queue: int) -> Array:

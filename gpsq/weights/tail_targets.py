@@ -10,10 +10,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from ..model.schedule import Schedule
 from ..runtime.batch import Batch
 from ..runtime.errors import warn
 from ..runtime.results import Array
+from ..runtime.schedule import Schedule
 from ..solvers.choice import solver_for
 
 # An edge is found to about the accuracy that the tails allow.

@@ -11,8 +11,8 @@ from math import prod
 
 import numpy as np
 
-from ...model.schedule import Schedule
 from ...runtime.results import Array
+from ...runtime.schedule import Schedule
 from ...runtime.traffic import Compound, Law, Traffic
 from .axes import on_axes
 from .basis import MATCHED, Basis

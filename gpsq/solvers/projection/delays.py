@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...model.schedule import Schedule
 from ...runtime.results import Array
+from ...runtime.schedule import Schedule
 from ...runtime.traffic import Source, Traffic
 from ..lumping import lumped
 from .chain import Chain, shape_of

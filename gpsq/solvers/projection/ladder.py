@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.schedule import Schedule
 from ...runtime.progress import progress
 from ...runtime.results import Array
+from ...runtime.schedule import Schedule
 from ...runtime.traffic import Law, Source, Traffic
 from .basis import MATCHED, Basis
 from .chain import Chain, by_count, shape_of

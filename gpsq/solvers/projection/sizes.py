@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.schedule import Schedule
 from ...runtime.results import Array
+from ...runtime.schedule import Schedule
 from ...runtime.traffic import Compound, Law, Traffic
 from .basis import MATCHED
 

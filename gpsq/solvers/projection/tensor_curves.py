@@ -9,8 +9,8 @@ from math import prod, sqrt
 
 import numpy as np
 
-from ...model.schedule import Schedule
 from ...runtime.results import Array
+from ...runtime.schedule import Schedule
 from ...runtime.traffic import Traffic
 from .arnoldi import reduced
 from .chain import Chain, shape_of

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...model.schedule import Schedule
 from ...runtime.errors import AccuracyWarning
 from ...runtime.results import Array
+from ...runtime.schedule import Schedule
 from ...runtime.traffic import Traffic
 from ...simulation.memory import time_scales
 from ...simulation.sampling import streams

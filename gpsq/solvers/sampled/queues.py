@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.schedule import Schedule
 from ...runtime.errors import AccuracyWarning
 from ...runtime.progress import progress
 from ...runtime.results import Array
+from ...runtime.schedule import Schedule
 from ...runtime.traffic import Traffic
 from ...simulation.memory import class_scales
 from ...simulation.sampling import BATCHES, MAX_TAIL, RARE_EVENTS, RELAXATIONS, STUDENT_95

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...model.model import Model
 from ...model.sources import Modulated
-from ...model.weights import Weights
 from ...runtime.errors import InputError, warn
 from ...runtime.results import Array
+from ...runtime.weights import Weights
 from ...solvers.many import ManySolver, default_rtol
 from ..replay.link import schedule_for
 from ..units import parse_rate, show_time

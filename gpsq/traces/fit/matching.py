@@ -7,10 +7,10 @@ from functools import cache
 
 import numpy as np
 
-from ...model.schedule import Schedule
 from ...runtime.errors import AccuracyWarning, InputError
 from ...runtime.progress import progress
 from ...runtime.results import Array
+from ...runtime.schedule import Schedule
 from ...runtime.traffic import Traffic
 from ...simulation.sources import TrafficSimulator
 from ...solvers.many import WORK_PHASES

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...model.schedule import MAX_CLASSES
 from ...runtime.errors import InputError, warn
 from ...runtime.results import Array
+from ...runtime.schedule import MAX_CLASSES
 from ..records import Column, Records, Rule
 from .fields import columns_of, find_field, select
 from .summary import summary

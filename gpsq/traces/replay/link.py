@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...model.schedule import Schedule
-from ...model.weights import Weights, schedule_of
 from ...runtime.arrays import real_array, unit_array
 from ...runtime.errors import InputError, one_of, suggestion, warn
 from ...runtime.results import Array
+from ...runtime.schedule import Schedule
+from ...runtime.weights import Weights, schedule_of
 from ..units import parse_rate, parse_size, show_rate, show_time
 from . import _replay  # type: ignore[attr-defined]
 

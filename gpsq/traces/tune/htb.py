@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...model.weights import Weights
 from ...runtime.errors import InputError
 from ...runtime.results import Array
+from ...runtime.weights import Weights
 from ..records import Rule
 
 PRIORITIES = 8

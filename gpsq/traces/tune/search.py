@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...model.schedule import Schedule
-from ...model.weights import schedule_of
 from ...runtime.results import Array
+from ...runtime.schedule import Schedule
+from ...runtime.weights import schedule_of
 from ..replay.link import Link
 from .targets import Target, results_of
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...model.weights import Weights
 from ...runtime.errors import InputError, whole_number
 from ...runtime.progress import progress
 from ...runtime.results import Array
+from ...runtime.weights import Weights
 from ..replay.link import Link, Replay, warn_of_limits
 from ..units import parse_rate, show_rate
 from .search import Search, Setting

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.arrays import Grid, common_shape, place, real_array, require
-from ..runtime.batch import Batch
-from ..runtime.errors import InputError
-from ..runtime.results import Array
-from ..runtime.series import BetaGrid
+from .arrays import Grid, common_shape, place, real_array, require
+from .batch import Batch
+from .errors import InputError
+from .results import Array
 from .schedule import MAX_CLASSES, Schedule
+from .series import BetaGrid
 
 
 class Weights:

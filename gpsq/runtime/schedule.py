@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.results import Array
+from .results import Array
 
 # The simulator keeps who is busy in a mask of this many bits.
 MAX_CLASSES = 16
