@@ -10,7 +10,7 @@ from .runtime.results import Array
 
 
 def _precise(kernel: Kernel, params: Array, slack: float) -> Refined:
-    from .solvers.precise import Precise, remembered
+    from .batches.precise import Precise, remembered
 
     return remembered(Precise, kernel, params.tobytes(), slack)
 
@@ -45,8 +45,8 @@ class Compiled:
 def batch_of(kernel: Kernel, given: Mapping[str, Any], on_invalid: str) -> Batch:
     if kernel.has_series:
         return Batch(kernel, given, on_invalid)
-    from .model.family_classes import FamilyBatch
-    from .model.source_batch import SourceBatch
+    from .batches.family_classes import FamilyBatch
+    from .batches.source_batch import SourceBatch
 
     # μ3 is a spelling of mu3 only where that is a service rate.
     spellings = {rate.replace("mu", "μ"): rate for rate in kernel.service_rates}

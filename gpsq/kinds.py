@@ -148,7 +148,7 @@ def shipped(family: str, classes: int = 2) -> Kernel:
     kernel.advice = FAMILIES[family].advice
     if type(classes) is int and classes == 2:
         return kernel
-    from .model.family_classes import with_classes
+    from .batches.family_classes import with_classes
 
     return (
         with_classes(kernel, count) if (count := _family_classes(family, classes)) > 2 else kernel

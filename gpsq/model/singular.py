@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import sympy
 from sympy import Expr, Symbol
 
+from ..digits import Formula, Tree, UndefinedError
 from ..runtime.errors import InputError
-from .digits import Formula, Tree, UndefinedError
 
 # Cancelling expands the polynomials. Past this many terms the kernel would take long to compile.
 MAX_CANCELLED_TERMS = 500

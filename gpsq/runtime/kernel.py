@@ -49,7 +49,7 @@ class Kernel:
         # The first exported packages have neither, and do not bound their rounding.
         self.formula: list[Any] | None = info.get("formula")
         self.cancels: bool = info.get("cancels", False)
-        # How a model of several sources lays out its numbers: see model/laws.py.
+        # How a model of several sources lays out its numbers: see batches/laws.py.
         self.layout: dict[str, Any] | None = info.get("layout")
         self.has_series = self.layout is None
         self.classes: int = info.get("classes", 2)

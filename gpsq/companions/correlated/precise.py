@@ -5,10 +5,10 @@ from fractions import Fraction
 import numpy as np
 import sympy
 
+from ...batches.precise import MOMENT_BITS, Precise, real
 from ...generator.algebra.jets import Expansion, Jet, coefficient
 from ...generator.algebra.rows import ONE
 from ...generator.algebra.steps import Numbers
-from ...solvers.precise import MOMENT_BITS, Precise, real
 from .equations import A, Equations, derive_moments
 
 # As many as the kernel's own bisection takes.

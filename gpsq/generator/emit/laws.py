@@ -1,4 +1,4 @@
-"""The kernel of a model with several sources. model/laws.py reads what it computes.
+"""The kernel of a model with several sources. batches/laws.py reads what it computes.
 
 Solvers work on tables of batches here, so the kernel has no series. It evaluates each law at
 complex points, and the constants of a parameter set: rates, transitions, and their rounding.

@@ -9,7 +9,7 @@ import mpmath
 import sympy
 from sympy import Expr
 
-from ...model.digits import Formula, UndefinedError
+from ...digits import Formula, UndefinedError
 from ...model.formula import z1, z2
 from ...model.singular import tree_of
 from ...runtime.errors import InputError

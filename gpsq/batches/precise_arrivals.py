@@ -7,9 +7,9 @@ from functools import lru_cache
 import numpy as np
 from mpmath import libmp as lib
 
+from ..digits import Complex, Formula, UndefinedError, exactly, offset
 from ..runtime import _driver
 from ..runtime.results import Array
-from .digits import Complex, Formula, UndefinedError, exactly, offset
 
 # Points move by 2**-SHIFT_BITS, which no double can feel.
 SHIFT_BITS = 130

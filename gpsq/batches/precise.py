@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ..digits import STEP_BITS, Formula, Powers, UndefinedError
 from ..generator.algebra.jets import Jet, coefficient
 from ..generator.algebra.rows import ONE, ZERO, Form, Rows
 from ..generator.algebra.steps import Numbers
@@ -24,15 +25,14 @@ from ..generator.recursion import (
     second_moments,
     series_sizes,
 )
-from ..model.digits import STEP_BITS, Formula, Powers, UndefinedError
-from ..model.precise_arrivals import CHECKED_CELLS, LARGEST_BATCH, PreciseArrivals
-from ..model.tabulated import Tabulated
 from ..runtime.arrivals import Arrivals
 from ..runtime.kernel import Kernel
 from ..runtime.masses import NEGATIVE_MASS
 from ..runtime.names import SERVICE_RATES
 from ..runtime.results import Array
 from ..runtime.status import Status
+from .precise_arrivals import CHECKED_CELLS, LARGEST_BATCH, PreciseArrivals
+from .tabulated import Tabulated
 
 # As in native/block.h, which gives their reasons.
 NORMALISED = 1e-12

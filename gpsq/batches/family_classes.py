@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..model.families import FAMILIES
 from ..runtime.arrivals import Arrivals
 from ..runtime.kernel import Kernel
 from ..runtime.names import SERVICE_RATES, service_rates
 from ..runtime.results import Array
-from .families import FAMILIES
 from .laws import LawPgf, Laws
 from .source_batch import Part, SourceBatch
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from ..digits import Formula, Tree, UndefinedError
 from ..runtime.kernel import Kernel
 from ..runtime.results import Array
-from .digits import Formula, Tree, UndefinedError
 from .laws import LawPgf
 from .precise_arrivals import CHECKED_CELLS, LARGEST_BATCH, PreciseArrivals
 
