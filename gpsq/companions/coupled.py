@@ -16,7 +16,7 @@ from ..runtime.results import Array, Estimate
 from ..simulation import _simulate, sampling
 
 # A load this near a limit is on it but for rounding.
-EDGE = 1e-12
+LOAD_ROUNDING = 1e-12
 # Keeps sampled service times, and their sums, from overflowing.
 MAX_LOG_SCALE = 300
 
@@ -102,14 +102,14 @@ class CoupledProcessors:
         rho1, rho2 = (lam * b.mean for lam, b in zip(self._lam, self._services, strict=True))
         self.loads = np.array([rho1, rho2])
         self.effective_speed = rho2 + (1 - rho2) * self.speed
-        if rho2 > 1 - EDGE:
+        if rho2 > 1 - LOAD_ROUNDING:
             raise InputError(f"the system is unstable: rho2 = {rho2:g} must be below 1")
-        if rho1 > self.effective_speed - EDGE:
+        if rho1 > self.effective_speed - LOAD_ROUNDING:
             raise InputError(
                 f"the system is unstable: rho1 = {rho1:g} must be below "
                 f"the effective speed K = {self.effective_speed:g}"
             )
-        if abs(rho1 - 1) <= EDGE:
+        if abs(rho1 - 1) <= LOAD_ROUNDING:
             raise InputError("the theorems do not cover rho1 = 1, the edge between their two cases")
         self.protected = rho1 < 1
 

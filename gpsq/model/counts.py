@@ -17,7 +17,7 @@ MAX_COUNT = 10_000
 # The table of counts takes 800 MB at this length.
 MAX_SLOTS = 5 * 10**7
 # Times rounded to more than this part of a slot move arrivals between slots in earnest.
-COARSEST_CLOCK = 0.1
+MAX_TICK_IN_SLOTS = 0.1
 _SECONDS = {"W": Fraction(604_800), "D": Fraction(86_400), "h": Fraction(3600), "m": Fraction(60)}
 _SECONDS |= {unit: Fraction(1, 1000**i) for i, unit in enumerate(["s", "ms", "us", "ns", "ps"])}
 
@@ -66,7 +66,7 @@ def _counts_from_times(times: Any, classes: Any, slot: Any) -> Array:
         # Python's integers, because neither doubles nor 64 bits hold these products.
         slots = stamps.astype(object) * length.denominator // length.numerator
         return counts_from_slots(slots, labels == 2)
-    if (step := float(np.spacing(np.abs(stamps).max()))) > length * COARSEST_CLOCK:
+    if (step := float(np.spacing(np.abs(stamps).max()))) > length * MAX_TICK_IN_SLOTS:
         warn(
             f"floating point holds these times only to {step:g}, and a slot is {float(length):g}: "
             "give them as integers or as datetime64"

@@ -7,24 +7,24 @@ from typing import Any
 import mpmath
 import numpy as np
 
-from .expression import Node, Operation, names_in
+from .expression import Node, Operation, is_call, names_in
 
 # %f and %g write six places. With fewer, a number is taken to be meant as it stands.
 ROUNDED_PLACES = 6
 # One rounding to store a single-precision probability, and one in the division that gave it.
-SINGLE = 2.0**-23
+SINGLE_ROUNDING = 2.0**-23
 # Doubles that were summed and divided; the kernel lets the same through.
-DOUBLE = 1e-12
+DOUBLE_ROUNDING = 1e-12
 # However badly a formula magnifies its rounding, a larger miss is a mistake.
 MAX_EXCESS = 1e-4
 # A power that rounding moves by more than this share says nothing either way.
-FIRST_ORDER = 0.01
+MAX_POWER_SHIFT = 0.01
 # Far more than a double's, so that our own rounding is not taken for the user's.
-DIGITS = 500
+WORKING_DIGITS = 500
 # The formula may be 0/0 at z = 1, so it is tried this far below. A miss under its root is none.
-_STEP = 1e-120
+_DISTANCE_FROM_ONE = 1e-120
 # Free parameters are tried near each of these: a miss that grows with one is not rounding.
-_SCALES = (0.11, 0.43, 0.87, 7.0, 1e3, 1e9)
+_TRIAL_VALUES = (0.11, 0.43, 0.87, 7.0, 1e3, 1e9)
 
 
 def misses_by_rounding(tree: Node, target: int, variables: Collection[str]) -> bool:
@@ -33,16 +33,18 @@ def misses_by_rounding(tree: Node, target: int, variables: Collection[str]) -> b
     missed = False
     if not _is_rounded(tree):
         return False
-    with mpmath.workdps(DIGITS):
-        for scale in _SCALES:
+    with mpmath.workdps(WORKING_DIGITS):
+        for scale in _TRIAL_VALUES:
             known = {n: (mpmath.mpf(scale / (1 + i / 7)), 0) for i, n in enumerate(names)}
-            known |= {z: (1 - mpmath.mpf(_STEP) / k, 0) for k, z in enumerate(variables, 1)}
+            known |= {
+                z: (1 - mpmath.mpf(_DISTANCE_FROM_ONE) / k, 0) for k, z in enumerate(variables, 1)
+            }
             try:
                 value, radius = _enclosure(tree, known)
             except ArithmeticError:
                 continue
             excess = abs(value - target)
-            if excess < _STEP**0.5:
+            if excess < _DISTANCE_FROM_ONE**0.5:
                 continue
             if not excess <= radius or (scale < 1 and excess > MAX_EXCESS):
                 return False
@@ -63,7 +65,7 @@ def rounding(number: Fraction) -> float:
     single = np.float32(size)
     is_single = float(single) == size or (digits > ROUNDED_PLACES and float(str(single)) == size)
     last_place = 0.5 * 10.0**-places if digits > 1 else 0.0
-    return max(last_place, size * (SINGLE if is_single else DOUBLE))
+    return max(last_place, size * (SINGLE_ROUNDING if is_single else DOUBLE_ROUNDING))
 
 
 def _is_rounded(node: Node) -> bool:
@@ -78,6 +80,8 @@ def _enclosure(node: Node, known: Mapping[str, tuple[Any, Any]]) -> tuple[Any, A
         return known[node]
     if not isinstance(node, Operation):
         return mpmath.mpf(node.numerator) / node.denominator, rounding(node)
+    if is_call(node):
+        raise ArithmeticError  # it has no value
     (x, dx), *rest = parts = [_enclosure(operand, known) for operand in node.operands]
     if node.kind == "+":
         return sum(value for value, _ in parts), sum(radius for _, radius in parts)
@@ -96,6 +100,6 @@ def _enclosure(node: Node, known: Mapping[str, tuple[Any, Any]]) -> tuple[Any, A
         return x**y, dx
     else:
         value, share = x**y, abs(y / x) * dx + abs(mpmath.log(x)) * dy
-    if not (mpmath.isfinite(value) and share < FIRST_ORDER):
+    if not (mpmath.isfinite(value) and share < MAX_POWER_SHIFT):
         raise OverflowError
     return value, abs(value) * share * (1 + share)

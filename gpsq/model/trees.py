@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from fractions import Fraction
 
 import sympy
+from sympy.core.function import AppliedUndef
 
 from ..runtime.errors import InputError
 from . import constants, expression
-from .expression import INFINITY, Node, Operation, plain_name
+from .expression import CALL, INFINITY, Node, Operation, plain_name
 
 # sympy takes some seconds to build and to walk a formula of this size.
 MAX_NODES = 20_000
@@ -74,13 +75,16 @@ def _from_sympy(
             )
             node = Operation(formula.func.__name__.lower(), (node, index, low, high))
         return node
-    if formula.func not in _KINDS:
+    kind = _KINDS.get(formula.func)
+    if isinstance(formula, AppliedUndef) and not expression.is_known_function(formula.name):
+        kind = CALL + formula.name
+    if kind is None or not formula.args:
         raise InputError(
             f"unsupported function or constant {formula.func.__name__!r}: "
             "a pgf is built from sums, products, quotients, powers, exp and log"
         )
     operands = (_from_sympy(x, indices, depth + 1, budget) for x in formula.args)
-    return Operation(_KINDS[formula.func], tuple(operands))
+    return Operation(kind, tuple(operands))
 
 
 def _written_out(node: Node, known: Mapping[str, Node], budget: _Budget, repeated: bool) -> Node:

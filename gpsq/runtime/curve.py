@@ -59,8 +59,9 @@ class Curve:
 
     @property
     def floor(self) -> float:
-        """The relative error that the solves themselves leave."""
-        return 8 * self._noise
+        """The relative error that the solves leave, if they missed their own tolerance."""
+        solves_missed = self._noise > 2 * self.rtol / SOLVE_MARGIN
+        return 8 * self._noise if solves_missed else 0.0
 
     def __call__(self, beta: Array) -> tuple[Array, Array]:
         """Mean queue lengths and their errors, as [queue, point]."""

@@ -20,8 +20,8 @@ MAX_AXES = 32
 # A rate that rises by less than this share is constant but for rounding.
 RATE_SLACK = 1e-12
 # Φ must stay clear of underflow and overflow.
-SMALLEST = 1e-300
-LARGEST = 1e300
+SMALLEST_BALANCE = 1e-300
+LARGEST_BALANCE = 1e300
 
 
 def balance_function(service: Callable[[tuple[int, ...]], Sequence[float]], upto: Any) -> Array:
@@ -59,6 +59,6 @@ def balance_function(service: Callable[[tuple[int, ...]], Sequence[float]], upto
                         f"rate rises from {rates[y][i]:g} in state {y} to {given[i]:g} in state {x}"
                     )
         table[x] = max(float(table[before[i]]) / float(given[i]) for i in busy)
-        if not SMALLEST < table[x] < LARGEST:
+        if not SMALLEST_BALANCE < table[x] < LARGEST_BALANCE:
             raise InputError(f"Φ{x} is outside the range of floating point: rescale the rates")
     return table

@@ -126,7 +126,7 @@ def newton_step(
 
 
 def basis_functions(const double[::1] gaps, const number[:, :, ::1] w):
-    """Basis.at for the matrices I + w, as [matrix, function, row, column]."""
+    """BoundaryBasis.at for the matrices I + w, as [matrix, function, row, column]."""
     cdef Py_ssize_t m = w.shape[1], size = m * sizeof(number), node, k, i, j
     values = np.empty((w.shape[0], gaps.shape[0], m, m), complex)
     cdef number[:, :, :, ::1] found = values

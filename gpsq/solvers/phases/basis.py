@@ -12,24 +12,24 @@ FARTHEST = 3.0
 # Real equations for each unknown.
 OVERSAMPLING = 1.4
 # One function in this many is left out of the coarser basis.
-SPARED = 5
+SPARED_ONE_IN = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class BoundaryBasis:
     """Function k adds a pole at 1/(1 - gaps[k]). The first ``coarse`` are a basis of their own."""
 
     gaps: Array
     coarse: int
 
     @classmethod
-    def graded(cls, nearest: float, density: float, degree: int) -> "Basis":
+    def graded(cls, nearest: float, density: float, degree: int) -> "BoundaryBasis":
         """With ``density`` poles for each factor e in their distance from 1."""
         span = np.log(FARTHEST / nearest)
         count = int(np.ceil(density * span))
         distances = nearest * np.exp(np.arange(count) * span / (count - 1))
         gaps = np.append(distances / (1 + distances), np.ones(degree))[::-1]
-        spared = np.arange(gaps.size)[::-1] % SPARED == 1
+        spared = np.arange(gaps.size)[::-1] % SPARED_ONE_IN == 1
         return cls(np.append(gaps[~spared], gaps[spared]), int((~spared).sum()))
 
     @property

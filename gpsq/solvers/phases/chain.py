@@ -16,7 +16,7 @@ from ..work import deviation
 from .roots import passage, transitions
 
 # Numbers in one array of a batch of nodes: 16 MB.
-CHUNK = 2**20
+CHUNK_NUMBERS = 2**20
 # Singularities are sought at these distances from 1.
 DISTANCES = np.geomspace(1e-13, 1, 64)
 # Second moments need the kernel's expansion to the third order.
@@ -24,7 +24,7 @@ TERMS = 4
 
 
 def chunks(points: Array, numbers_each: int) -> Iterator[Array]:
-    length = max(CHUNK // numbers_each, 1)
+    length = max(CHUNK_NUMBERS // numbers_each, 1)
     return (points[start : start + length] for start in range(0, len(points), length))
 
 
@@ -39,7 +39,7 @@ def _beyond(table: Array) -> Array:
     return found
 
 
-class Chain:
+class PhaseChain:
     def __init__(self, traffic: Traffic) -> None:
         self.generator, tables = traffic.joined()
         self.discrete, self.mu, self.rho = traffic.discrete, traffic.mu, traffic.rho
@@ -50,6 +50,7 @@ class Chain:
         masses = np.zeros((self.size, *np.max([table.shape for table in tables], axis=0)))
         for padded, table in zip(masses, tables, strict=True):
             padded[: table.shape[0], : table.shape[1]] = table
+        self.extents = masses.shape[1:]
         # Each pair is by queue, and has that queue's batch size as the first axis after the phase.
         self._masses = masses, masses.swapaxes(1, 2)
         self._own_tails = [_beyond(x.sum(axis=2)) for x in self._masses]
@@ -90,9 +91,10 @@ class Chain:
 
     def roots(self, queue: int, share: float, w: Array) -> Array:
         """G - I for the other queue, where this one has the ``share`` and z = 1 + w."""
-        tails = (powers(w, self._masses[queue].shape[1]) @ self._other_tails[queue]).transpose(
-            1, 2, 0
-        )
+        # A complex factor would make a complex copy of the whole table.
+        own, table = powers(w, self._masses[queue].shape[1]), self._other_tails[queue]
+        real, imaginary = np.split(np.vstack([own.real, own.imag]) @ table, 2, axis=1)
+        tails = (real + 1j * imaginary).transpose(1, 2, 0)
         served, rate = share * self.sigma(queue, w), (1 - share) * self.mu[1 - queue]
         return passage(self.generator, self.discrete, self.arrivals(queue, w), tails, served, rate)
 

@@ -7,17 +7,17 @@ polynomials, so Newton's method is written out, for many kernels at once.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.lapack import zgees
 
 from ...runtime.results import Array
 from ._small import newton_step
+from .factors import schur_vectors
 
 # Near a double root a step only halves the error, and a double has 53 halvings.
 MAX_STEPS = 70
 # After a step this small, relative to the step before it, the next one would be rounding.
-SETTLED = 1e-18
+SETTLED_RATIO = 1e-18
 # Steps below this that have stopped shrinking are rounding.
-NOISE = 1e-11
+ROUNDING_STEP = 1e-11
 # Up to here one system in all of G's entries is quicker than a Schur form.
 FEW_PHASES = 6
 
@@ -64,7 +64,8 @@ def _newton(at_one: Array, slope: Array, advance: Callable[[int], None]) -> Arra
     for _ in range(MAX_STEPS):
         advance(1)
         size = improve(at_one, slope, found, active)
-        going = (size**3 > SETTLED * before**2) & ((size >= NOISE) | (size <= 0.9 * before))
+        stalled = (size < ROUNDING_STEP) & ~(size <= 0.9 * before)
+        going = (size**3 > SETTLED_RATIO * before**2) & ~stalled
         active, before = active[going], size[going]
         if not active.size:
             break
@@ -102,7 +103,7 @@ def _sylvester(left: Array, powers: Array, target: Array) -> Array:
     nodes, terms, m, _ = left.shape
     flat = left.reshape(nodes, terms, m * m)
     # A Schur form needs no eigenvectors, so repeated roots and singular chains do no harm.
-    turn = np.array([zgees(lambda _: None, g)[3] for g in powers[:, 1]])
+    turn = schur_vectors(powers[:, 1])
     back = turn.conj().swapaxes(1, 2)
     upper = back[:, None] @ (powers.reshape(nodes, -1, m) @ turn).reshape(powers.shape)
     systems = (np.einsum("nkii->nik", upper) @ flat).reshape(nodes, m, m, m)
