@@ -38,7 +38,7 @@ typedef struct {
 
 /* The excess from g'(1) of this queue, whose spare capacity must not be zero. */
 static inline gpsq_excess gpsq_excess_by(const gpsq_fit *fit, int queue) {
-    const gpsq_problem *problem = fit->problem;
+    const gpsq_posed_case *problem = fit->problem;
     const double scale = gpsq_spare(problem, fit->beta, queue) * problem->given.mu[queue];
     const double lost = gpsq_share(fit->beta, 1 - queue) * problem->given.priority[1 - queue][queue];
     const double factors[4] = {1 - queue, 0, queue, 0};
@@ -50,12 +50,12 @@ static inline gpsq_excess gpsq_excess_by(const gpsq_fit *fit, int queue) {
 }
 
 /* The two spare capacities add up to 1 - rho, so the larger is safe to divide by. */
-static inline int gpsq_safe_queue(const gpsq_problem *problem, double beta) {
+static inline int gpsq_safe_queue(const gpsq_posed_case *problem, double beta) {
     return gpsq_spare(problem, beta, 1) >= gpsq_spare(problem, beta, 0);
 }
 
 /* Both classes' mean queue lengths and their errors, by work conservation. */
-static inline void gpsq_lengths(const gpsq_problem *problem, gpsq_excess excess, double value[2],
+static inline void gpsq_lengths(const gpsq_posed_case *problem, gpsq_excess excess, double value[2],
                                 double error[2]) {
     const int own = excess.queue, other = 1 - own;
     const double *mu = problem->given.mu, width = problem->width;
@@ -71,7 +71,7 @@ static inline int gpsq_meets(const double value[2], const double error[2], doubl
 }
 
 /* Keeps the better of two excesses in best, and says whether that meets rtol. */
-static inline int gpsq_improve(const gpsq_problem *problem, gpsq_excess *best, gpsq_excess found,
+static inline int gpsq_improve(const gpsq_posed_case *problem, gpsq_excess *best, gpsq_excess found,
                                double rtol) {
     double value[2], error[2];
     if (found.error < best->error) *best = found;
@@ -80,7 +80,7 @@ static inline int gpsq_improve(const gpsq_problem *problem, gpsq_excess *best, g
 }
 
 /* Makes the next fit, or returns 0 if none would help or, with `cramped` set, if none has room. */
-static inline int gpsq_grow(gpsq_growth *growth, gpsq_fit *fit, const gpsq_problem *problem,
+static inline int gpsq_grow(gpsq_growth *growth, gpsq_fit *fit, const gpsq_posed_case *problem,
                             double beta, gpsq_room *room) {
     if (growth->settled == 2 || growth->level == GPSQ_LEVELS) return 0;
     growth->cramped = !gpsq_make_fit(fit, problem, beta, growth->level, growth->deeper, room);
@@ -99,7 +99,7 @@ static inline int gpsq_first_level(double rtol) {
 }
 
 /* This and the next improve on best, and return whether they ran out of room. */
-static inline int gpsq_by_growing(const gpsq_problem *problem, double beta, double rtol, int level,
+static inline int gpsq_by_growing(const gpsq_posed_case *problem, double beta, double rtol, int level,
                                   gpsq_room *room, gpsq_excess *best) {
     const int safe = gpsq_safe_queue(problem, beta);
     gpsq_growth growth = {0, 0, 0, 0, 0};
@@ -120,7 +120,7 @@ static inline int gpsq_by_growing(const gpsq_problem *problem, double beta, doub
 
 /* A power law hides between z = 1 and the nearest pole, where no residual shows it.
    Each equal step toward 1 uncovers a fixed part of what is left, so the steps sum to the error. */
-static inline int gpsq_by_deepening(const gpsq_problem *problem, double beta, double rtol,
+static inline int gpsq_by_deepening(const gpsq_posed_case *problem, double beta, double rtol,
                                     gpsq_room *room, gpsq_excess *best) {
     double last[2] = {0, 0}, last_step[2] = {0, 0};
     gpsq_fit fit;
@@ -143,7 +143,7 @@ static inline int gpsq_by_deepening(const gpsq_problem *problem, double beta, do
 }
 
 /* The exact means and their errors. It returns whether it ran out of room. */
-static inline int gpsq_exact_means(const gpsq_problem *problem, double beta, double rtol,
+static inline int gpsq_exact_means(const gpsq_posed_case *problem, double beta, double rtol,
                                    gpsq_room *room, double value[2], double error[2]) {
     const double *least = problem->least, *mu = problem->given.mu, width = problem->width;
     const int priority = beta == 0 || beta == 1;
@@ -167,7 +167,7 @@ static inline int gpsq_exact_means(const gpsq_problem *problem, double beta, dou
 /* gpsq_solve_case, for a caller who furnishes the room. */
 static inline int gpsq_solve_in(const gpsq_case *given, double beta, double rtol, gpsq_room *room,
                                 double value[2], double error[2], int *exact) {
-    gpsq_problem problem;
+    gpsq_posed_case problem;
     double found[2], doubt[2];
     int cramped, met;
     *exact = 0;

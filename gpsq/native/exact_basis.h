@@ -11,7 +11,7 @@
 #define GPSQ_LN2 0.69314718055994530942
 #define GPSQ_GOLDEN 0.61803398874989484820
 /* The polynomial part covers singularities further than this from z = 1. */
-#define GPSQ_FARTHEST_POLE 3.0
+#define GPSQ_FARTHEST_FIT_POLE 3.0
 /* A pole any nearer to z = 1 than 2^-44 keeps too few digits of its distance. */
 #define GPSQ_MAX_OCTAVES 44
 
@@ -48,7 +48,7 @@ static inline gpsq_grading gpsq_grading_of(int level, int octaves) {
 
 /* The sizes of a basis, whose arrays gpsq_lay_out then fills. */
 static inline gpsq_basis gpsq_measure(int level, int octaves) {
-    const double span = log(GPSQ_FARTHEST_POLE) + octaves * GPSQ_LN2;
+    const double span = log(GPSQ_FARTHEST_FIT_POLE) + octaves * GPSQ_LN2;
     gpsq_basis basis = {0, 0, 0, 0, 0, 0};
     basis.level = level, basis.octaves = octaves;
     basis.size = (int)(gpsq_levels[level].density * span + 0.5) + gpsq_levels[level].degree;
@@ -60,7 +60,7 @@ static inline gpsq_basis gpsq_measure(int level, int octaves) {
    three-distance theorem, that order steps by the indices of the least and greatest fractions. */
 static inline void gpsq_place_poles(gpsq_basis *basis, double nearest) {
     const int size = basis->size, finite = size - gpsq_levels[basis->level].degree;
-    const double spacing = log(GPSQ_FARTHEST_POLE / nearest) / (finite - 1);
+    const double spacing = log(GPSQ_FARTHEST_FIT_POLE / nearest) / (finite - 1);
     double least = 1, greatest = 0;
     int up = 1, down = 1;
     for (int i = 1; i < size; i++) {

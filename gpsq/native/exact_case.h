@@ -26,7 +26,7 @@ typedef struct {
     double width;     /* the work that moves to the second queue as beta goes from 0 to 1 */
     double rounding;  /* the relative error of the priority means */
     int power_law[2]; /* whether a class's pgf has a branch point at 1 */
-} gpsq_problem;
+} gpsq_posed_case;
 
 #define GPSQ_EPSILON 0x1p-52
 /* Eight roundings: what the closed forms lose before their division by 1 - rho. */
@@ -40,7 +40,7 @@ typedef struct {
 static inline double gpsq_larger(double a, double b) { return b > a ? b : a; }
 static inline double gpsq_smaller(double a, double b) { return b < a ? b : a; }
 
-static inline void gpsq_pose(gpsq_problem *problem, const gpsq_case *given) {
+static inline void gpsq_pose(gpsq_posed_case *problem, const gpsq_case *given) {
     const double *mu = given->mu, worst[2] = {given->priority[0][0], given->priority[1][1]};
     /* The difference of the smaller means keeps more digits. */
     const int small = !(worst[0] / mu[0] < worst[1] / mu[1]);
@@ -61,18 +61,18 @@ static inline void gpsq_pose(gpsq_problem *problem, const gpsq_case *given) {
 static inline double gpsq_share(double beta, int queue) { return queue ? 1 - beta : beta; }
 
 /* A class's share of the server, less its load. */
-static inline double gpsq_spare(const gpsq_problem *problem, double beta, int queue) {
+static inline double gpsq_spare(const gpsq_posed_case *problem, double beta, int queue) {
     return gpsq_share(beta, queue) - problem->rho[queue];
 }
 
 /* Whether a class's share keeps the other's power-law tail away from it. */
-static inline int gpsq_sheltered(const gpsq_problem *problem, double beta, int queue) {
+static inline int gpsq_sheltered(const gpsq_posed_case *problem, double beta, int queue) {
     return problem->power_law[1 - queue] > problem->power_law[queue]
            && gpsq_spare(problem, beta, queue) > 0;
 }
 
 /* About the size of a class's batches. The third moment shows rare large ones. */
-static inline double gpsq_batch_scale(const gpsq_problem *problem, int queue) {
+static inline double gpsq_batch_scale(const gpsq_posed_case *problem, int queue) {
     const double *taylor = problem->given.taylor;
     const double first = taylor[1 - queue], second = taylor[4 - 2 * queue];
     const double third = taylor[8 - 3 * queue];
@@ -81,7 +81,7 @@ static inline double gpsq_batch_scale(const gpsq_problem *problem, int queue) {
 }
 
 /* The singularity nearest to z = 1 lies at about one over this. */
-static inline double gpsq_queue_scale(const gpsq_problem *problem, double beta, int queue) {
+static inline double gpsq_queue_scale(const gpsq_posed_case *problem, double beta, int queue) {
     const double *rho = problem->rho, *mu = problem->given.mu, share = gpsq_share(beta, queue);
     const double batch = gpsq_batch_scale(problem, queue);
     const double backlog = problem->work / gpsq_larger(rho[0] + rho[1], 1e-300);

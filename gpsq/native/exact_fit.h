@@ -40,7 +40,7 @@ typedef struct gpsq_room {
 
 /* Its arrays lie in a room, until the next fit there. */
 typedef struct {
-    const gpsq_problem *problem;
+    const gpsq_posed_case *problem;
     double beta, residual, scale; /* the norms of the misfit and of the right-hand side */
     int avx2;
     gpsq_basis bases[2];
@@ -50,7 +50,7 @@ typedef struct {
     gpsq_squares squares;
 } gpsq_fit;
 
-static inline int gpsq_octaves(const gpsq_problem *problem, double beta, int queue, int deeper) {
+static inline int gpsq_octaves(const gpsq_posed_case *problem, double beta, int queue, int deeper) {
     double octaves = ceil(log2(GPSQ_POLE_MARGIN * gpsq_queue_scale(problem, beta, queue)));
     /* Poles near z = 1 would let the other class's singularity leak into a sheltered one. */
     if (!gpsq_sheltered(problem, beta, queue)) octaves += deeper;
@@ -66,7 +66,7 @@ static inline void gpsq_mix_columns(gpsq_fit *fit) {
     }
 }
 
-static inline double *gpsq_take(double **next, ptrdiff_t count) {
+static inline double *gpsq_carve(double **next, ptrdiff_t count) {
     *next += count;
     return *next - count;
 }
@@ -86,14 +86,14 @@ static inline int gpsq_furnish(gpsq_fit *fit, gpsq_room *room) {
     if (room->bytes < bytes && room->grow) room->grow(room, bytes);
     if (room->bytes < bytes) return 0;
     next = (double *)(void *)((char *)room->memory + (0 - (uintptr_t)room->memory) % GPSQ_ALIGNMENT);
-    s->matrix = gpsq_take(&next, s->rows * s->columns);
-    s->factor = gpsq_take(&next, gpsq_factor_stride(s) * s->columns);
-    s->misfit = gpsq_take(&next, s->rows), fit->products = gpsq_take(&next, s->rows);
-    fit->zeros[0] = gpsq_take(&next, s->rows), fit->zeros[1] = gpsq_take(&next, s->rows);
-    s->weights = gpsq_take(&next, s->columns), s->projected = gpsq_take(&next, s->columns);
-    s->scratch = gpsq_take(&next, s->columns);
+    s->matrix = gpsq_carve(&next, s->rows * s->columns);
+    s->factor = gpsq_carve(&next, gpsq_factor_stride(s) * s->columns);
+    s->misfit = gpsq_carve(&next, s->rows), fit->products = gpsq_carve(&next, s->rows);
+    fit->zeros[0] = gpsq_carve(&next, s->rows), fit->zeros[1] = gpsq_carve(&next, s->rows);
+    s->weights = gpsq_carve(&next, s->columns), s->projected = gpsq_carve(&next, s->columns);
+    s->scratch = gpsq_carve(&next, s->columns);
     for (gpsq_basis *basis = bases; basis < bases + 2; basis++)
-        if (!basis->poles) gpsq_lay_out(basis, gpsq_take(&next, gpsq_basis_doubles(basis)));
+        if (!basis->poles) gpsq_lay_out(basis, gpsq_carve(&next, gpsq_basis_doubles(basis)));
     fit->columns[0] = (int *)(void *)next, fit->columns[1] = fit->columns[0] + bases[0].size;
     gpsq_mix_columns(fit);
     return 1;
@@ -102,7 +102,7 @@ static inline int gpsq_furnish(gpsq_fit *fit, gpsq_room *room) {
 /* Finds the zeros of K at the first class's nodes and then at the second's, and the right-hand
    side there. Both sets are needed: one alone can give a tiny residual with a wrong mean. */
 GPSQ_MERGED void gpsq_find_zeros_body(gpsq_fit *fit) {
-    const gpsq_problem *problem = fit->problem;
+    const gpsq_posed_case *problem = fit->problem;
     const double *mu = problem->given.mu, offset = gpsq_spare(problem, fit->beta, 1);
     const ptrdiff_t points = fit->squares.rows / 2;
     double *first = fit->zeros[0], *second = fit->zeros[1], *target = fit->squares.misfit;
@@ -164,7 +164,7 @@ GPSQ_TWICE(gpsq_fill_matrix, (gpsq_fit *fit), (fit))
 
 /* Fits at one level, with poles that go `deeper` octaves further toward z = 1 than usual.
    It returns 0 if the room is too small. */
-static inline int gpsq_make_fit(gpsq_fit *fit, const gpsq_problem *problem, double beta, int level,
+static inline int gpsq_make_fit(gpsq_fit *fit, const gpsq_posed_case *problem, double beta, int level,
                                 int deeper, gpsq_room *room) {
     gpsq_squares *s = &fit->squares;
     fit->problem = problem, fit->beta = beta, fit->avx2 = room->avx2;

@@ -11,6 +11,7 @@ enum {
     GPSQ_INFINITE_VARIANCE = 6, /* the arrivals have infinite variance, so the mean queue is infinite */
     GPSQ_UNSTABLE = 7, /* the system is unstable */
     GPSQ_BAD_BETA = 8, /* beta is outside [0, 1], or high is not 1 or 2, or about is not 0 or 1 */
-    GPSQ_UNDEFINED = 9 /* the pgf is undefined or not a power series in z1 and z2 */
+    GPSQ_UNDEFINED = 9, /* the pgf is undefined or not a power series in z1 and z2 */
+    GPSQ_BAD_BUFFER = 16 /* a buffer is outside its range */
 };
 #endif

@@ -19,7 +19,7 @@ cdef extern from "exact.h" nogil:
         double priority[2][2]
         double taylor[9]
         double doubt
-    ctypedef struct gpsq_problem:
+    ctypedef struct gpsq_posed_case:
         gpsq_case given
         double rho[2]
         double least[2]
@@ -44,16 +44,16 @@ cdef extern from "exact.h" nogil:
     gpsq_basis gpsq_measure(int, int)
     int gpsq_basis_doubles(const gpsq_basis *)
     void gpsq_lay_out(gpsq_basis *, double *)
-    void gpsq_pose(gpsq_problem *, const gpsq_case *)
-    double gpsq_spare(const gpsq_problem *, double, int)
-    bint gpsq_sheltered(const gpsq_problem *, double, int)
-    int gpsq_safe_queue(const gpsq_problem *, double)
-    bint gpsq_grow(gpsq_growth *, gpsq_fit *, const gpsq_problem *, double, gpsq_room *)
+    void gpsq_pose(gpsq_posed_case *, const gpsq_case *)
+    double gpsq_spare(const gpsq_posed_case *, double, int)
+    bint gpsq_sheltered(const gpsq_posed_case *, double, int)
+    int gpsq_safe_queue(const gpsq_posed_case *, double)
+    bint gpsq_grow(gpsq_growth *, gpsq_fit *, const gpsq_posed_case *, double, gpsq_room *)
     bint gpsq_at_rounding(const gpsq_fit *)
     double gpsq_taylor_sum(const gpsq_fit *, const double *, double *)
     double complex gpsq_boundary_at(const gpsq_fit *, int, double complex)
     gpsq_excess gpsq_excess_by(const gpsq_fit *, int)
-    void gpsq_lengths(const gpsq_problem *, gpsq_excess, double *, double *)
+    void gpsq_lengths(const gpsq_posed_case *, gpsq_excess, double *, double *)
     int gpsq_solve_in(const gpsq_case *, double, double, gpsq_room *, double *, double *, int *)
 
 cdef bint avx2 = gpsq_cpu_has_avx2() and os.environ.get("GPSQ_ISA") != "baseline"
@@ -101,7 +101,7 @@ cdef gpsq_arrivals function_in(capsule) except NULL:
 cdef class Problem:
     """One parameter set. ``first`` and ``last`` are the rows of its moments at beta = 0 and 1."""
 
-    cdef gpsq_problem problem
+    cdef gpsq_posed_case problem
     cdef const double[::1] params
 
     def __init__(self, capsule, params, bint discrete, mu, rates, first, last, double doubt):
@@ -230,7 +230,7 @@ cdef class Solution:
 
     def means(self):
         cdef double found[4]
-        cdef const gpsq_problem *problem = &self.case.problem
+        cdef const gpsq_posed_case *problem = &self.case.problem
         cdef int queue = gpsq_safe_queue(problem, self.fit.beta)
         gpsq_lengths(problem, gpsq_excess_by(&self.fit, queue), found, found + 2)
         return (found[0], found[1]), (found[2], found[3])

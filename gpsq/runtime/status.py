@@ -14,6 +14,7 @@ class Status(IntEnum):
     UNSTABLE = 7
     BAD_BETA = 8
     UNDEFINED = 9
+    BAD_BUFFER = 16
 
 
 MEANINGS = {
@@ -27,6 +28,7 @@ MEANINGS = {
     Status.UNSTABLE: "the system is unstable",
     Status.BAD_BETA: "beta is outside [0, 1]",
     Status.UNDEFINED: "the pgf is undefined or not a power series in z1 and z2",
+    Status.BAD_BUFFER: "a buffer is outside its range",
 }
 
 # In C, about and high choose an end of beta's range, and share its status: callers know no other.
@@ -45,4 +47,23 @@ class Shortfall(IntEnum):
 SHORTFALL_MEANINGS = {
     Shortfall.TOLERANCE_MISSED: "the tolerance was not met",
     Shortfall.WORKSPACE_TOO_SMALL: "the workspace is too small to meet the tolerance",
+}
+
+
+class BadProblem(IntEnum):
+    """Why an export refuses a question about valid parameters."""
+
+    BAD_WEIGHTS = 12
+    BAD_TIERS = 13
+    BAD_PROBABILITY = 14
+    NO_CUSTOMERS = 15
+    NOT_PROJECTED = 17
+
+
+PROBLEM_MEANINGS = {
+    BadProblem.BAD_WEIGHTS: "a weight is negative or not finite, or two in one tier are 0",
+    BadProblem.BAD_TIERS: "a tier is below 1",
+    BadProblem.BAD_PROBABILITY: "the probability q is not strictly between 0 and 1",
+    BadProblem.NO_CUSTOMERS: "the model counts work, not customers, so its delays have no gradient",
+    BadProblem.NOT_PROJECTED: "with these service times, only gpsq's simulation can answer this",
 }
