@@ -15,7 +15,7 @@ _PROBES = np.array([-0.53 + 0.31j, -1.17 - 0.83j, -0.011 + 0.13j, -1.93 + 0.07j]
 INDEPENDENT = 1e-13
 
 
-class Source(Protocol):
+class ArrivalSource(Protocol):
     """What evaluates the pgf: for C through the capsule ARRIVALS, and for Python."""
 
     ARRIVALS: object
@@ -25,7 +25,7 @@ class Source(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Arrivals(Pgf):
-    source: Source
+    source: ArrivalSource
     params: Array
     rates: Array
     discrete: bool

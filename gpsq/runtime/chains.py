@@ -1,7 +1,5 @@
 """The Markov chains of phases: are they valid, and where do they spend their time?"""
 
-import math
-
 import numpy as np
 
 from .results import Array
@@ -35,25 +33,6 @@ def transition_flaw(
             f"{{{second}}}, so the queues would depend on where the chain starts"
         )
     return ""
-
-
-def recurrent_part(matrix: Array) -> tuple[tuple[int, ...], Array]:
-    """The phases of a valid chain that recur, and their generator."""
-    moving = np.maximum(matrix, 0) * (1 - np.eye(len(matrix)))
-    (phases,) = closed_sets(moving > 0)
-    moving = moving[np.ix_(phases, phases)]
-    return phases, moving - np.diag(moving.sum(axis=1))
-
-
-def period(generator: Array) -> int:
-    """Of a chain in discrete time whose phases all recur."""
-    moves = generator + np.eye(len(generator)) > NEGATIVE_SLACK
-    if moves.diagonal().any():
-        return 1
-    found, reach = 0, moves
-    for steps in range(1, len(moves) + 1):
-        found, reach = math.gcd(found, steps * bool(reach.diagonal().any())), reach @ moves
-    return found
 
 
 def joint_generator(first: Array, second: Array, discrete: bool) -> Array:

@@ -22,6 +22,12 @@ class Schedule(NamedTuple):
             return cls((1.0, 1.0), (int(1 - beta), int(beta)))
         return cls((beta, 1 - beta), (0, 0))
 
+    @property
+    def beta(self) -> float:
+        """Of two classes."""
+        first, second = self.tiers
+        return self.weights[0] / sum(self.weights) if first == second else float(first < second)
+
     def shares(self, busy: Array) -> Array:
         """Each class's share of the server as [..., class], given who is ``busy`` there."""
         tiers = np.where(busy, self.tiers, max(self.tiers) + 1)

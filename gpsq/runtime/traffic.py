@@ -6,6 +6,8 @@ Solvers and simulators take this, and so need not know how a model was stated. C
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from math import inf, prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +15,12 @@ from .chains import joint_generator, stationary
 from .errors import InputError
 from .masses import MAX_CELLS
 from .results import Array
+from .service import ServiceLaw
 
 # A mass below this share of the arrivals cannot move a double, and only widens a table.
 NEGLIGIBLE = 1e-19
+# As in native/block.h, which gives its reason.
+LEAST_IDLE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +91,18 @@ class Compound(Law):
         return Compound(own, _trimmed(counts), self.chances[kept] / share)
 
 
+class Mark(NamedTuple):
+    """Batches that come with the change from a phase ``to`` another, or in slots to itself.
+
+    The masses are parts of that change's rate or chance. So the empty batch has none, in either
+    kind of time, and the marks of one phase exclude each other.
+    """
+
+    phase: int
+    to: int
+    law: Law
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """A chain with one closed set, and for each of its phases the independent laws that add up.
@@ -93,18 +110,26 @@ class Source:
     ``generator`` has rows that add up to 0: in discrete time it is the transition matrix less the
     identity, which keeps the digits of long stays. A slot's arrivals come from the phase at its
     start. Two laws of one phase share a class only where five or more classes arrive together.
+    The ``marks`` bring customers on top of those.
     """
 
     generator: Array
     phases: tuple[tuple[Law, ...], ...]
+    marks: tuple[Mark, ...] = ()
 
     @classmethod
     def plain(cls, law: Law) -> "Source":
         return cls(np.zeros((1, 1)), ((law,),))
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is only independent laws that add up."""
+        return len(self.phases) == 1 and not self.marks
+
     @cached_property
     def classes(self) -> tuple[int, ...]:
-        return tuple(sorted({j for laws in self.phases for law in laws for j in law.classes}))
+        laws = [law for laws in self.phases for law in laws] + [x.law for x in self.marks]
+        return tuple(sorted({j for law in laws for j in law.classes}))
 
     @cached_property
     def stationary(self) -> Array:
@@ -116,6 +141,8 @@ class Source:
         for row, laws in zip(found, self.phases, strict=True):
             for law in laws:
                 row[list(law.classes)] += law.rates
+        for phase, _, law in self.marks:
+            found[phase, list(law.classes)] += law.rates
         return found
 
 
@@ -127,10 +154,24 @@ class Traffic:
     mu: Array
     discrete: bool
     doubt: float = 0.0
+    # Places for each class, inf if unlimited. Traffic with buffers may have any load.
+    buffers: tuple[float, ...] | None = None
+    # In continuous time mu is then 1/mean size. In slots the sources bring units of work.
+    service: tuple[ServiceLaw, ...] | None = None
 
     @property
     def classes(self) -> int:
         return len(self.mu)
+
+    @property
+    def phases(self) -> int:
+        """Of all sources together."""
+        return prod(len(source.phases) for source in self.sources)
+
+    @property
+    def is_marked(self) -> bool:
+        """Whether a change of phase brings customers."""
+        return any(source.marks for source in self.sources)
 
     @cached_property
     def rates(self) -> Array:
@@ -140,15 +181,27 @@ class Traffic:
     def rho(self) -> Array:
         return np.asarray(self.rates / self.mu)
 
+    @property
+    def conserves_work(self) -> bool:
+        """Whether every customer is admitted and served. All methods but two rest on that."""
+        if self.buffers is None:
+            return True
+        return min(self.buffers) == inf and bool(self.rho.sum() < 1 - LEAST_IDLE)
+
     def of_classes(self, classes: Sequence[int]) -> "Traffic":
         """These classes alone, numbered by their place in ``classes``."""
         classes, sources = list(classes), []
         for source in self.sources:
             phases = [[x.marginal(classes, self.discrete) for x in laws] for laws in source.phases]
-            if any(map(any, phases)):
+            marginals = ((x, x.law.marginal(classes, False)) for x in source.marks)
+            marks = tuple(x._replace(law=law) for x, law in marginals if law)
+            if marks or any(map(any, phases)):
                 kept = tuple(tuple(filter(None, laws)) for laws in phases)
-                sources.append(Source(source.generator, kept))
-        return replace(self, sources=tuple(sources), mu=self.mu[classes])
+                sources.append(Source(source.generator, kept, marks))
+        buffers = self.buffers and tuple(self.buffers[j] for j in classes)
+        service = self.service and tuple(self.service[j] for j in classes)
+        mu = self.mu[classes]
+        return replace(self, buffers=buffers, service=service, sources=tuple(sources), mu=mu)
 
     def joined(
         self, sources: Sequence[Source] | None = None, classes: Sequence[int] | None = None
@@ -161,6 +214,8 @@ class Traffic:
         empty = np.full((1,) * len(classes), float(self.discrete))
         generator, tables = np.zeros((1, 1)), [empty]
         for source in self.sources if sources is None else sources:
+            if source.marks:
+                raise InputError("this is not available for arrivals with a change of phase")
             own = [
                 reduce(self._add, (_on_axes(law, classes) for law in laws), empty)
                 for laws in source.phases

@@ -1,12 +1,13 @@
 """Weights and tiers as a user states them, and the schedules that they mean."""
 
+import sys
 from typing import Any
 
 import numpy as np
 
 from .arrays import Grid, common_shape, place, real_array, require
 from .batch import Batch
-from .errors import InputError
+from .errors import PACKAGE, InputError
 from .results import Array
 from .schedule import MAX_CLASSES, Schedule
 from .series import BetaGrid
@@ -38,9 +39,9 @@ class Weights:
         whole = (levels >= 1) & (levels < 2**31) & (levels == np.floor(levels))
         require("tiers", levels, whole, "whole numbers from 1 up")
         shape = common_shape({"weights": self.values.shape[1:], "tiers": levels.shape[1:]})
-        self.values = np.array([np.broadcast_to(row, shape) for row in self.values])
-        self.tiers = np.array([np.broadcast_to(row, shape) for row in levels], int)
-        self._require_one_zero_a_tier()
+        self.values, self.tiers = _stacked(self.values, shape), _stacked(levels, shape).astype(int)
+        if not self.values.all():
+            self._require_one_zero_a_tier()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -92,13 +93,24 @@ class Weights:
                 )
 
 
+def allow_beta(classes: int, instead: str, name: str = "beta") -> None:
+    """Refuse one number as the weights of more classes, and say what to give ``instead``."""
+    if classes != 2:
+        raise InputError(f"{name} is for two classes: give {instead}")
+
+
 def schedule_of(values: Array, tiers: Array) -> Schedule:
     """Of one valid setting. Equal schedules come out equal, however they were stated."""
-    values = values / (values.max() or 1)
-    ranks = np.unique(2 * tiers + (values == 0), return_inverse=True)[1]
-    values = np.where(values > 0, values, 1)
-    shares = values / np.bincount(ranks, values)[ranks]
-    return Schedule(tuple(shares.tolist()), tuple(ranks.tolist()))
+    # On so few numbers plain Python is ten times as fast as NumPy.
+    given = values.tolist()
+    keys = [2 * tier + (x == 0) for x, tier in zip(given, tiers.tolist(), strict=True)]
+    levels, largest = sorted(set(keys)), max(given) or 1
+    ranks, scaled = tuple(map(levels.index, keys)), [x / largest if x else 1.0 for x in given]
+    scaled = [max(x, sys.float_info.min) for x in scaled]
+    totals = [0.0] * len(levels)
+    for rank, x in zip(ranks, scaled, strict=True):
+        totals[rank] += x
+    return Schedule(tuple([x / totals[k] for k, x in zip(ranks, scaled, strict=True)]), ranks)
 
 
 class WeightsGrid(BetaGrid):
@@ -109,9 +121,10 @@ class WeightsGrid(BetaGrid):
         if (classes := batch.kernel.classes) == 2:
             super().__init__(batch, weights, **others)
             return
-        if not isinstance(weights, Weights):
+        # gpsq and each exported package have their own class, and take each other's.
+        if not hasattr(weights, "_require_classes"):
             raise InputError(
-                f"beta is for two classes: give gpsq.Weights([...]) with {classes} weights"
+                f"beta is for two classes: give {PACKAGE}.Weights([...]) with {classes} weights"
             )
         weights._require_classes(classes)
         settings = (x.reshape(classes, -1).T for x in (weights.values, weights.tiers))
@@ -119,7 +132,7 @@ class WeightsGrid(BetaGrid):
         numbers = [known.setdefault(x, len(known)) for x in map(schedule_of, *settings)]
         self._schedules = list(known)
         self.batch, self.grid = batch, Grid(batch.shape, weights=weights.values[0], **others)
-        self.beta = self.grid.table(np.reshape(numbers, weights.shape))
+        self.beta = self.grid.table(np.array(numbers, int).reshape(weights.shape))
         self.others = {name: self.grid.table(array) for name, array in others.items()}
         self.bad = None
         if batch.invalid.size:
@@ -128,13 +141,27 @@ class WeightsGrid(BetaGrid):
     def schedule(self, beta: float) -> Schedule:
         return self._schedules[int(beta)] if self._schedules else Schedule.of_beta(beta)
 
+    def numbered(self, places: Array) -> tuple[Array, list[Schedule]]:
+        """The number of the schedule at each of these flat places, and the schedules."""
+        if self._schedules:
+            return self.beta.take(places), self._schedules
+        betas, numbers = np.unique(self.beta.take(places), return_inverse=True)
+        return numbers, [Schedule.of_beta(beta) for beta in betas.tolist()]
+
 
 def by_class(name: str, given: Any) -> Array:
     """An array, or a list whose entries broadcast, such as [1, 2, numpy.arange(1, 9)]."""
     if isinstance(given, list | tuple) and given:
         rows = [real_array(name, row) for row in given]
         shape = common_shape({f"{name}[{j}]": row.shape for j, row in enumerate(rows)})
-        return np.array([np.broadcast_to(row, shape) for row in rows])
+        return _stacked(rows, shape)
     if not (array := real_array(name, given)).ndim:
         raise InputError(f"{name} must be a list, with one entry for each class")
     return array
+
+
+def _stacked(rows: Array | list[Array], shape: tuple[int, ...]) -> Array:
+    found = np.empty((len(rows), *shape))
+    for j, row in enumerate(rows):
+        found[j] = row
+    return found
