@@ -11,6 +11,7 @@ import numpy as np
 
 from .arrays import Shape, common_shape, place, real_array
 from .arrivals import Arrivals
+from .buffers import HOW_TO_GET_BUFFERS, LARGEST_BUFFER, buffer_flaw, buffer_names
 from .errors import InputError, one_of, suggestion
 from .kernel import Kernel
 from .names import name_of, require_given, warn_of_look_alikes
@@ -19,7 +20,7 @@ from .progress import progress
 from .refined import PLAIN_TOLERANCE, REFINERS, SHARE_OF_TOLERANCE, Refined, doubt_of_means
 from .results import Array
 from .status import MEANINGS, Status
-from .traffic import Source, Traffic
+from .traffic import LEAST_IDLE, Source, Traffic
 
 # The rounding of a parameter in single precision, near 1.
 SINGLE_ROUNDING = 2.0**-24
@@ -51,19 +52,21 @@ def check_names(kernel: Kernel, names: Any) -> None:
     for name in names:
         if name in kernel.fixed:
             raise InputError(f"the model fixes {name} at {kernel.fixed[name]:g}: leave it out")
+        if name not in kernel.parameters and name in buffer_names(kernel.classes):
+            raise InputError(f"unknown parameter {name!r}: it needs {HOW_TO_GET_BUFFERS}")
         if name not in kernel.parameters:
             raise InputError(
                 f"unknown parameter {name!r}{suggestion(name, kernel.parameters)}; "
                 f"the model takes {', '.join(kernel.parameters) or 'none'}"
             )
-    require_given(kernel.parameters, kernel.service_rates, names)
+    require_given(kernel.parameters, kernel.service_rates + kernel.buffers, names)
     if not warn_of_look_alikes([*names, *kernel.fixed], kernel.service_rates):
         kernel.accepted_names.add(known)
 
 
 def _one_set(kernel: Kernel, given: Mapping[str, Any]) -> Array | None:
     """The column of parameters, if they are plain numbers. Broadcasting would take far longer."""
-    values = [given.get(name, 1.0) for name in kernel.parameters]
+    values = [given[name] if name in given else kernel.default(name) for name in kernel.parameters]
     for value in values:
         if not (isinstance(value, float) or (type(value) is int and abs(value) < 2**53)):
             return None
@@ -73,12 +76,17 @@ def _one_set(kernel: Kernel, given: Mapping[str, Any]) -> Array | None:
 def doubted(traffic: Traffic, rates: Array, rounding: float) -> Traffic:
     """Add the formula's ``rounding`` to the doubt, and how far the tables miss its ``rates``."""
     missed = np.abs(traffic.rates - rates) / np.where(rates > 0, rates, 1)
-    doubt = doubt_of_means(np.array(rounding + missed.max()), traffic.rho.sum())
+    load = traffic.rho.sum()
+    if not traffic.conserves_work:  # a limit bounds how far a queue can magnify the rounding
+        load = 1 - np.clip(abs(1 - load), 1 / LARGEST_BUFFER, 1)
+    doubt = doubt_of_means(np.array(rounding + missed.max()), load)
     return replace(traffic, doubt=float(doubt))
 
 
 class Batch:
     """``extra`` holds further inputs of the kernel, which follow the model's parameters."""
+
+    could_have_buffers = True
 
     def __init__(
         self,
@@ -119,7 +127,9 @@ class Batch:
             self.settle()
 
     def _broadcast(self, given: Mapping[str, Any], extra: Mapping[str, Array]) -> Array:
-        arrays = {name: real_array(name, given.get(name, 1.0)) for name in self.names} | {**extra}
+        arrays = {x: real_array(x, given.get(x, self.kernel.default(x))) for x in self.names} | {
+            **extra
+        }
         self.names = tuple(arrays)
         self.shape = common_shape({name: array.shape for name, array in arrays.items()})
         self.size = math.prod(self.shape)
@@ -174,10 +184,55 @@ class Batch:
         return np.array([self.values(name) for name in self.kernel.service_rates])
 
     @cached_property
+    def buffers(self) -> Array:
+        """The places as [class, set], which are infinite where there is no limit."""
+        if not self.kernel.buffers:
+            return np.broadcast_to(np.inf, self.rates.shape)
+        return np.array([self.values(name) for name in self.kernel.buffers])
+
+    @cached_property
+    def conserves_work(self) -> bool:
+        """Whether no set has a limited queue, or a load that needs one."""
+        if not self.kernel.buffers:
+            return True
+        with np.errstate(all="ignore"):
+            overloaded = (self.rates / self.mu).sum(axis=0) >= 1 - LEAST_IDLE
+        return bool((self.buffers == np.inf).all() and not overloaded.any())
+
+    @property
+    def plain(self) -> "Batch":
+        """The same sets for the quicker methods of a kernel without buffers, if they allow that."""
+        return self
+
+    @cached_property
     def reasons(self) -> Array:
         reasons = np.full(self.size, "", dtype=object)
         reasons[self.invalid] = [self._reason(index) for index in self.invalid.tolist()]
         return reasons
+
+    @property
+    def native_model(self) -> int:
+        """The address of the kernel's gpsq_model."""
+        return self.kernel.descriptor.address
+
+    @property
+    def native_sets(self) -> Array:
+        """Which sets are valid, and served by gpsq_read_traffic from ``params[:, index]``."""
+        found = (self.status | self._native_status == Status.OK) & (not self._slack)
+        if self.doubt is not None:
+            found &= self.doubt == 0
+            found[list(self.refined)] = False
+        return np.asarray(found)
+
+    @cached_property
+    def _native_status(self) -> Array:
+        return self._read_natively(np.empty_like(self.rates))
+
+    def _read_natively(self, rates: Array) -> Array:
+        """Fill in ``rates``, and give each set's status from gpsq_read_traffic."""
+        status, screen = np.empty(self.size, np.uint8), self.kernel.descriptor.screen
+        in_slices(self.size, lambda a, b: screen(self.params, a, b, self._slack, status, rates))
+        return status
 
     def arrivals(self, index: int) -> Arrivals:
         if index in self.refined:
@@ -188,6 +243,27 @@ class Batch:
 
     def traffic(self, index: int) -> Traffic:
         """One valid set, as tables of batches."""
+        doubtful = self.is_doubtful(index)
+        found = (
+            None if doubtful else self.kernel.descriptor.traffic(self.params, index, self._slack)
+        )
+        return found or self._unusual_traffic(index)
+
+    def is_doubtful(self, index: int) -> bool:
+        """Whether rounding in the formula matters to this set."""
+        return index in self.refined or (self.doubt is not None and bool(self.doubt[index]))
+
+    def moved(self, index: int, parameter: int, step: float) -> Traffic | None:
+        """One set's traffic after a step in a parameter, or None if that is invalid."""
+        column = self.params[:, index] + step * (np.arange(len(self.params)) == parameter)
+        given = dict(zip(self.kernel.parameters, column.tolist(), strict=False))
+        other = type(self)(self.kernel, given, "nan")
+        if index in self.refined:
+            other = other.within(PLAIN_TOLERANCE, np.array([0]))
+        return None if other.invalid.size else other.traffic(0)
+
+    def _unusual_traffic(self, index: int) -> Traffic:
+        """Of a set that needs more digits, or larger tables, than C has."""
         sources = tuple(map(Source.plain, self.arrivals(index).laws()))
         traffic = Traffic(sources, self.mu[:, index], self.kernel.discrete)
         return doubted(
@@ -217,6 +293,8 @@ class Batch:
                     f"; {self.invalid.size} of {self.size} points are invalid, "
                     'and on_invalid="nan" would give NaN for them'
                 )
+            if self.status[first] == Status.UNSTABLE and self.could_have_buffers:
+                message += f". Any load is allowed with {HOW_TO_GET_BUFFERS}"
             raise InputError(message)
 
     def _verify(self) -> None:
@@ -270,6 +348,9 @@ class Batch:
         if status == Status.NOT_FINITE:
             first = int(np.argmin(np.isfinite(column)))
             return f"{self.names[first]} is {column[first]}"
+        if status == Status.BAD_BUFFER:
+            flaws = map(buffer_flaw, self.kernel.buffers, self.buffers[:, index].tolist())
+            return next(filter(None, flaws))
         if status == Status.BAD_MU:
             j = int(np.argmax((mu <= 0) | (discrete & (mu > 1))))
             return f"mu{j + 1} must be {'in (0, 1]' if discrete else 'positive'}, not {mu[j]:g}"

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from . import series
-from .arrays import place, real_number
+from .arrays import place
 from .batch import Batch
 from .case import Case
 from .curve import Curve
-from .errors import one_of, warn
+from .errors import warn
 from .results import Array, Mean
 from .solves import Points, solve_points
 
@@ -24,84 +24,89 @@ CURVE_FROM = 48
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float, quiet: bool = False) -> Mean:
-    one_of("method", method, ("auto", "pade", "exact"))
-    rtol = real_number("rtol", rtol, 0, 1)
-    if method == "pade":
-        return series.pade_mean(batch, beta, of)
-    series.check_measure(batch, of)
-    batch = batch.within(rtol)
-    if isinstance(beta, float) and 0 <= beta <= 1 and not (batch.shape or batch.invalid.size):
-        return _one_point(batch, beta, of, method, rtol, quiet)
-    grid = series.BetaGrid(batch, beta)
-    if method == "auto":
-        value, error = series.pade_table(batch, grid.beta)
-    else:
-        value, error = np.zeros((2, *grid.beta.shape)), np.full((2, *grid.beta.shape), np.inf)
-    wanted = _misses(value, error, rtol)
-    if grid.bad is not None:
-        wanted &= ~grid.bad
-    exact = np.zeros(wanted.shape, bool)
-    if wanted.any():
-        sets = np.arange(batch.size).repeat(wanted.shape[1])
-        tables = value.reshape(2, -1), error.reshape(2, -1), exact.ravel()
-        MeanSolver(batch, rtol).improve(Points(sets, grid.beta.ravel(), *tables), wanted.ravel())
-        if not quiet and (wanted & _misses(value, error, rtol)).any():
-            report(grid.finish(value.copy()), grid.finish(error.copy()), rtol)
-    return grid.mean(value, error, of, exact)
-
-
-def _one_point(batch: Batch, beta: float, of: str, method: str, rtol: float, quiet: bool) -> Mean:
-    """The bookkeeping for arrays would take longer than the solve."""
-    found, exact, met = (0.0, 0.0, np.inf, np.inf), False, False
-    if method == "auto":
-        found = series.pade_point(batch, beta)
-        met = found[2] <= rtol * found[0] and found[3] <= rtol * found[1]
-    if not met:
-        found, exact, met = Case(batch, 0).solve(beta, rtol, found)
-    value, error = np.array(found[:2]), np.array(found[2:])
-    if not (quiet or met):
-        report(value, error, rtol)
-    if of != "queue":
-        factor = series.per_customer(batch, of)[:, 0]
-        value, error = value * factor, error * factor
-    return Mean(value, error, np.array("exact" if exact else "pade"), np.array("", dtype=object))
+def unknown_means(shape: tuple[int, ...]) -> tuple[Array, Array]:
+    return np.zeros((2, *shape)), np.full((2, *shape), np.inf)
 
 
 def _misses(value: Array, error: Array, rtol: float) -> Array:
     return np.asarray(~((error[0] <= rtol * value[0]) & (error[1] <= rtol * value[1])))
 
 
-def report(value: Array, error: Array, rtol: float) -> None:
-    relative = np.nan_to_num(error / np.maximum(value, 1e-300)).max(axis=0)
+def shortfall(value: Array, error: Array, rtol: float) -> str:
+    """The warning that these results need, or none. NaN in both marks an invalid point."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        relative = np.nan_to_num(error / np.maximum(value, 1e-300), posinf=np.inf)
+    relative = np.where(np.isinf(error), np.inf, relative).max(axis=0)
+    if not (missed := np.count_nonzero(relative > rtol)):
+        return ""
     worst = int(relative.argmax())
-    warn(
-        f"rtol = {rtol:g} was not met at {np.count_nonzero(relative > rtol)} of {relative.size} "
-        f"points; the relative error reached is {relative.flat[worst]:.1e}"
-        f"{place(worst, relative.shape)}. See .error"
+    return (
+        f"rtol = {rtol:g} was not met at {missed} of {relative.size} points; the relative error "
+        f"reached is {relative.flat[worst]:.1e}{place(worst, relative.shape)}. See .error"
     )
 
 
 class MeanSolver:
     """Mean queue lengths as [queue, point], for points given as a set index and a beta each."""
 
-    def __init__(self, batch: Batch, rtol: float) -> None:
-        self.batch, self.rtol = batch.within(rtol), rtol
+    # Tighter than a user's means, because inverting a flat curve magnifies their error.
+    SEARCH_RTOL = 1e-8
+
+    def __init__(self, batch: Batch, rtol: float | None = None) -> None:
+        self.rtol = self.SEARCH_RTOL if rtol is None else rtol
+        self.batch, self._given = batch.within(self.rtol), batch
         self._curves: dict[int, Curve] = {}
+
+    def on_grid(self, beta: Any, of: str, method: str, quiet: bool = False) -> Mean:
+        batch, rtol = self.batch, self.rtol
+        series.check_measure(batch, of)
+        if method == "pade":
+            grid = series.BetaGrid(self._given, beta)
+            return grid.mean(*series.pade_table(self._given, grid.beta), of)
+        plain = (
+            isinstance(beta, float) and 0 <= beta <= 1 and not (batch.shape or batch.invalid.size)
+        )
+        if plain and (point := self._one_point(beta, method == "auto")):
+            found, exact, met = point
+            value, error = np.array(found[:2]), np.array(found[2:])
+            if not (quiet or met):
+                warn(shortfall(value, error, rtol))
+            if of != "queue":
+                factor = series.per_customer(batch, of)[:, 0]
+                value, error = value * factor, error * factor
+            return Mean(value, error, np.array("exact" if exact else "pade"), np.array("", object))
+        grid = series.BetaGrid(batch, beta)
+        value, error = (
+            self._approximate(grid.beta) if method == "auto" else unknown_means(grid.beta.shape)
+        )
+        wanted = _misses(value, error, rtol)
+        if grid.bad is not None:
+            wanted &= ~grid.bad
+        solved = np.zeros(wanted.shape, bool)
+        if wanted.any():
+            sets = np.arange(batch.size).repeat(wanted.shape[1])
+            tables = value.reshape(2, -1), error.reshape(2, -1), solved.ravel()
+            self.improve(Points(sets, grid.beta.ravel(), *tables), wanted.ravel())
+            if not quiet and (wanted & _misses(value, error, rtol)).any():
+                warn(shortfall(grid.finish(value.copy()), grid.finish(error.copy()), rtol))
+        return grid.mean(value, error, of, solved)
+
+    def at_priority(self, end: int) -> tuple[Array, Array]:
+        """Every set's means at beta = ``end`` and their errors, as [queue, set]."""
+        value = self._given.shaped(series.moment_rows(self._given, end)[:2]).reshape(2, -1)
+        return value, np.zeros(value.shape)
 
     def prepare(self, sets: Array) -> None:
         """Interpolate the curves of sets that will be asked about many times."""
         for index in sets.tolist():
-            if index not in self._curves:
-                case = Case(self.batch, index)
-                if case.width > self.rtol * min(case.least):
-                    self._curves[index] = Curve(case, self.rtol)
+            if index not in self._curves and (curve := self._curve(index)):
+                self._curves[index] = curve
 
     def auto(self, sets: Array, beta: Array) -> tuple[Array, Array]:
         if not sets.size or self._on_curves(sets):
-            value, error = np.zeros((2, sets.size)), np.full((2, sets.size), np.inf)
+            value, error = unknown_means(sets.shape)
         else:
-            value, error = (x[..., 0] for x in series.pade_table(self.batch, beta[:, None], sets))
+            value, error = (x[..., 0] for x in self._approximate(beta[:, None], sets))
         points = Points(sets, beta, value, error, np.zeros(sets.size, bool))
         self.improve(points, _misses(value, error, self.rtol))
         return value, error
@@ -127,9 +132,27 @@ class MeanSolver:
                 left[part[firsts]] = True
                 repeats.append((part, part[firsts][same]))
         if left.any():
-            solve_points(self.batch, points, np.flatnonzero(left), self.rtol)
+            self._solve(points, np.flatnonzero(left))
         for part, solved in repeats:
             points.store(part, points.known(solved), points.exact[solved])
+
+    def _one_point(self, beta: float, approximate: bool) -> tuple[Any, bool, bool] | None:
+        """As Case.solve. The bookkeeping for arrays would take longer than the solve."""
+        found = series.pade_point(self.batch, beta) if approximate else (0.0, 0.0, np.inf, np.inf)
+        if found[2] <= self.rtol * found[0] and found[3] <= self.rtol * found[1]:
+            return found, False, True
+        return Case(self.batch, 0).solve(beta, self.rtol, found)
+
+    def _approximate(self, beta: Array, sets: Array | None = None) -> tuple[Array, Array]:
+        return series.pade_table(self.batch, beta, sets)
+
+    def _curve(self, index: int) -> Curve | None:
+        """None where beta hardly matters."""
+        case = Case(self.batch, index)
+        return Curve(case, self.rtol) if case.width > self.rtol * min(case.least) else None
+
+    def _solve(self, points: Points, where: Array) -> None:
+        solve_points(self.batch, points, where, self.rtol)
 
     def _read_curve(self, curve: Curve, points: Points, part: Array, left: Array) -> None:
         beta = points.beta[part]

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from .arrivals import Arrivals
+from .errors import PACKAGE
 from .kernel import Kernel
 from .results import Array
 from .status import Status
@@ -36,7 +37,9 @@ class Refined(Protocol):
         """The coefficients, as [queue, m]."""
 
 
-# By kind of model. gpsq fills this in; an exported package has no mpmath, and leaves it empty.
+# An exported package has no mpmath. It stays with doubles, and counts their rounding as error.
+HAS_MORE_DIGITS = PACKAGE == "gpsq"
+# By kind of model.
 REFINERS: dict[str, Callable[[Kernel, Array, float], Refined]] = {}
 
 

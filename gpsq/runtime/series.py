@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import Grid, real_array, unit_array
 from .batch import Batch
-from .errors import InputError, one_of, warn
+from .errors import InputError, one_of, require_two, warn
 from .parallel import in_slices
 from .refined import PLAIN_TOLERANCE
 from .results import Array, Mean, Moments, Served
@@ -28,12 +28,30 @@ def require_series(batch: Batch, wanted: str) -> None:
     """Refuse what exists only for two classes with independent slots."""
     if not batch.kernel.has_series:
         require_two_classes(batch, wanted)
-        raise InputError(f"{wanted} is not available for modulated sources")
+        if batch.kernel.buffers:
+            raise InputError(f"{wanted} is not available for a model with buffers")
+        cause = "service times of any law" if batch.kernel.has_laws else "modulated sources"
+        raise InputError(f"{wanted} is not available for {cause}")
+
+
+def require_conserved_work(batch: Batch, wanted: str) -> None:
+    if not batch.conserves_work:
+        raise InputError(f"{wanted} is not available with limited buffers, or a load of 1 or more")
+    require_rates(batch, wanted)
+
+
+def require_unmarked(batch: Batch, wanted: str) -> None:
+    if batch.kernel.is_marked:
+        raise InputError(f"{wanted} is not available for arrivals with a change of phase")
+
+
+def require_rates(batch: Batch, wanted: str) -> None:
+    if batch.kernel.has_laws:
+        raise InputError(f"{wanted} is not available for service times of any law, only with mu")
 
 
 def require_two_classes(batch: Batch, wanted: str) -> None:
-    if batch.kernel.classes > 2:
-        raise InputError(f"{wanted} exists only for two classes")
+    require_two(batch.kernel.classes, wanted)
 
 
 def coefficients(batch: Batch, about: int) -> Array:
@@ -126,18 +144,22 @@ def pade_point(batch: Batch, beta: float) -> tuple[float, float, float, float]:
 
 def check_measure(batch: Batch, of: str) -> None:
     one_of("of", of, MEASURES)
+    if batch.kernel.has_laws and not batch.kernel.discrete and of == "work":
+        raise InputError(
+            "with service times in continuous time the mean work does not follow from the "
+            "lengths: ask for the queue or the delay"
+        )
     if batch.kernel.quantity == "work" and of != "work":
         raise InputError(
-            'a model with service-time pgfs gives unfinished work only: pass of="work", or '
-            "--of work. "
-            "Queue lengths and delays follow from it only when service is geometric"
+            'with service-time pgfs this gives unfinished work only: pass of="work", or '
+            "--of work. Packets' lengths and delays come from mean, delay_tail and delay_quantile"
         )
 
 
 def per_customer(batch: Batch, of: str) -> Array:
     """What turns a mean queue length into the measure, as [queue, set]. Little's law for delay."""
     check_measure(batch, of)
-    if of == "queue":
+    if of == batch.kernel.quantity:
         return np.ones(batch.rates.shape)
     divisor = batch.mu if of == "work" else batch.rates
     return np.asarray(1 / np.where(divisor > 0, divisor, np.nan))
@@ -173,9 +195,12 @@ class BetaGrid:
     def distinct(self) -> Iterator[tuple[int, float, Array]]:
         """Each set and beta once, with the positions of the points that share them."""
         for index in range(len(self.beta)):
-            valid = self.valid(index)
-            for beta in np.unique(self.beta[index, valid]).tolist():
-                yield index, beta, valid[self.beta[index, valid] == beta]
+            yield from self.distinct_in(index)
+
+    def distinct_in(self, index: int) -> Iterator[tuple[int, float, Array]]:
+        valid = self.valid(index)
+        for beta in np.unique(self.beta[index, valid]).tolist():
+            yield index, beta, valid[self.beta[index, valid] == beta]
 
     def finish(self, table: Array) -> Array:
         if self.bad is not None:
@@ -202,9 +227,3 @@ class BetaGrid:
             reason = np.where(self.bad & (own == ""), MEANINGS[Status.BAD_BETA], own)
         restore = self.grid.restore
         return Mean(self.finish(value), self.finish(error), restore(method), restore(reason))
-
-
-def pade_mean(batch: Batch, beta: Any, of: str) -> Mean:
-    check_measure(batch, of)
-    points = BetaGrid(batch, beta)
-    return points.mean(*pade_table(batch, points.beta), of)

@@ -1,7 +1,8 @@
 """The exact solver at many points: a compiled loop over small slices, shared among threads."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from threading import Event
 
@@ -18,6 +19,10 @@ from .results import Array
 # Large slices hide the Python around them. The last are small, so that threads finish together.
 SMALLEST_SLICE = 32
 LARGEST_SLICE = 1024
+# Each thread may fill a small workspace of the projection, and together they stay under 2 GB.
+MOST_THREADS = 48
+# Progress is shown this often while the last slices are awaited.
+WAIT_SECONDS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +78,7 @@ def _solve_compiled(
     kernel, service = batch.kernel, [batch.values(name) for name in SERVICE_RATES]
     doubt = np.broadcast_to(0.0, batch.size) if batch.doubt is None else batch.doubt_of_means
 
-    def solve(start: int, stop: int) -> Iterator[int]:
+    def solve(start: int, stop: int, report: Callable[[int], None]) -> None:
         part = where[start:stop]
         sets = points.sets[part]
         params = batch.params.take(sets, axis=1)
@@ -83,43 +88,57 @@ def _solve_compiled(
         found, exact, done = points.known(part), np.empty(part.size, np.uint8), 0
         while done < part.size:
             before, done = done, _exact.solve_many(*given, rtol, found, exact, done)
-            yield done - before
+            report(done - before)
         points.store(part, found, exact)
 
-    _share(where.size, solve, advance)
+    share(where.size, solve, advance, SMALLEST_SLICE)
 
 
-def _share(
-    count: int, work: Callable[[int, int], Iterator[int]], advance: Callable[[int], None]
+class _AbandonedError(Exception):
+    """Ends a thread's work once another thread has failed, or was interrupted."""
+
+
+def share(
+    count: int,
+    work: Callable[[int, int, Callable[[int], None]], None],
+    advance: Callable[[int], None],
+    smallest: int,
 ) -> None:
-    """Run ``work`` on slices. It yields what it has done whenever it can be interrupted."""
-    threads = min(thread_count(), -(-count // SMALLEST_SLICE))
+    """Run ``work`` on slices. It reports what it has done wherever it can be interrupted."""
+    if count <= smallest:
+        work(0, count, advance)
+        return
+    threads = min(thread_count(), -(-count // smallest), MOST_THREADS)
     edges = [0]
     while (left := count - edges[-1]) > 0:
-        edges.append(edges[-1] + min(max(left // (2 * threads), SMALLEST_SLICE), LARGEST_SLICE))
+        edges.append(edges[-1] + min(max(left // (2 * threads), smallest), LARGEST_SLICE))
     slices, stopped = iter(list(pairwise(edges))), Event()
     done, shown = [0] * threads, 0
 
-    def run(thread: int) -> None:
+    def report(thread: int, amount: int) -> None:
         nonlocal shown
+        done[thread] += amount
+        if stopped.is_set():
+            raise _AbandonedError
+        if thread == 0:
+            advance(news := sum(done) - shown)
+            shown += news
+
+    def run(thread: int) -> None:
         for start, stop in slices:
-            for amount in work(start, stop):
-                done[thread] += amount
-                if stopped.is_set():
-                    return
-                if thread == 0:
-                    advance(news := sum(done) - shown)
-                    shown += news
+            work(start, stop, partial(report, thread))
 
     if threads == 1:
         run(0)
         return
-    from concurrent.futures import ThreadPoolExecutor
+    from concurrent.futures import ThreadPoolExecutor, wait
 
     with ThreadPoolExecutor(threads - 1) as pool:
         try:
             others = [pool.submit(run, thread) for thread in range(1, threads)]
             run(0)
+            while wait(others, WAIT_SECONDS).not_done:
+                report(0, 0)
             for other in others:
                 other.result()
         finally:
