@@ -5,7 +5,7 @@ from typing import Any
 
 from .runtime.batch import Batch
 from .runtime.kernel import Kernel
-from .runtime.refined import REFINERS, Refined
+from .runtime.refined import HAS_MORE_DIGITS, REFINERS, Refined
 from .runtime.results import Array
 
 
@@ -15,7 +15,8 @@ def _precise(kernel: Kernel, params: Array, slack: float) -> Refined:
     return remembered(Precise, kernel, params.tobytes(), slack)
 
 
-REFINERS["gps"] = _precise
+if HAS_MORE_DIGITS:
+    REFINERS["gps"] = _precise
 
 
 class Compiled:
@@ -45,13 +46,13 @@ class Compiled:
 def batch_of(kernel: Kernel, given: Mapping[str, Any], on_invalid: str) -> Batch:
     if kernel.has_series:
         return Batch(kernel, given, on_invalid)
-    from .batches.family_classes import FamilyBatch
     from .batches.source_batch import SourceBatch
 
-    # μ3 is a spelling of mu3 only where that is a service rate.
-    spellings = {rate.replace("mu", "μ"): rate for rate in kernel.service_rates}
-    given = {x if spellings.get(x, x) in given else spellings[x]: v for x, v in given.items()}
-    return (FamilyBatch if kernel.per_class else SourceBatch)(kernel, given, on_invalid)
+    if not "".join(given).isascii():
+        # μ3 is a spelling of mu3 only where that is a service rate.
+        spellings = {rate.replace("mu", "μ"): rate for rate in kernel.service_rates}
+        given = {x if spellings.get(x, x) in given else spellings[x]: v for x, v in given.items()}
+    return SourceBatch(kernel, given, on_invalid)
 
 
 class Parametrised:

@@ -1,20 +1,15 @@
-"""A shipped family with more than two classes, from its two-class kernel and no compiler.
+"""A shipped family with more classes or with buffers, from its two-class kernel and no compiler.
 
 Each class has the law that class 1 has there. Where classes arrive together, their total has it.
 """
 
 from functools import cache
-from typing import Any
-
-import numpy as np
 
 from ..model.families import FAMILIES
-from ..runtime.arrivals import Arrivals
+from ..runtime._traffic import PICK_RATE, PICK_ZERO, Descriptor
+from ..runtime.buffers import buffer_names
 from ..runtime.kernel import Kernel
 from ..runtime.names import SERVICE_RATES, service_rates
-from ..runtime.results import Array
-from .laws import LawPgf, Laws
-from .source_batch import Part, SourceBatch
 
 
 @cache
@@ -37,44 +32,45 @@ def with_classes(two: Kernel, classes: int) -> Kernel:
     }
     found = Kernel.__new__(Kernel)
     vars(found).update(kernel)
+    found.descriptor = _descriptor(found, two)
     return found
 
 
-class FamilyBatch(SourceBatch):
-    def _parts(self, index: int) -> list[Part]:
-        two, classes = self.kernel.per_class, range(self.kernel.classes)
-        assert two is not None
-        given = dict(zip(self.names, self.params[:, index].tolist(), strict=False))
-        rates = np.array([given[f"lam{j + 1}"] for j in classes])
-        if FAMILIES[two.name].joint:
-            return [self._plain(two, given | {"lam1": rates.sum()}, tuple(classes), rates)]
-        own = [{x: given[_of_class(x, j)] for x in two.parameters} for j in classes]
+@cache
+def with_buffers(unlimited: Kernel) -> Kernel:
+    """The buffers follow the other parameters, where the compiled functions never look."""
+    found, buffers = Kernel.__new__(Kernel), buffer_names(unlimited.classes)
+    vars(found).update(vars(unlimited))
+    vars(found).pop("descriptor", None)
+    found.buffers, found.parameters = buffers, unlimited.parameters + buffers
+    found.kind, found.order, found.has_series = (
+        "classes" if found.per_class else "sources",
+        0,
+        False,
+    )
+    found.unlimited, found.accepted_names = unlimited, set()
+    found._recipe = with_buffers, (unlimited,)
+    if found.per_class:
+        found.descriptor = _descriptor(found, found.per_class)
+    return found
+
+
+def _descriptor(kernel: Kernel, two: Kernel) -> Descriptor:
+    found = Descriptor.empty(
+        kernel.parameters, kernel.service_rates, {}, kernel.discrete, kernel.buffers
+    )
+    every, place = range(kernel.classes), kernel.parameters.index
+    for classes in [list(every)] if FAMILIES[two.name].joint else [[j] for j in every]:
+        picks = {name: place(_of_class(name, classes[0])) for name in two.parameters}
         if two.layout:
-            return [self._modulated(two, own[j], j) for j in classes]
-        return [self._plain(two, own[j], (j,), rates[j : j + 1]) for j in classes]
-
-    def _plain(
-        self, two: Kernel, given: dict[str, float], classes: tuple[int, ...], rates: Array
-    ) -> Part:
-        params = np.array([(given | {"lam2": 0.0})[name] for name in two.parameters])
-        arrivals, chances = (
-            Arrivals(two.module, params, rates, two.discrete),
-            rates / (rates.sum() or 1),
-        )
-        law = LawPgf(lambda w: arrivals(w @ chances, 0), classes, rates, 0 * rates, two.discrete, 0)
-        law = self._laws.setdefault((classes, params.tobytes(), rates.tobytes()), law)
-        name = f"class {classes[0] + 1}" if len(classes) == 1 else "the arrivals"
-        one = np.full((1, 1), float(two.discrete))
-        return self._checked(name, [[law]], one[0] + arrivals(0, 0).real, one, 0)
-
-    def _modulated(self, two: Kernel, given: dict[str, float], j: int) -> Part:
-        assert two.layout is not None
-        laws = Laws(two, np.array([*given.values()]), self._slack)
-
-        def law(number: int, _: Any) -> LawPgf:
-            return self._laws.setdefault((j, *given.values()), laws.law(number, (j,)))
-
-        return self._part(laws, law, f"class {j + 1}", two.layout["sources"][0])
+            found.add_copy(two.descriptor, classes, list(picks.values()))
+        else:
+            picks |= {"lam1": PICK_RATE, "lam2": PICK_ZERO}
+            rate_at = [place(f"lam{j + 1}") for j in classes]
+            found.add_pair(two.module.ARRIVALS, classes, list(picks.values()), rate_at)
+    if two.slopes:
+        found.add_slopes(two.slopes)
+    return found
 
 
 def _of_class(name: str, j: int) -> str:

@@ -1,16 +1,15 @@
-"""The laws and chains of one parameter set, as a kernel of sources or more digits give them."""
+"""The laws and chain of a source that C left to Python, from its kernel or with more digits."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..runtime._traffic import SourceFormulas
 from ..runtime.kernel import Kernel
-from ..runtime.masses import CHECKED_SHARE, MAX_BATCH, MAX_CELLS, Pgf
+from ..runtime.refined import HAS_MORE_DIGITS
 from ..runtime.results import Array
-from ..runtime.traffic import Compound, Law
+from .law_pgf import LawPgf
 
 if TYPE_CHECKING:
     from .precise_laws import PreciseLaws
@@ -19,100 +18,58 @@ if TYPE_CHECKING:
 USUAL_ROUNDING = 2.0**-47
 # With more rounding than this, a formula gets more digits. It leaves 1e-9 at load 0.999.
 MOST_ROUNDING = 2e-13
-# Two pgfs are the same if they agree to this share at so many unremarkable points.
-SAME_LAW, PROBES = 1e-13, 12
 
-
-@dataclass(frozen=True, eq=False)
-class LawPgf(Pgf):
-    """``spreads`` holds E[a(a - 1)]/2 of each of the ``classes``."""
-
-    increment: Callable[[Array], Array]
-    classes: tuple[int, ...]
-    rates: Array
-    spreads: Array
-    discrete: bool
-    noise: float
-    largest: int = MAX_BATCH
-    checked_cells: int = MAX_CELLS // CHECKED_SHARE
-
-    def __call__(self, *w: Array | complex) -> Array:
-        return self.increment(np.stack(np.broadcast_arrays(*w), axis=-1).astype(complex))
-
-    @property
-    def variables(self) -> list[str]:
-        return [f"z{j + 1}" for j in self.classes]
-
-    @cached_property
-    def law(self) -> Law:
-        if self._count is None:
-            return Law(self.classes, self.masses())
-        return Compound(self.classes, self._count.masses(), self.rates / self.rates.sum())
-
-    @cached_property
-    def fault(self) -> str:
-        if self._count is not None:
-            return self._count.flaw().replace("z1", "(each customer's z)")
-        return self.flaw()
-
-    @cached_property
-    def _count(self) -> "LawPgf | None":
-        """The law of all customers together, if each of them draws a class independently."""
-        width, total = len(self.classes), self.rates.sum(keepdims=True)
-        if width < 3 or not total[0] > 0:
-            return None
-
-        def increment(points: Array) -> Array:
-            return self.increment(points.repeat(width, axis=-1))
-
-        angles = np.add.outer(np.arange(1, PROBES + 1), np.arange(width) ** 2 * 0.377) ** 2
-        points = np.expm1(1j * angles - 0.1)
-        found = self.increment(points)
-        gap = np.abs(found - increment((points @ self.rates / total)[:, None]))
-        if not gap.max() <= (SAME_LAW + self.noise) * np.abs(found).max():
-            return None
-        return replace(self, increment=increment, classes=(0,), rates=total)
+# The laws that come with the change from one phase to another.
+Marks = dict[tuple[int, int], list[LawPgf]]
 
 
 class Laws:
-    def __init__(self, kernel: Kernel, params: Array, slack: float) -> None:
-        assert kernel.layout is not None
-        self._kernel, self._layout = kernel, kernel.layout
-        self._params, self._slack = np.array(params), slack
-        self._constants = np.empty(self._layout["size"])
-        module: Any = kernel.module
-        self._module = module
-        module.screen(self._params.ctypes.data, self._constants.ctypes.data)
+    def __init__(self, kernel: Kernel, number: int, formulas: SourceFormulas, slack: float) -> None:
+        self._kernel, self._formulas, self._slack = kernel.per_class or kernel, formulas, slack
+        sources = self._kernel.layout.get("sources") if HAS_MORE_DIGITS else None
+        self._trees = sources[0 if kernel.per_class else number] if sources else {}
 
-    def chain(self, source: dict[str, Any], precise: bool = False) -> tuple[Array, Array, float]:
+    def chain(self, precise: bool = False) -> tuple[Array, Array, float]:
         """Each phase's pgf at 1, the transitions, and their relative rounding."""
-        phases, first = len(source["phases"]), source["first"]
-        rounding, *values = self._constants[first : first + 1 + phases + phases**2].tolist()
-        found = np.array(values)
-        if precise or not (rounding <= MOST_ROUNDING and np.isfinite(found).all()):
-            found, rounding = self._digits().constants(source["formulas"]), 0.0
-        return found[:phases], found[phases:].reshape(phases, phases), _unusual(rounding)
+        phases, found = self._formulas.phases, self._formulas.constants()
+        rounding, values = float(found[0]), found[1:]
+        if self._trees and (precise or not _doubles_suffice(found)):
+            values, rounding = self._digits().constants(self._trees["constants"]), 0.0
+        return values[:phases], values[phases:].reshape(phases, phases), _unusual(rounding)
 
-    def law(self, number: int, classes: tuple[int, ...]) -> LawPgf:
-        entry = self._layout["laws"][number]
-        found = self._constants[entry["first"] : entry["first"] + 1 + 2 * len(classes)]
-        if not (found[0] <= MOST_ROUNDING and np.isfinite(found).all()):
-            return self._digits().law(entry["formula"], classes)
+    def phases(self) -> list[list[LawPgf]]:
+        found: list[list[LawPgf]] = [[] for _ in range(self._formulas.phases)]
+        for number, (phase, classes) in enumerate(self._formulas.laws):
+            if number not in self._formulas.marks:
+                found[phase].append(self._law(number, classes))
+        return found
 
-        def increment(points: Array) -> Array:
-            points, values = np.ascontiguousarray(points), np.empty(points.shape[:-1], complex)
-            addresses = (x.ctypes.data for x in (self._params, points, values))
-            self._module.evaluate(number, *addresses, values.size, len(classes))
-            return values
+    def marks(self) -> Marks:
+        found: Marks = {}
+        for number, to in self._formulas.marks.items():
+            phase, classes = self._formulas.laws[number]
+            found.setdefault((phase, to), []).append(self._law(number, classes))
+        return found
 
+    def _law(self, number: int, classes: tuple[int, ...]) -> LawPgf:
+        found = self._formulas.moments(number)
+        discrete = self._kernel.discrete and number not in self._formulas.marks
+        if self._trees and not _doubles_suffice(found):
+            tree = self._kernel.layout["laws"][self._trees["laws"][number]]
+            return self._digits().law(tree, classes, discrete)
+        increment = partial(self._formulas.increments, number)
         noise = self._slack + _unusual(found[0])
-        return LawPgf(increment, classes, found[1::2], found[2::2], self._kernel.discrete, noise)
+        return LawPgf(increment, classes, found[1::2], found[2::2], discrete, noise)
 
     def _digits(self) -> "PreciseLaws":
         from .precise_laws import PreciseLaws
 
-        return PreciseLaws(self._kernel, self._params, self._slack)
+        return PreciseLaws(self._kernel, self._formulas.own, self._slack)
+
+
+def _doubles_suffice(constants: Array) -> bool:
+    return bool(constants[0] <= MOST_ROUNDING and np.isfinite(constants).all())
 
 
 def _unusual(rounding: float) -> float:
-    return max(rounding - USUAL_ROUNDING, 0.0)
+    return np.inf if np.isnan(rounding) else max(rounding - USUAL_ROUNDING, 0.0)

@@ -35,7 +35,7 @@ from .precise_arrivals import CHECKED_CELLS, LARGEST_BATCH, PreciseArrivals
 from .tabulated import Tabulated
 
 # As in native/block.h, which gives their reasons.
-NORMALISED = 1e-12
+TOTAL_TOLERANCE = 1e-12
 LEAST_IDLE = 1e-14
 # The priority moments subtract, but never more than the ratio of two doubles' rates squared.
 MOMENT_BITS = 200
@@ -165,7 +165,7 @@ class Precise:
         total, scale = self.taylor[0, 0], 1 if discrete else np.abs(rates).sum()
         if not math.isfinite(total):
             return Status.UNDEFINED, ""
-        if abs(total - discrete) > (NORMALISED + slack) * scale:
+        if abs(total - discrete) > (TOTAL_TOLERANCE + slack) * scale:
             rule = "A(1, 1) must be 1" if discrete else "Λ(1, 1) must be 0"
             return Status.NOT_NORMALISED, f"{rule}, but is {total:.15g}"
         powers = [

@@ -7,7 +7,7 @@ import numpy as np
 from ..digits import Formula, Tree, UndefinedError
 from ..runtime.kernel import Kernel
 from ..runtime.results import Array
-from .laws import LawPgf
+from .law_pgf import LawPgf
 from .precise_arrivals import CHECKED_CELLS, LARGEST_BATCH, PreciseArrivals
 
 
@@ -20,8 +20,8 @@ class PreciseLaws:
         count = self._kernel.classes
         return np.array([self._taylor(tree, count, [(0,) * count])[0][0] for tree in trees])
 
-    def law(self, tree: Tree, classes: tuple[int, ...]) -> LawPgf:
-        count, discrete = len(classes), self._kernel.discrete
+    def law(self, tree: Tree, classes: tuple[int, ...], discrete: bool) -> LawPgf:
+        count = len(classes)
         powers = [tuple(k * row) for row in np.eye(count, dtype=int) for k in (1, 2)]
         found, doubt = self._taylor(tree, count, [(0,) * count, *powers])
         # A factor of a pgf that is 0/0 comes without its constant.

@@ -1,25 +1,33 @@
-"""Checked parameter sets of a model with sources. Each set is read as a Traffic."""
+"""Checked parameter sets of a model with sources.
+
+native/model.h reads nearly all of them. Here are the rest: those that need more digits or larger
+tables, and those whose refusal must be put into words.
+"""
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..runtime._traffic import period, recurrent_part
 from ..runtime.batch import Batch, doubted
-from ..runtime.chains import period, recurrent_part, stationary, transition_flaw
+from ..runtime.chains import stationary, transition_flaw
+from ..runtime.kernel import Kernel
 from ..runtime.progress import progress
 from ..runtime.results import Array
+from ..runtime.service import ServiceLaw, service_flaw
 from ..runtime.status import MEANINGS, Status
-from ..runtime.traffic import Source, Traffic
-from .laws import LawPgf, Laws
+from ..runtime.traffic import LEAST_IDLE, Compound, Mark, Source, Traffic
+from .law_pgf import LawPgf
+from .laws import Laws, Marks
 
-# As in native/block.h, which gives their reasons.
-NORMALISED = 1e-12
-LEAST_IDLE = 1e-14
-# The sets of a sweep share most of their laws, whose tables are kept up to this many.
-REMEMBERED_LAWS = 256
+# As in native/block.h, which gives its reason.
+TOTAL_TOLERANCE = 1e-12
+# More digits would not change these verdicts of C, and their wording needs no tables.
+SETTLED = (Status.OK, Status.NOT_FINITE, Status.BAD_MU, Status.BAD_BUFFER, Status.UNSTABLE)
 
 
 class InvalidSetError(Exception):
@@ -40,56 +48,118 @@ class Part(NamedTuple):
     generator: Array
     phases: list[list[LawPgf]]
     rounding: float
+    marks: Marks
+
+    @property
+    def laws(self) -> list[tuple[int, LawPgf]]:
+        """All of them, each with the phase that it comes from."""
+        own = [(phase, law) for phase, laws in enumerate(self.phases) for law in laws]
+        return own + [(phase, law) for (phase, _), laws in self.marks.items() for law in laws]
+
+    def tabulated(self) -> Source:
+        phases = tuple(tuple(x.law for x in laws) for laws in self.phases)
+        marks = (Mark(*change, x.law) for change, laws in self.marks.items() for x in laws)
+        return Source(self.generator, phases, tuple(marks))
 
 
 class SourceBatch(Batch):
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_laws": {}, "_latest": {}}
+        return self.__dict__ | {"_latest": {}}
 
-    def traffic(self, index: int) -> Traffic:
+    @cached_property
+    def plain(self) -> Batch:
+        if not ((kernel := self.kernel.unlimited) and kernel.has_series and self.conserves_work):
+            return self
+        if self._slack:  # the parameters no longer show their single precision
+            return self
+        given = {name: self.values(name).reshape(self.shape) for name in kernel.parameters}
+        return Batch(kernel, given, "nan" if self.lenient else "raise")
+
+    @cached_property
+    def mu(self) -> Array:
+        if not self.kernel.has_laws:
+            return super().mu
+        return self.kernel.descriptor.service_rates(self.params, self._slack)
+
+    @classmethod
+    def of_packets(cls, work: Batch, kernel: Kernel) -> "SourceBatch":
+        """The sets of a model of ``work``, for the ``kernel`` that keeps its packets apart."""
+        found = cls.__new__(cls)
+        found.kernel, found.lenient, found.names = kernel, work.lenient, work.names
+        found.shape, found.size, found.params = work.shape, work.size, work.params
+        found.rates, found.status = np.empty_like(work.rates), np.empty_like(work.status)
+        found._slack, found._details, found.refined = work._slack, {}, {}
+        found._screen()
+        return found
+
+    def _service(self, index: int) -> tuple[ServiceLaw, ...] | None:
+        if not self.kernel.has_laws:
+            return None
+        return self.kernel.descriptor.service(self.params[:, index].copy(), self._slack)
+
+    def _unusual_traffic(self, index: int) -> Traffic:
         parts = self._parts_of(index)
-        sources = [
-            Source(generator, tuple(tuple(x.law for x in laws) for laws in phases))
-            for generator, phases, _ in parts
-        ]
+        sources = [part.tabulated() for part in parts]
         # Laws without phases are independent sources themselves.
-        plain = [Source.plain(law) for s in sources if len(s.phases) == 1 for law in s.phases[0]]
-        modulated = [s for s in sources if len(s.phases) > 1 and s.classes]
-        traffic = Traffic((*modulated, *plain), self.mu[:, index], self.kernel.discrete)
-        noises = [law.noise - self._slack for part in parts for laws in part.phases for law in laws]
+        plain = [Source.plain(law) for s in sources if s.is_plain for law in s.phases[0]]
+        modulated = [s for s in sources if not s.is_plain and s.classes]
+        buffers = tuple(self.buffers[:, index].tolist()) if self.kernel.buffers else None
+        traffic = Traffic(
+            (*modulated, *plain), self.mu[:, index], self.kernel.discrete, buffers=buffers
+        )
+        traffic = replace(traffic, service=self._service(index))
+        noises = [law.noise - self._slack for part in parts for _, law in part.laws]
         rounding = max(noises, default=0) + sum(part.rounding for part in parts)
         return doubted(traffic, self.rates[:, index], rounding)
 
     def _screen(self) -> None:
-        self._laws: dict[Any, LawPgf] = {}
         self._latest: dict[int, list[Part]] = {}
         self.doubt = None
-        self.status[:], self.rates[:] = Status.OK, np.nan
-        with progress("gpsq: checking the parameters", self.size, "sets") as advance:
-            for index in range(self.size):
+        self._native_status = self._read_natively(self.rates)
+        self.status[:] = self._native_status
+        self.invalid = self.status.nonzero()[0]
+        self.unproven = self.invalid[:0]
+        if not self.invalid.size:
+            return
+        left = np.flatnonzero(~np.isin(self.status, SETTLED)).tolist()
+        with progress("gpsq: checking the parameters", len(left), "sets") as advance:
+            for index in left:
                 try:
                     self._judge(index)
+                    self.status[index] = Status.OK
                 except InvalidSetError as error:
                     self.status[index], self._details[index] = error.status, error.reason
                 advance(1)
         self.settle()
-        self.unproven = self.invalid[:0]
+
+    def _service_flaw(self, index: int) -> str:
+        kernel = self.kernel
+        if kernel.discrete:
+            return (
+                "a packet's size is invalid: each service-time pgf must be a pgf itself, with no "
+                "mass at 0 slots, a tail that ends soon enough, and no 0/0 at z = 0 or 1"
+            )
+        numbers = kernel.descriptor.service_numbers(self.params[:, index].copy())
+        return service_flaw(numbers, kernel.classes, self._slack)
 
     def _reason(self, index: int) -> str:
-        return self._details[index]
+        if self.kernel.has_laws and self.status[index] == Status.BAD_MU:
+            return self._service_flaw(index)
+        return self._details.get(index) or super()._reason(index)
 
     def _judge(self, index: int) -> None:
         mu, discrete = self.mu[:, index], self.kernel.discrete
-        self._require(np.isfinite(self.params[:, index]).all(), Status.NOT_FINITE, index)
-        self._require(mu.min() > 0 and (mu.max() <= 1 or not discrete), Status.BAD_MU, index)
+        if np.isnan(mu).any():
+            raise InvalidSetError(Status.BAD_MU)
         rates = np.zeros(len(mu))
-        for generator, phases, _ in (parts := self._parts_of(index)):
-            for share, laws in zip(stationary(generator), phases, strict=True):
-                for law in laws:
-                    rates[list(law.classes)] += share * law.rates
+        for part in (parts := self._parts_of(index)):
+            shares = stationary(part.generator)
+            for phase, law in part.laws:
+                rates[list(law.classes)] += shares[phase] * law.rates
         self.rates[:, index] = rates
-        self._require((rates / mu).sum() < 1 - LEAST_IDLE, Status.UNSTABLE, index)
-        periods = [period(x.generator) if discrete and any(x.phases) else 1 for x in parts]
+        if not (rates / mu).sum() < (math.inf if self.kernel.buffers else 1 - LEAST_IDLE):
+            raise InvalidSetError(Status.UNSTABLE, self._detail(index, Status.UNSTABLE))
+        periods = [period(x.generator) if discrete and x.laws else 1 for x in parts]
         for (i, first), (j, second) in combinations(enumerate(periods, 1), 2):
             if math.gcd(first, second) > 1:
                 raise InvalidChainError(
@@ -97,45 +167,38 @@ class SourceBatch(Batch):
                     "have several closed sets of phases: state them as one source, to align them"
                 )
 
-    def _require(self, holds: Any, status: Status, index: int) -> None:
-        if not holds:
-            raise InvalidSetError(status, self._detail(index, status))
-
     def _parts_of(self, index: int) -> list[Part]:
-        if len(self._laws) > REMEMBERED_LAWS:
-            self._laws = {}
         # A single set is checked and then solved, and so asked for twice in a row.
         if (parts := self._latest.get(index)) is None:
-            parts = self._parts(index)
+            sources = self.kernel.descriptor.formulas(self.params[:, index])
+            parts = [
+                self._part(Laws(self.kernel, i, source, self._slack), self._name(i, len(sources)))
+                for i, source in enumerate(sources)
+            ]
             self._latest = {index: parts}
         return parts
 
-    def _parts(self, index: int) -> list[Part]:
-        layout, params = self.kernel.layout, self.params[:, index]
-        assert layout is not None
-        laws = Laws(self.kernel, params, self._slack)
+    def _name(self, source: int, sources: int) -> str:
+        if not self.kernel.per_class:
+            return f"source {source + 1}"
+        return f"class {source + 1}" if sources > 1 else "the arrivals"
 
-        def law(number: int, classes: list[int]) -> LawPgf:
-            key = (number, *classes), params[layout["laws"][number]["uses"]].tobytes()
-            if (found := self._laws.get(key)) is None:
-                found = self._laws[key] = laws.law(number, tuple(classes))
-            return found
-
-        sources = enumerate(layout["sources"], 1)
-        return [self._part(laws, law, f"source {number}", source) for number, source in sources]
-
-    def _part(
-        self, laws: Laws, law: Callable[..., LawPgf], name: str, source: dict[str, Any]
-    ) -> Part:
-        phases = [[law(*entry) for entry in phase] for phase in source["phases"]]
+    def _part(self, laws: Laws, name: str) -> Part:
+        phases, marks = laws.phases(), laws.marks()
         try:
-            return self._checked(name, phases, *laws.chain(source))
+            return self._checked(name, phases, marks, *laws.chain())
         except InvalidSetError:
             # Our own rounding is no reason to call a source invalid.
-            return self._checked(name, phases, *laws.chain(source, precise=True))
+            return self._checked(name, phases, marks, *laws.chain(precise=True))
 
     def _checked(
-        self, name: str, phases: list[list[LawPgf]], totals: Array, matrix: Array, rounding: float
+        self,
+        name: str,
+        phases: list[list[LawPgf]],
+        marks: Marks,
+        totals: Array,
+        matrix: Array,
+        rounding: float,
     ) -> Part:
         discrete, advice = self.kernel.discrete, self.kernel.advice
         flaw = "a transition is undefined or infinite"
@@ -146,8 +209,26 @@ class SourceBatch(Batch):
         for phase, (laws, total) in enumerate(zip(phases, totals, strict=True), 1):
             where = name + f", phase {phase}" * (len(phases) > 1)
             _require_pgf(laws, total, discrete, self._slack, where)
+        for (phase, to), laws in marks.items():
+            where = f"{name}, from phase {phase + 1} to phase {to + 1}"
+            _require_marks(laws, matrix[phase, to], discrete, self._slack, where)
         kept, generator = recurrent_part(matrix)
-        return Part(generator, [phases[i] for i in kept], rounding)
+        recurring = {
+            (kept.index(phase), kept.index(to)): laws
+            for (phase, to), laws in marks.items()
+            if phase in kept and to in kept
+        }
+        return Part(generator, [phases[i] for i in kept], rounding, recurring)
+
+
+def _require_marks(
+    laws: list[LawPgf], entry: float, discrete: bool, slack: float, where: str
+) -> None:
+    _require_pgf(laws, 0, False, slack, where)
+    tables = (x.law.counts if isinstance(x.law, Compound) else x.law.masses for x in laws)
+    rest = max(entry, 0) - sum(table.sum() for table in tables)
+    if rest < -(TOTAL_TOLERANCE + slack) * (discrete + sum(x.rates.sum() for x in laws)):
+        raise InvalidSetError(Status.NEGATIVE, f"where each z is 0 it is {rest:.6g}", where)
 
 
 def _require_pgf(
@@ -156,7 +237,7 @@ def _require_pgf(
     rates = np.concatenate([[0], *(law.rates for law in laws)])
     if not math.isfinite(total) or np.isnan(rates).any():
         raise InvalidSetError(Status.UNDEFINED, where=where)
-    if abs(total - discrete) > (NORMALISED + slack) * (1 if discrete else np.abs(rates).sum()):
+    if abs(total - discrete) > (TOTAL_TOLERANCE + slack) * (1 if discrete else np.abs(rates).sum()):
         detail = f"where each z is 1 it must be {discrete:d}, but is {total:.15g}"
         raise InvalidSetError(Status.NOT_NORMALISED, detail, where)
     if rates.min() < 0:

@@ -14,7 +14,7 @@ from .precise_arrivals import PreciseArrivals
 # A larger table would take longer to fill than the solves that it saves.
 MAX_CELLS = 2**14
 # The table must give the rates, which are not among its samples, to this relative error.
-AGREEMENT = 2.0**-47
+RATES_RTOL = 2.0**-47
 
 
 class Tabulated:
@@ -38,7 +38,7 @@ class Tabulated:
         first = _coefficients(np.concatenate([half, half[::-1, ::-1].conj()]))
         second = _coefficients((np.array([source.at(0j, w) for w in w2.tolist()]) / w2)[None])[0]
         sums = np.array([first.sum(), second.sum()])
-        return cls(first, second) if (np.abs(sums - rates) <= AGREEMENT * rates).all() else None
+        return cls(first, second) if (np.abs(sums - rates) <= RATES_RTOL * rates).all() else None
 
     def evaluate(self, params: Array, w1: Array, w2: Array, values: Array) -> None:
         values[:] = w1 * polyval2d(1 + w1, 1 + w2, self._first) + w2 * polyval(1 + w2, self._second)
