@@ -27,6 +27,13 @@ _OTHER_FUNCTIONS = re.compile(
     r"zeta|bessel\w*|lambertw|piecewise|integrate|int|sum|prod(uct)?|factorial|binomial"
 )
 
+# The kind of an Operation that applies an unspecified function is this and then its name.
+CALL = "call "
+# One letter, Latin or Greek, with any subscript.
+_LETTER = re.compile(
+    r"(?!z_?[0-9]*$)([^\W\d_]|alpha|beta|gamma|delta|theta|lambda|sigma|phi|chi|psi)([0-9]*|_\w+)"
+)
+
 _TOKEN = re.compile(
     r"(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>\\[a-zA-Z]+(?:_?[0-9]+|_[a-zA-Z])?|[^\W\d]\w*)"
@@ -48,7 +55,7 @@ INFINITY = "∞"
 @dataclass(frozen=True)
 class Operation:
     """``kind`` is "+", "*", "^", "exp" or "log"; in a pgf also "factorial", "binomial", and "sum"
-    or "product", whose operands are the term, the index and its two ends.
+    or "product", whose operands are the term, the index and its two ends, and CALL with a name.
     """
 
     kind: str
@@ -62,7 +69,7 @@ _MINUS_ONE = Fraction(-1)
 def parse(text: str, pgf: bool = False, classes: int = 2) -> Node:
     """Return the tree of ``text``: numbers are exact fractions and names are strings.
 
-    Only a ``pgf`` may have a heading, sums over an index, and factorials.
+    Only a ``pgf`` may have a heading, sums over an index, factorials and unspecified functions.
     """
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula is longer than the limit of {MAX_LENGTH} characters")
@@ -76,6 +83,14 @@ def parse(text: str, pgf: bool = False, classes: int = 2) -> Node:
 def plain_name(name: str) -> str:
     name = canonical(name)
     return _ALIASES.get(name, name)
+
+
+def is_call(node: Node) -> bool:
+    return isinstance(node, Operation) and node.kind.startswith(CALL)
+
+
+def is_known_function(name: str) -> bool:
+    return name.lower() in _ARGUMENTS or bool(_OTHER_FUNCTIONS.fullmatch(name.lower()))
 
 
 def names_in(node: Node) -> set[str]:
@@ -198,16 +213,46 @@ class _Parser:
             self.fail(f"{name} needs an argument in brackets")
         if (called or name != word) and _OTHER_FUNCTIONS.fullmatch(key) and word != "\\zeta":
             self.fail(f"unsupported function {word!r}: the functions are exp, log and sqrt")
+        if called and self.pgf and self.is_unspecified(name):
+            self.position += 2
+            arguments = self.listed()
+            self.expect(")")
+            return Operation(CALL + name, tuple(arguments))
         if called and not self.latex:
             if key == "z" and self.tokens[self.position + 2][1] in ("1", "2"):
                 self.fail("the variables are written z1 and z2")
-            close = suggestion(name, FUNCTIONS) if len(name) > 2 else ""
+            close = suggestion(name.lower(), FUNCTIONS) if len(name) > 2 else ""
             self.fail(
                 f"unsupported function {word!r}{close}: the functions are exp, log and sqrt; "
                 f"for a product, write {word}*(...)"
             )
         self.position += 1
         return plain_name(name)
+
+    def is_unspecified(self, name: str) -> bool:
+        """True at ``B(z1)``, but not at a misspelt ``Expp(z1)`` or the product ``a(z1 - 1)``."""
+        inside, depth = [], 0
+        for _, word, _ in self.tokens[self.position + 1 :]:
+            depth += (word in _CLOSERS) - (word in _CLOSERS.values())
+            if not depth:
+                break
+            inside += [word] * (depth == 1)
+        opener, signs = inside[0], {"+", "-"}.intersection(inside)
+        if opener != "(":
+            return False
+        if not name[0].isupper():
+            return bool(_LETTER.fullmatch(name)) and not signs and ("," in inside or not self.latex)
+        if len(name) > 2 and suggestion(name.lower(), FUNCTIONS):
+            return False
+        # LaTeX writes products without a sign, so there only what cannot be one is a function.
+        has_variable = any(re.fullmatch(r"z_?[0-9]*|[01(]", word) for word in inside[1:])
+        return not self.latex or "," in inside or (has_variable and not signs)
+
+    def listed(self) -> list[Node]:
+        found = [self.sum()]
+        while self.take(","):
+            found.append(self.sum())
+        return found
 
     def call(self, name: str, count: int) -> Node:
         word, opener = self.word, self.tokens[self.position + 1][1]
@@ -216,9 +261,7 @@ class _Parser:
             index = _applied("rational", [Fraction(1), self.bracket()])
             return Operation("^", (self.bracket(), index))
         self.position += 2
-        arguments = [self.sum()]
-        while self.take(","):
-            arguments.append(self.sum())
+        arguments = self.listed()
         if len(arguments) != count:
             hint = "; write log(x)/log(b) for a base b" if name == "log" else f"; {_HINTS[',']}"
             self.fail(f"{word} takes {count} argument{'s' * (count > 1)}{hint * (count == 1)}")

@@ -9,7 +9,7 @@ import sympy
 from ..runtime.errors import InputError
 from . import constants, sums, trees
 from .constants import MAX_BITS
-from .expression import INFINITY, Node, Operation, names_in
+from .expression import CALL, INFINITY, Node, Operation, is_call, names_in
 from .singular import LARGE_POWER
 
 z1, z2 = sympy.symbols("z1 z2")
@@ -167,6 +167,8 @@ def _measure(node: Node) -> tuple[float, float]:
         if not max(values) <= MAX_EXPONENT:
             raise InputError(_TOO_LARGE)
         value, bits = 1e308, sum(sizes) * max(1.0, values[-1])
+    elif is_call(node):
+        value, bits = 1.0, max(sizes)
     elif node.kind == "log":
         value, bits = max(1.0, sizes[0]), sizes[0] + 1
     elif node.kind == "exp":
@@ -197,6 +199,8 @@ def _build(node: Node) -> sympy.Expr:
     if isinstance(node, Fraction):
         return sympy.Rational(node.numerator, node.denominator)
     operands = [_build(operand) for operand in node.operands]
+    if is_call(node):
+        return sympy.Function(node.kind.removeprefix(CALL))(*operands)
     if node.kind == "^":
         base, exponent = operands
         # _measure's bound ignores cancellation under a division; here the exponent is known.
