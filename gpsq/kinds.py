@@ -5,13 +5,14 @@ A kind imports the generator inside its methods, so that loading a shipped famil
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NoReturn
+import sys
+from typing import TYPE_CHECKING, Any
 
 from .companions.correlated.kind import Correlated
 from .compiled import Compiled
 from .model.families import FAMILIES
 from .model.kind import Kind
-from .runtime.errors import BuildError, InputError, suggestion, whole_number
+from .runtime.errors import BuildError, InputError, require_two, suggestion, whole_number, yes_or_no
 from .runtime.kernel import MAX_ORDER, Kernel, imported
 from .runtime.schedule import MAX_CLASSES
 from .system import Evaluator
@@ -25,6 +26,8 @@ class Gps(Kind):
     """Two classes, with independent slots or Poisson batches."""
 
     name = "gps"
+    max_order = MAX_ORDER
+    rows_at_once = sys.maxsize
 
     def model(self, **entries: Any) -> Model:
         from .model.model import Model
@@ -52,11 +55,6 @@ class Gps(Kind):
     def export(self, model: Model, order: int, target: str) -> dict[str, str]:
         from .generator.emit.targets import files_for
 
-        if model.singular:
-            raise InputError(
-                "this formula is 0/0 where z is 0 or 1, which needs more digits than exported code "
-                "has: fix its exponents at whole numbers, or write it as a sum, or use gpsq.build"
-            )
         return files_for(model, order, target)
 
     def evaluator(self, kernel: Kernel) -> Compiled:
@@ -67,24 +65,28 @@ class Sources(Kind):
     """Independent sources, some of them with phases."""
 
     name = "sources"
-    has_series = False
+    rows_at_once = 8  # each takes a solve of its own
 
     def model(self, **entries: Any) -> Model:
         return GPS.model(**entries)
 
     def derive(self, model: Model, order: int) -> Derivation:
-        raise InputError(
-            "closed forms and the series in beta are not available for modulated sources: "
-            "use gpsq.build"
-        )
+        if model.buffers:
+            raise InputError("closed forms are not available with buffers: use gpsq.build")
+        if model.modulated:
+            raise InputError(
+                "closed forms and the series in beta are not available for modulated sources: "
+                "use gpsq.build"
+            )
+        return GPS.derive(model, order)
 
     def source(self, model: Model, order: int) -> str:
         from .generator.emit.laws import laws_source
 
         return laws_source(model)
 
-    def export(self, model: Model, order: int, target: str) -> NoReturn:
-        raise InputError("exports are not available for modulated sources: use gpsq.build")
+    def export(self, model: Model, order: int, target: str) -> dict[str, str]:
+        return GPS.export(model, order, target)
 
     def evaluator(self, kernel: Kernel) -> Compiled:
         return Evaluator(kernel)
@@ -94,12 +96,7 @@ class Classes(Sources):
     """Three or more classes."""
 
     name = "classes"
-
-    def derive(self, model: Model, order: int) -> Derivation:
-        return super().derive(model, order) if model.modulated else GPS.derive(model, order)
-
-    def export(self, model: Model, order: int, target: str) -> NoReturn:
-        raise InputError("exports exist only for two classes: use gpsq.build")
+    rows_at_once = 1  # a solve may take seconds, or be refused
 
 
 GPS = Gps()
@@ -112,8 +109,8 @@ def kind_named(name: str) -> Kind:
     return KINDS[name]
 
 
-def as_model(model: Model | str, classes: int = 2) -> Model:
-    """``classes`` is for a family's name."""
+def as_model(model: Model | str, classes: int = 2, buffers: bool = False) -> Model:
+    """``classes`` and ``buffers`` are for a family's name."""
     from .model.model import Model
     from .model.sources import Modulated
 
@@ -121,8 +118,9 @@ def as_model(model: Model | str, classes: int = 2) -> Model:
         family, classes = FAMILIES[model], _family_classes(model, classes)
         sources = [Modulated(*family.source(j + 1)) for j in range(classes) if family.source]
         entries = {"pgf": family.pgf(classes) if family.pgf else sources, "time": family.time}
-        more = {"classes": classes} if classes > 2 else {}
-        return kind_named(family.kind).model(**entries, name=model, **more)
+        return kind_named(family.kind).model(
+            **entries, name=model, classes=classes, buffers=buffers
+        )
     if not isinstance(model, Model):
         raise InputError(f"expected a gpsq.Model or one of {', '.join(FAMILIES)}, not {model!r}")
     return model
@@ -130,12 +128,14 @@ def as_model(model: Model | str, classes: int = 2) -> Model:
 
 def compiled_order(model: Model, order: int) -> int:
     if model.unspecified:
-        raise InputError("an unspecified pgf has closed forms (gpsq.derive) but cannot be compiled")
-    order = whole_number("order", order, 0, MAX_ORDER)
-    return order if kind_named(model.kind).has_series else 0
+        raise InputError(
+            f"the pgf leaves {', '.join(model._functions)} unspecified, so it cannot be compiled: "
+            "write a formula for each function, or ask derive for closed forms"
+        )
+    return min(whole_number("order", order, 0, MAX_ORDER), kind_named(model.kind).max_order)
 
 
-def shipped(family: str, classes: int = 2) -> Kernel:
+def shipped(family: str, classes: int = 2, buffers: bool = False) -> Kernel:
     if family not in FAMILIES:
         raise InputError(
             f"no shipped family {family!r}{suggestion(family, FAMILIES)}; "
@@ -146,17 +146,19 @@ def shipped(family: str, classes: int = 2) -> Kernel:
     except ImportError as error:
         raise BuildError(f"gpsq is not built ({error}): run make, or pip install .") from error
     kernel.advice = FAMILIES[family].advice
-    if type(classes) is int and classes == 2:
+    classes = _family_classes(family, classes)
+    if classes == 2 and not yes_or_no("buffers", buffers):
         return kernel
-    from .batches.family_classes import with_classes
+    from .batches.family_classes import with_buffers, with_classes
 
-    return (
-        with_classes(kernel, count) if (count := _family_classes(family, classes)) > 2 else kernel
-    )
+    if kind_named(FAMILIES[family].kind).command:
+        raise InputError(f"the {family} family has no buffers")
+    kernel = kernel if classes == 2 else with_classes(kernel, classes)
+    return with_buffers(kernel) if yes_or_no("buffers", buffers) else kernel
 
 
 def _family_classes(family: str, classes: int) -> int:
     classes = whole_number("classes", classes, 2, MAX_CLASSES)
-    if classes > 2 and kind_named(FAMILIES[family].kind).command:
-        raise InputError(f"the {family} family exists only for two classes")
+    if kind_named(FAMILIES[family].kind).command:
+        require_two(classes, f"the {family} family")
     return classes

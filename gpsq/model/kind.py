@@ -14,7 +14,10 @@ if TYPE_CHECKING:
 
 class Kind(ABC):
     name: ClassVar[str]
-    has_series: ClassVar[bool] = True
+    # The last term of the series in beta that a kernel can hold.
+    max_order: ClassVar[int] = 0
+    # How many rows of a sweep may be solved between two reports of progress.
+    rows_at_once: ClassVar[int] = 1
     # The command that serves this kind, where the general ones do not.
     command: ClassVar[str | None] = None
 
