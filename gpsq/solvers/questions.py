@@ -1,103 +1,316 @@
-"""Put a question to a solver at every parameter set and weight, and warn where it falls short."""
+"""What users ask of a System: each question's arguments, its tolerance and its warning."""
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ..runtime import means, series
-from ..runtime.arrays import real_number
+from ..runtime import series
+from ..runtime.arrays import real_array, real_number, require
 from ..runtime.batch import Batch
-from ..runtime.errors import one_of, warn
-from ..runtime.progress import progress
-from ..runtime.results import Array, Mean, Moments, Served
-from ..runtime.series import BetaGrid
-from .choice import solver_for
-from .pair.variances import relative_errors
-from .tails import WARN_ABOVE, Question, report_error
+from ..runtime.buffers import HOW_TO_GET_BUFFERS, LEAST_LOSS
+from ..runtime.errors import InputError, one_of
+from ..runtime.kernel import Kernel
+from ..runtime.means import shortfall
+from ..runtime.results import Array, Estimate, Mean, Moments, Served
+from ..runtime.schedule import Schedule
+from .aims import Aim
+from .door import of_packets, pair_means
+from .interface import Answer, Solver
+from .loop import Question, over_grid
+from .tails import Readings, Tail
+from .tolerances import (
+    CONSTANT_SIZES_RTOL,
+    DELAY_ACCURACY,
+    SIMULATED_DELAY_ACCURACY,
+    SIMULATED_RTOL,
+    SIMULATED_VARIANCES_RTOL,
+    Accuracy,
+    default_rtol,
+    loss_rtol,
+    tail_error,
+    variance_rtol,
+)
 
-# Priority moments come without an error. This is the tolerance that other moments have by default.
-PRIORITY_TOLERANCE = 1e-6
+# A formula's rounding must stay well below the accuracy of a delay's tail.
+DELAY_INPUT_ERROR = 1e-6
+CAUSES = "Very long bursts, large batches, very rare classes and a load very near 1 can cause this"
 
 
-def mean(batch: Batch, beta: Any, of: str, method: str, rtol: float, quiet: bool = False) -> Mean:
-    if batch.kernel.has_series:
-        return means.mean(batch, beta, of, method, rtol, quiet)
-    one_of("method", method, ("auto", "pade", "exact"))
-    if method == "pade":
-        series.require_series(batch, "the Padé approximant")
-    from .source_means import SourceMeans
+def tolerance(rtol: float | None, usual: Any) -> Any:
+    return usual if rtol is None else real_number("rtol", rtol, 0, 1)
 
-    rtol = real_number("rtol", rtol, 0, 1)
+
+def mean(
+    batch: Batch, weights: Any, of: str, method: str, rtol: float | None, quiet: bool = False
+) -> Mean:
+    classes = batch.kernel.classes
+    one_of("of", of, series.MEASURES)
+    if (batch := batch if of == "work" else of_packets(batch)).kernel.has_laws:
+        return _mean_with_laws(batch, weights, of, method, rtol, quiet)
+    is_pair = classes == 2 and batch.conserves_work and not batch.kernel.is_marked
+    if not isinstance(method, str) or method != "auto":
+        if method == "pade":
+            series.require_series(batch, "the Padé approximant")
+        others = (
+            ("pade", "exact")
+            if classes == 2 and not (batch.kernel.buffers or batch.kernel.is_marked)
+            else ("exact", "projection", "simulation")
+        )
+        one_of("method", method, ("auto", *others))
+    aim = tolerance(rtol, default_rtol(classes, method))
+    if is_pair and method not in ("projection", "simulation"):
+        return pair_means(batch, aim).on_grid(weights, of, method, quiet)
     series.check_measure(batch, of)
-    points = BetaGrid(batch, beta)
-    value, error = np.zeros((2, 2, *points.beta.shape))
-    valid = np.ones(points.beta.shape, bool) if points.bad is None else ~points.bad
-    value[:, valid], error[:, valid] = SourceMeans(batch, rtol).auto(
-        np.nonzero(valid)[0], points.beta[valid], mend=True
+    # Little's law then needs the admitted rate, which comes with the solve.
+    of_admitted = of == "delay" and not batch.conserves_work
+    question = Question(
+        lambda x, schedule: (x.mean_delays if of_admitted else x.means)(schedule, aim),
+        lambda found: "" if quiet else _shortfall(found.value, found.error, aim, classes),
+        classes,
+        aim,
+        Aim(
+            "delay" if of_admitted else "mean",
+            aim,
+            classes,
+            "projection" if method == "exact" else method,
+        ),
     )
-    if not quiet and not (error <= rtol * value).all():
-        means.report(points.finish(value.copy()), points.finish(error.copy()), rtol)
-    return points.mean(value, error, of, np.ones(points.beta.shape, bool))
+    points, value, error, methods = over_grid(batch, weights, question)
+    if of_admitted:
+        value[batch.rates == 0] = error[batch.rates == 0] = np.nan
+    return points.mean(value, error, "queue" if of_admitted else of, methods)
+
+
+def _mean_with_laws(
+    batch: Batch, weights: Any, of: str, method: str, rtol: float | None, quiet: bool
+) -> Mean:
+    """A solver's own means count packets in continuous time, and units of work in slots."""
+    kernel, classes = batch.kernel, batch.kernel.classes
+    if not kernel.discrete:
+        series.check_measure(batch, of)
+    one_of("method", method, ("auto", "exact", "projection", "simulation"))
+    aim = tolerance(rtol, mean_rtol(kernel, "simulation" if is_simulated(batch) else method))
+    if is_simulated(batch) and method in ("exact", "projection"):
+        raise InputError("service times together with limited buffers can only be simulated")
+
+    def ask(solver: Solver, schedule: Schedule) -> Answer:
+        if of == kernel.quantity:
+            return solver.means(schedule, aim)
+        delays = solver.mean_delays(schedule, aim)
+        return delays if of == "delay" else solver.admitted(schedule, delays)
+
+    question = Question(
+        ask,
+        lambda found: "" if quiet else _shortfall(found.value, found.error, aim, classes),
+        classes,
+        aim,
+        Aim("mean", aim, classes, "projection" if method == "exact" else method),
+    )
+    points, value, error, methods = over_grid(batch, weights, question)
+    return points.mean(value, error, "queue", methods)
+
+
+def mean_rtol(kernel: Kernel, method: str) -> float:
+    least = CONSTANT_SIZES_RTOL * kernel.has_constant_sizes
+    return max(default_rtol(kernel.classes, method), least)
+
+
+def length_error(batch: Batch) -> float:
+    """The absolute error that the tails of the lengths may have."""
+    return SIMULATED_RTOL if is_simulated(batch, True) else tail_error(batch.kernel.classes)
+
+
+def is_simulated(batch: Batch, of_distribution: bool = False) -> bool:
+    """With laws of service the projection knows no limits, and no distribution of the packets."""
+    kernel = batch.kernel
+    is_limited = bool((batch.buffers < np.inf).any())
+    return kernel.has_laws and (is_limited or (of_distribution and not kernel.discrete))
+
+
+def loss(batch: Batch, weights: Any, rtol: float | None, quiet: bool = False) -> Served:
+    require_buffers(batch)
+    method = "simulation" if is_simulated(batch) else "auto"
+    aim = tolerance(rtol, loss_rtol(classes := batch.kernel.classes, method))
+    question = Question(
+        lambda solver, schedule: solver.losses(schedule, aim),
+        lambda found: _shortfall(np.maximum(found.value, LEAST_LOSS), found.error, aim, classes),
+        classes,
+        aim * LEAST_LOSS,
+        None if batch.conserves_work else Aim("loss", aim, classes),
+    )
+    return _served(batch, weights, question, quiet)
+
+
+def require_buffers(batch: Batch) -> None:
+    if not batch.kernel.buffers:
+        raise InputError(f"only a model with buffers has a loss: give {HOW_TO_GET_BUFFERS}")
+
+
+def variance(batch: Batch, weights: Any, rtol: float | None, quiet: bool = False) -> Served:
+    classes = batch.kernel.classes
+    usual = SIMULATED_VARIANCES_RTOL if is_simulated(batch, True) else variance_rtol(classes)
+    aim = tolerance(rtol, usual)
+    return _second_moments(batch, weights, aim, classes, lambda found: found.value, quiet)
+
+
+def with_covariance(batch: Batch, weights: Any, rtol: float | None) -> Served:
+    """Both variances and then the covariance, which may be 0 and so has their scale."""
+
+    def scale(found: Estimate) -> Array:
+        first, second = np.where(np.isfinite(found.value[:2]), found.value[:2], 1)
+        return np.array([first, second, np.sqrt(np.abs(first * second))])
+
+    series.require_two_classes(batch, "covariance")
+    series.require_conserved_work(batch, "covariance")
+    series.require_unmarked(batch, "covariance")
+    return _second_moments(batch, weights, tolerance(rtol, variance_rtol(2)), 3, scale)
 
 
 def priority(batch: Batch, high: int) -> Moments:
     if batch.kernel.has_series:
         return series.priority(batch, high)
     series.require_two_classes(batch, "priority, unlike a Weights with tiers,")
+    series.require_conserved_work(batch, "priority, unlike a Weights with tiers,")
+    series.require_unmarked(batch, "priority, unlike a beta of 0 or 1,")
     one_of("high", high, (1, 2))
-    variance, covariance = second_moments(batch, 2.0 - high, PRIORITY_TOLERANCE)
-    of = batch.kernel.quantity
-    lengths = mean(batch, 2.0 - high, of, "exact", PRIORITY_TOLERANCE)
-    return Moments(lengths.value, variance.value, covariance.value)
+    second = with_covariance(batch, 2.0 - high, None).value
+    lengths = mean(batch, 2.0 - high, batch.kernel.quantity, "exact", None)
+    return Moments(lengths.value, second[:2], second[2, ...])
 
 
-def second_moments(batch: Batch, beta: Any, rtol: float) -> tuple[Served, Served]:
-    """The variances and the covariance."""
-    rtol = real_number("rtol", rtol, 0, 1)
-    batch = batch.within(rtol)
-    points = BetaGrid(batch, beta)
-    value, error = _at_points(points, 3, lambda i: solver_for(batch, i).second_moments, rtol)
-    if (worst := relative_errors(value, error).max(initial=0)) > rtol:
-        warn(f"rtol = {rtol:g} was not met; the relative error reached is {worst:.1e}. See .error")
-    return points.served(value[:2], error[:2], "exact"), points.served(value[2], error[2], "exact")
+def of_lengths(
+    batch: Batch,
+    weights: Any,
+    read: Callable[[Tail, Array], tuple[Array, Array]],
+    quiet: bool = False,
+    **levels: Array,
+) -> Served:
+    """``read`` each queue's distribution. An ``overflow`` is a chance that it must resolve."""
+    aim, classes, readings = length_error(batch), batch.kernel.classes, Readings(read)
+    missed = np.zeros(classes, bool)
+
+    def ask(solver: Solver, schedule: Schedule, asked: Array) -> Answer:
+        tails, method = solver.tails(schedule, aim, [asked] * classes * ("overflow" in levels))
+        value, error = np.stack([readings(tail, asked) for tail in tails], axis=1)
+        missed[:] |= np.isnan(value).any(axis=1) | [tail.error > aim for tail in tails]
+        return Answer(value, error, method)
+
+    def complaint(_: Estimate) -> str:
+        words = readings.complaint(aim)
+        return words and words + _concerned(missed)
+
+    question = Question(ask, complaint, classes, aim)
+    return _served(batch, weights, question, quiet, **levels)
 
 
-def ask(batch: Batch, beta: Any, question: Question, **argument: Array) -> Served:
-    """Put one question to each queue's distribution, at every point."""
-    if batch.kernel.classes > 2:
-        from . import class_questions
+def delay_tail(
+    batch: Batch, weights: Any, t: Any, rtol: float | None, quiet: bool = False
+) -> Served:
+    batch = of_packets(batch)
+    times, aim = real_array("t", t), tolerance(rtol, None)
+    require("t", times, (times >= 0) & np.isfinite(times), "finite and at least 0")
 
-        return class_questions.ask(batch, beta, question, **argument)
-    batch = batch.within(WARN_ABOVE)
-    points = BetaGrid(batch, beta, **argument)
-    (levels,) = points.others.values()
-    value, error = np.zeros((2, 2, *points.beta.shape))
-    worst = 0.0
-    with progress("gpsq: distributions", points.beta.size, "points") as advance:
-        for index, weight, where in points.distinct():
-            for queue, tail in enumerate(solver_for(batch, index).tails(weight)):
-                answer = question(tail, levels[index, where])
-                value[queue, index, where], error[queue, index, where] = answer
-                worst = max(worst, tail.error)
-            advance(where.size)
-    report_error(worst)
-    return points.served(value, error, "exact")
+    goal = Aim("tail", aim or 0.0, batch.kernel.classes)
+
+    def complaint(found: Estimate) -> str:
+        if not goal.short(found.value, found.error).any():
+            return ""
+        usual = delay_accuracy(batch)
+        wanted = usual._replace(rtol=aim or usual.rtol)
+        missed = np.isinf(found.error) | (found.error > wanted.allowed(found.value))
+        return bool(missed.any()) * (
+            f"{missed.sum()} of {missed.size} delay tails may be off by more than {wanted.rtol:g} "
+            f"of the probability, or of {wanted.smallest:g} if that is larger: read .error. "
+            + CAUSES
+            + _concerned(missed)
+        )
+
+    return _of_delays(
+        batch, weights, lambda x, s, t: x.delay_tails(s, t, aim), complaint, goal, quiet, t=times
+    )
 
 
-def _at_points(
-    points: BetaGrid,
-    rows: int,
-    method_of: Callable[[int], Callable[[float, float], tuple[Array, Array]]],
+def delay_quantile(
+    batch: Batch, weights: Any, q: Array, rtol: float | None, quiet: bool = False
+) -> Served:
+    aim = tolerance(rtol, None)
+
+    def complaint(found: Estimate) -> str:
+        if (missed := np.isinf(found.error)).any():
+            return (
+                f"{missed.sum()} of {missed.size} percentiles of the delay cannot be resolved, and "
+                f"are NaN. {CAUSES}, and so can a q very near 1{_concerned(missed)}"
+            )
+        return _shortfall(found.value, found.error, aim, goal.classes) if aim else ""
+
+    goal = Aim("quantile", aim or 0.0, batch.kernel.classes)
+    return _of_delays(
+        batch, weights, lambda x, s, q: x.delay_quantiles(s, q, aim), complaint, goal, quiet, q=q
+    )
+
+
+def _shortfall(value: Array, error: Array, rtol: float, classes: int) -> str:
+    if not (missed := error > rtol * np.fmax(value, 1e-300)).any():
+        return ""
+    words = shortfall(value, error, rtol)
+    return words and words + _concerned(missed[:classes])
+
+
+def _concerned(missed: Array) -> str:
+    """A sentence that names the classes with a miss, where there are more than two."""
+    short = [str(j + 1) for j, row in enumerate(missed) if row.any()]
+    if len(missed) <= 2 or not short:
+        return ""
+    return f". This concerns {'class' if len(short) == 1 else 'classes'} {', '.join(short)}"
+
+
+def _served(batch: Batch, weights: Any, question: Question, quiet: bool, **levels: Array) -> Served:
+    """A ``quiet`` caller judges the errors itself."""
+    if quiet:
+        question = question._replace(complaint=lambda _: "")
+    points, value, error, methods = over_grid(batch.plain, weights, question, **levels)
+    return points.served(value, error, methods)
+
+
+def _second_moments(
+    batch: Batch,
+    weights: Any,
     rtol: float,
-) -> tuple[Array, Array]:
-    """Values and errors as [row, set, point]. A set's solver serves all its weights."""
-    value, error = np.zeros((2, rows, *points.beta.shape))
-    method_of = lru_cache(1)(method_of)
-    with progress("gpsq: exact solves", points.beta.size, "points") as advance:
-        for index, weight, where in points.distinct():
-            found = method_of(index)(weight, rtol)
-            value[:, index, where], error[:, index, where] = (x[:, None] for x in found)
-            advance(where.size)
-    return value, error
+    rows: int,
+    scale: Callable[[Estimate], Array],
+    quiet: bool = False,
+) -> Served:
+    classes = batch.kernel.classes
+    question = Question(
+        lambda solver, schedule: solver.variances(schedule, rtol),
+        lambda found: _shortfall(scale(found), found.error, rtol, classes),
+        rows,
+        rtol,
+        Aim("variance", rtol, classes) if not batch.conserves_work or classes > 2 else None,
+    )
+    return _served(batch, weights, question, quiet)
+
+
+def _of_delays(
+    batch: Batch,
+    weights: Any,
+    ask: Callable[..., Answer],
+    complaint: Callable[[Estimate], str],
+    aim: Aim,
+    quiet: bool,
+    **levels: Array,
+) -> Served:
+    batch = of_packets(batch)
+    question = Question(ask, complaint, batch.kernel.classes, DELAY_INPUT_ERROR, aim)
+    return _served(batch, weights, question, quiet, **levels)
+
+
+def delay_accuracy(batch: Batch) -> Accuracy:
+    """What a tail meets by default. Phases seldom leave room to project a fourth class."""
+    classes, valid = batch.kernel.classes, np.flatnonzero(batch.status == 0).tolist()
+    if batch.kernel.has_constant_sizes or is_simulated(batch):
+        return SIMULATED_DELAY_ACCURACY
+    if classes == max(DELAY_ACCURACY) and any(batch.traffic(i).phases > 1 for i in valid):
+        return SIMULATED_DELAY_ACCURACY
+    return DELAY_ACCURACY.get(classes, SIMULATED_DELAY_ACCURACY)
