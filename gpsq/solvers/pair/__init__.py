@@ -1,1 +1,1 @@
-"""Variances and distributions of two classes, from the boundary value problem's solution."""
+"""Two classes with independent slots, from the boundary value problem's solution."""

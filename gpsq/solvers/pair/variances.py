@@ -1,12 +1,13 @@
 """Variances and the covariance at any beta, from the exact solution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ...runtime._exact import Solution, solutions
 from ...runtime.case import Case
 from ...runtime.results import Array
+from ..growth import Growth
 
 Expander = Callable[[Array], Array]
 # The second level of bases can meet this. A tighter rtol starts at the third.
@@ -35,8 +36,14 @@ def second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]:
         return np.full(3, np.inf), np.zeros(3)
     if (sheltered := case.sheltered(beta)) is not None:
         pivot = sheltered
-    expand, infinite = _expander(case, beta, pivot), [*heavy, False]
-    best, previous = (np.zeros(3), np.full(3, np.inf)), None
+    growth = Growth(_estimates(case, beta, rtol, pivot, heavy), (np.zeros(3), np.full(3, np.inf)))
+    return growth.until(lambda found: relative_errors(*found).max(), rtol)
+
+
+def _estimates(
+    case: Case, beta: float, rtol: float, pivot: int, heavy: Array
+) -> Iterator[tuple[Array, Array]]:
+    expand, infinite, previous = _expander(case, beta, pivot), [*heavy, False], None
     for solution in solutions(case, beta, 1 if rtol >= COARSE_RTOL else 2):
         taylor = np.reshape([solution.taylor_sum(term)[0] for term in _TAYLOR_TERMS], (2, 2))
         value = np.where(infinite, 0, expand(taylor))
@@ -49,13 +56,8 @@ def second_moments(case: Case, beta: float, rtol: float) -> tuple[Array, Array]:
             error = np.where(infinite, 0, error + 4 * case.rounding * np.abs(value))
             if not heavy.any():
                 error *= _shortfall(solution, value, error)
-            candidate = np.where(infinite, np.inf, value), error
-            if relative_errors(*candidate).max() < relative_errors(candidate[0], best[1]).max():
-                best = candidate
-            if relative_errors(*best).max() <= rtol:
-                break
+            yield np.where(infinite, np.inf, value), error
         previous = value
-    return best
 
 
 def _shortfall(solution: Solution, value: Array, error: Array) -> float:
