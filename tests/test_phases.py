@@ -15,7 +15,7 @@ from benchmarks.accuracy.tally import RIGHT
 from gpsq.runtime.traffic import Law, Source, Traffic
 from gpsq.solvers.phases import solver
 from gpsq.solvers.phases.solver import PhaseSolver
-from gpsq.solvers.work import mean_work
+from gpsq.solvers.work import work_and_error
 
 from . import chain
 from .support import ROOT
@@ -88,7 +88,7 @@ def test_the_reference_values(case):
     assert value == pytest.approx(case["mean"], rel=1e-6)
     assert (error <= 1e-6 * value).all()
     work = np.sum(np.divide(case["mean"], case["mu"]))
-    assert mean_work(stated(case)) == pytest.approx(work, rel=1e-7)
+    assert work_and_error(stated(case))[0] == pytest.approx(work, rel=1e-7)
     if "variance" in case:
         assert found.second_moments(beta, 1e-6)[0][:2] == pytest.approx(case["variance"], rel=1e-6)
         tails = found.tails(beta)
@@ -182,7 +182,9 @@ def test_the_work_of_three_classes():
     )
     merged = [{(0, 1): 0.1}, {(2, 0): 0.1, (1, 1): 0.05, (1, 0): 0.2}]
     means = chain.moments(joint(merged, [[0.9, 0.1], [0.3, 0.7]], 0.5, mu[:2]))[0]
-    assert mean_work(Traffic((three,), mu, True)) == pytest.approx(means @ (1 / mu[:2]), rel=1e-9)
+    assert work_and_error(Traffic((three,), mu, True))[0] == pytest.approx(
+        means @ (1 / mu[:2]), rel=1e-9
+    )
 
 
 def test_a_basis_that_cannot_grow_owns_up(monkeypatch):
@@ -190,6 +192,18 @@ def test_a_basis_that_cannot_grow_owns_up(monkeypatch):
     value, error = PhaseSolver(stated(CASES[3])).means(0.6, 1e-9)
     assert (abs(value - CASES[3]["mean"]) <= error).all()
     assert (error > 1e-9 * value).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "beta"), [("continuous", 0.6), ("long stays", 0.05), ("long stays", 0.4)]
+)
+def test_the_errors_of_the_smallest_basis_cover_the_truth(name, beta):
+    """At these weights the fits agree best with each other, for their distance from the truth."""
+    phases, moves, *rest = AWKWARD[name]
+    means, variances, covariance = chain.moments(joint(phases, moves, beta, *rest))
+    found = PhaseSolver(traffic(phases, moves, *rest))
+    value, error = np.hstack([found.means(beta, 1e-2), found.second_moments(beta, 1e-2)])
+    assert (abs(value - [*means, *variances, covariance]) <= error).all()
 
 
 def test_the_doubt_of_the_traffic_is_part_of_the_error():
@@ -205,7 +219,7 @@ def test_means_conserve_work_lie_between_the_priorities_and_mirror(load, stay, b
     system = traffic(phases, moves, mu, discrete)
     found = PhaseSolver(system)
     value = found.means(beta, 1e-6)[0]
-    assert value @ (1 / system.mu) == pytest.approx(mean_work(system), rel=1e-6)
+    assert value @ (1 / system.mu) == pytest.approx(work_and_error(system)[0], rel=1e-6)
     assert found.means(1, 1e-6)[0][0] < value[0] < found.means(0, 1e-6)[0][0]
     mirrored = [{batch[::-1]: x for batch, x in phase.items()} for phase in phases]
     other = PhaseSolver(traffic(mirrored, moves, mu[::-1], discrete)).means(1 - beta, 1e-6)[0]

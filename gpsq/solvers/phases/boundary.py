@@ -7,23 +7,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dgeqrt
 
 from ...runtime.results import Array
-from .basis import Basis
-from .chain import Chain, chunks
+from .basis import BoundaryBasis
+from .chain import PhaseChain, chunks
+from .factors import back_substituted, triangle_of
 
 # Fits that are disturbed at random by the size of the residual, and by how many times that size.
-DISTURBED, DISTURBANCE = 4, 2.0
+DISTURBED_FITS, DISTURBANCE_PER_RESIDUAL = 4, 2.0
 # No equation is trusted beyond this, however small the residual.
-ROUNDING = 2e-16
+LEAST_DISTURBANCE = 2e-16
 # Residuals below the first are rounding. So are those below the second, if they have stalled.
-EXHAUSTED, PLATEAU = 1e-14, 1e-11
-# The error is this many times the largest change from the best fit to any other.
-SAFETY = 2.0
+ROUNDING_RESIDUAL, STALLED_RESIDUAL = 1e-14, 1e-11
+# A rule of thumb: the error is this many times the largest change from the best fit to any other.
+ERROR_PER_CHANGE = 2.0
 # Columns that the QR factorisation takes at once.
-BLOCK = 32
+BLOCK_COLUMNS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +34,7 @@ class Boundary:
     """
 
     beta: float
-    bases: tuple[Basis, Basis]
+    bases: tuple[BoundaryBasis, BoundaryBasis]
     empty: Array
     coefficients: tuple[Array, Array]
     exhausted: bool
@@ -44,11 +43,14 @@ class Boundary:
 def spread(values: Array) -> Array:
     """The error of values[0], given the same quantity from every fit."""
     change = np.abs(values[1:] - values[0]).max(axis=0)
-    return np.where(np.isnan(change), np.inf, SAFETY * change)
+    return np.where(np.isnan(change), np.inf, ERROR_PER_CHANGE * change)
 
 
 def fit(
-    chain: Chain, beta: float, bases: tuple[Basis, Basis], advance: Callable[[int], None]
+    chain: PhaseChain,
+    beta: float,
+    bases: tuple[BoundaryBasis, BoundaryBasis],
+    advance: Callable[[int], None],
 ) -> Boundary:
     m = chain.size
     # Both coarse bases come first, so that one factorisation gives both fits.
@@ -56,15 +58,18 @@ def fit(
     places = np.split(np.argsort(np.argsort(late, kind="stable")), [bases[0].gaps.size])
     system = _equations(chain, beta, bases, places, advance)
     rows, unknowns = system.shape[0], system.shape[1] - 1
-    factor = dgeqrt(min(BLOCK, unknowns), system, overwrite_a=True)[0]
-    noise = DISTURBANCE * abs(factor[unknowns, unknowns]) / np.sqrt(rows - unknowns) + ROUNDING
-    targets = np.tile(-factor[:unknowns, -1], (2 + DISTURBED, 1))
+    factor = triangle_of(system, min(BLOCK_COLUMNS, unknowns))
+    noise = (
+        DISTURBANCE_PER_RESIDUAL * abs(factor[unknowns, unknowns]) / np.sqrt(rows - unknowns)
+        + LEAST_DISTURBANCE
+    )
+    targets = np.tile(-factor[:unknowns, -1], (2 + DISTURBED_FITS, 1))
     coarse = unknowns - m * late.sum()
     gain = np.sqrt(np.mean(factor[coarse:unknowns, -1] ** 2))
-    exhausted = bool(gain < max(EXHAUSTED, min(noise, PLATEAU)))
+    exhausted = bool(gain < max(ROUNDING_RESIDUAL, min(noise, STALLED_RESIDUAL)))
     targets[1, coarse:] = 0
-    targets[2:] += noise * np.random.default_rng(0).standard_normal((DISTURBED, unknowns))
-    found = solve_triangular(factor[:unknowns, :unknowns], targets.T, check_finite=False).T
+    targets[2:] += noise * np.random.default_rng(0).standard_normal((DISTURBED_FITS, unknowns))
+    found = back_substituted(factor[:unknowns, :unknowns], targets.T).T
     moved = found[:, : m - 1]
     empty = (1 - chain.rho.sum()) * chain.shares + np.c_[moved, -moved.sum(axis=1)]
     coefficients = found[:, m - 1 :].reshape(len(found), -1, m)
@@ -73,9 +78,9 @@ def fit(
 
 
 def _equations(
-    chain: Chain,
+    chain: PhaseChain,
     beta: float,
-    bases: tuple[Basis, Basis],
+    bases: tuple[BoundaryBasis, BoundaryBasis],
     places: list[Array],
     advance: Callable[[int], None],
 ) -> Array:

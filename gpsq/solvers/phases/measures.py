@@ -10,17 +10,17 @@ import numpy as np
 
 from ...runtime.results import Array
 from .boundary import Boundary, spread
-from .chain import Chain, chunks
+from .chain import PhaseChain, chunks
 
 # Of each term of a sum.
-ROUNDING = 4e-15
+TERM_RTOL = 4e-15
 # Cauchy's circle, as a share of the way to the nearest pole, and the points on its upper half.
-RADIUS, POINTS = 0.15, 30
-# The noise in an early term of that integral, over the largest late term.
-NOISE = 4.0
+RADIUS_SHARE, POINTS = 0.15, 30
+# The noise in an early term of that integral, over the largest late term: a rule of thumb.
+EARLY_NOISE_RATIO = 4.0
 
 
-def moments(chain: Chain, boundary: Boundary, order: int, rtol: float) -> tuple[Array, Array]:
+def moments(chain: PhaseChain, boundary: Boundary, order: int, rtol: float) -> tuple[Array, Array]:
     """The means and their errors; with ``order`` 2, of [var1, var2, cov]."""
     jets = [_jet(chain, boundary, queue) for queue in (0, 1)]
     # Lines (σ_1, σ_2) = t·direction. Each divides by its own drift, and at most one drift is zero.
@@ -42,7 +42,7 @@ def moments(chain: Chain, boundary: Boundary, order: int, rtol: float) -> tuple[
     return value, error
 
 
-def _reach(chain: Chain, boundary: Boundary) -> Array:
+def _reach(chain: PhaseChain, boundary: Boundary) -> Array:
     """How far each queue's σ is from its nearest pole."""
     return np.asarray(chain.mu * [basis.gaps.min() for basis in boundary.bases])
 
@@ -71,7 +71,7 @@ def _combined(forms: Array, values: Array, errors: Array) -> tuple[Array, Array]
     return best, least
 
 
-def _jet(chain: Chain, boundary: Boundary, queue: int) -> Array:
+def _jet(chain: PhaseChain, boundary: Boundary, queue: int) -> Array:
     """The Taylor coefficients of the queue's F in its σ, as [order, fit, phase]."""
     # z - 1 is -σ/μ + (σ/μ)² and so on.
     change = np.array([[1, 0, 0], [0, -1, 0], [0, 1, 1]]) / chain.mu[queue] ** np.arange(3)[:, None]
@@ -80,7 +80,7 @@ def _jet(chain: Chain, boundary: Boundary, queue: int) -> Array:
 
 
 def _along(
-    chain: Chain, boundary: Boundary, jets: list[Array], direction: Array, order: int
+    chain: PhaseChain, boundary: Boundary, jets: list[Array], direction: Array, order: int
 ) -> tuple[Array, Array]:
     """The coefficients of t, ..., t^order in U·1 as [power, fit], and their rounding."""
     a, b = direction
@@ -104,17 +104,19 @@ def _along(
         found.append(total + slot * sum(v[k - j] @ pgf[j] for j in range(1, k + 1)))
         size = sum(np.abs(piece).sum(axis=-1).max() for piece in pieces)
         size += abs(total[0]) * (abs(share) + abs(chain.shares @ pgf[1]))
-        rounding.append(ROUNDING * size / abs(drift))
+        rounding.append(TERM_RTOL * size / abs(drift))
     return np.array(found), np.array(rounding)
 
 
-def _around(chain: Chain, boundary: Boundary, direction: Array, order: int) -> tuple[Array, Array]:
+def _around(
+    chain: PhaseChain, boundary: Boundary, direction: Array, order: int
+) -> tuple[Array, Array]:
     """The same by Cauchy's integral around t = 0.
 
     With long stays and short queues, the kernel has roots so near 0 that they would multiply the
     fit's error by a power of the stay. The circle passes outside them.
     """
-    radius = RADIUS / np.max(abs(direction) / _reach(chain, boundary))
+    radius = RADIUS_SHARE / np.max(abs(direction) / _reach(chain, boundary))
     turns = np.exp(1j * np.pi * (np.arange(POINTS) + 0.5) / POINTS)
     sigma = radius * turns * direction[:, None]
     w = -sigma / (chain.mu[:, None] + sigma)
@@ -128,12 +130,12 @@ def _around(chain: Chain, boundary: Boundary, direction: Array, order: int) -> t
         values = np.full(side.shape[:2], np.nan)
     terms = (np.vander(turns.conj(), POINTS, increasing=True).T @ values.T).real / POINTS
     # The last terms hold only rounding, and what aliasing there is.
-    noise = NOISE * np.abs(terms[-POINTS // 3 :, 0]).max() + ROUNDING
+    noise = EARLY_NOISE_RATIO * np.abs(terms[-POINTS // 3 :, 0]).max() + TERM_RTOL
     scales = radius ** np.arange(1, order + 1)
     return terms[1 : order + 1] / scales[:, None], noise / scales
 
 
-def tail_function(chain: Chain, boundary: Boundary, queue: int, w: Array, fits: int) -> Array:
+def tail_function(chain: PhaseChain, boundary: Boundary, queue: int, w: Array, fits: int) -> Array:
     """The sum of P(u > k)·z^k at z = 1 + w, as [fit, point], for the first ``fits``."""
     share = (boundary.beta, 1 - boundary.beta)[queue]
     basis, own = boundary.bases[queue], boundary.coefficients[queue][:fits]
@@ -150,7 +152,7 @@ def tail_function(chain: Chain, boundary: Boundary, queue: int, w: Array, fits: 
     return np.hstack(found)
 
 
-def tail_error(chain: Chain, boundary: Boundary, queue: int) -> float:
+def tail_error(chain: PhaseChain, boundary: Boundary, queue: int) -> float:
     """No tail probability is off by more than the mean error of their series on the circle."""
     w = boundary.bases[queue].nodes()
     angles = np.angle(1 + w)
