@@ -1,7 +1,6 @@
 """The mean work in a single queue, which is what any set of classes holds when it is on top.
 
-It follows from the transform of the work, as in the formula of Pollaczek and Khinchine. The closed
-forms and gpsq/generated/single_queue.py are both views of what is derived here.
+It follows from the transform of the work, as in the formula of Pollaczek and Khinchine.
 """
 
 from functools import cache
