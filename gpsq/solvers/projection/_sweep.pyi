@@ -1,9 +1,0 @@
-from ...runtime.results import Array
-
-def sweep(
-    inverses: Array, which: Array, served: Array, a: Array, c: Array, state: Array
-) -> None: ...
-def kronecker_sum(triangles: Array, sizes: Array, shift: float, parts: Array) -> None: ...
-def real_kronecker_sum(
-    triangles: Array, sizes: Array, coupled: Array, shift: float, x: Array
-) -> None: ...
