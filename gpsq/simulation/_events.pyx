@@ -9,9 +9,9 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from ._random cimport STRIDE, mix, rarely, uniform
+from ._serving cimport CLASSES, Event, pick
 
 cdef enum:
-    CLASSES = 16
     # In a guide: a cell that was not visited yet, and one that two classes share.
     UNKNOWN = 0
     SPLIT = 255
@@ -23,12 +23,6 @@ cdef enum:
 
 MAX_CLASSES, DELAY_BINS = CLASSES, OCTAVES << MANTISSA
 BINS_PER_OCTAVE, FIRST_OCTAVE = 1 << MANTISSA, LOWEST_OCTAVE
-
-cdef struct Event:
-    double at  # since the block began, with each step at its mean length, which lowers the noise
-    double clock  # the true time since the run began
-    int32_t queue  # or -1 for a chance of service
-    uint32_t amount  # of customers, or the scheduler's coin
 
 EVENT_DOUBLES = sizeof(Event) // sizeof(double)
 
@@ -133,22 +127,6 @@ def draw(int64_t steps, bint discrete, bint timed, Py_ssize_t room, const int64_
                 phase[source], pace = action.phase, 0
     streams[0], streams[1], streams[2], now[0] = counter, ticks, parts, clock
     return step, event - start, at
-
-
-cdef inline int pick(uint32_t busy, uint32_t coin, const double *edges, const int64_t *outranked,
-                     int classes) noexcept nogil:
-    """The class that this coin serves; ``classes`` if none is busy. It rises with the coin."""
-    busy &= ~(outranked[busy & 255] | outranked[256 + (busy >> 8)])
-    cdef const double *low = edges + 8 * (busy & 255)
-    cdef const double *high = edges + 8 * (256 + (busy >> 8))
-    cdef double point = (low[7] + high[7]) * ((coin + 0.5) / 4294967296.0)
-    return min(reached(low, point) + reached(high, point - low[7]), classes)
-
-
-cdef inline int reached(const double *edges, double point) noexcept nogil:
-    cdef int j = 4 * (edges[3] <= point)
-    j += 2 * (edges[j + 1] <= point)
-    return j + (edges[j] <= point) + (edges[7] <= point)
 
 
 cdef struct Queue:
