@@ -22,7 +22,7 @@ EDGES = np.ldexp(
 EDGES[0] = 0
 
 
-class Delays:
+class Stopwatch:
     """Counts as [schedule, batch, class, ...], where batch 0 is the warm-up.
 
     All schedules share the arrival times, and each has its own place in them.

@@ -4,35 +4,41 @@ import numpy as np
 
 from ..runtime.results import Array
 from ..runtime.traffic import Source, Traffic
-from .arrivals import Parts, phases_of
+from .arrivals import Parts, marks_of, phases_of
+from .sizes import large_packets, service_variance
 
 # A burst is two changes of phase, and the square of an exponential stay is as noisy as six
 # events of one size.
 CHANGES_PER_BURST = 12
 # Bursts skew the batches' means, so that intervals need a longer run than their variance asks for.
 BURST_MARGIN = 4
+# With buffers, a load near 1 need not mean a long memory.
+LEAST_FORECAST_DRIFT = 0.05
 
 
-def time_scales(traffic: Traffic) -> tuple[float, float]:
+def time_scales(traffic: Traffic, drifts: Array | None = None) -> tuple[float, float]:
     """In steps: the relaxation time, and the chance of the rarest event that moves a mean."""
-    relaxation, rarest = class_scales(traffic)
+    relaxation, rarest = class_scales(traffic, drifts)
     return relaxation, float(rarest.min()) if np.isfinite(rarest).any() else 1.0
 
 
-def class_scales(traffic: Traffic) -> tuple[float, Array]:
+def class_scales(traffic: Traffic, drifts: Array | None = None) -> tuple[float, Array]:
     """The same, with the rarest event of each class. It is infinite for one without arrivals.
 
     The work relaxes as a reflected Brownian motion does, in its variance over its drift squared.
-    Batches, service times and bursts each add to that variance.
+    Batches, service times and bursts each add to that variance. With buffers each class has its
+    own of the ``drifts``, which depend on the schedule; without them the answer is only a forecast.
     """
     mu, load = traffic.mu, float(traffic.rho.sum())
-    variance = float(traffic.rho @ (1 / mu - traffic.discrete))
-    pace, slowest, frequencies = float(mu.max()), 0.0, []
+    variance = service_variance(traffic)
+    pace, slowest, frequencies = float(mu.max()), 0.0, [large_packets(traffic)]
     # A batch adds to the mean by its size squared, so rare large ones need a long run.
     squares, fourths = np.zeros((2, traffic.classes))
     for source in traffic.sources:
-        for share, laws in zip(source.stationary, phases_of(source), strict=True):
-            for law in laws:
+        for phase, (share, laws) in enumerate(
+            zip(source.stationary, phases_of(source), strict=True)
+        ):
+            for law in laws + [x for _, x in marks_of(source, phase)]:
                 classes = list(law.classes)
                 mean, square, _ = _moments(law, law.sizes @ (1 / mu[classes]))
                 variance += float(share * (square - traffic.discrete * mean**2))
@@ -48,8 +54,22 @@ def class_scales(traffic: Traffic) -> tuple[float, Array]:
             frequencies.append(bursts / CHANGES_PER_BURST)
             slowest = max(slowest, 1 / np.sort(abs(np.linalg.eigvals(source.generator)))[1])
     pace = 1.0 if traffic.discrete else pace
-    relaxation = slowest + (max(variance, 0) / (load * (1 - load) ** 2) if load else 0)
+    relaxation = slowest + (_settling(traffic, max(variance, 0), drifts) if load else 0)
     return pace * relaxation, np.min([*frequencies, _frequencies(squares, fourths)], axis=0) / pace
+
+
+def _settling(traffic: Traffic, variance: float, drifts: Array | None) -> float:
+    load = float(traffic.rho.sum())
+    if traffic.buffers is None:
+        return variance / (load * (1 - load) ** 2)
+    if drifts is None:
+        drifts = np.full(traffic.classes, max(abs(1 - load), LEAST_FORECAST_DRIFT))
+    present = traffic.rates > 0
+    with np.errstate(all="ignore"):
+        drifting = variance / (min(load, 1) * drifts[present] ** 2)
+    # With no drift at all, a limited queue still wanders across its buffer.
+    wandering = np.square(traffic.buffers)[present] / (4 * traffic.rates[present])
+    return float(np.fmin(drifting, wandering).max())
 
 
 def _moments(law: Parts, values: Array) -> tuple[Array, Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from ..runtime.arrays import real_array, require
 from ..runtime.errors import InputError, warn, whole_number
 from ..runtime.progress import progress
+from ..runtime.readout import Readout, point_axes
 from ..runtime.results import Array, Estimate
 from . import _simulate
 
@@ -22,25 +23,46 @@ MAX_TAIL = 10**5
 # Hours of simulation at the least: a longer run is taken for a slip.
 MAX_STEPS = 10**13
 # After this many relaxation times a queue has forgotten its start, or the batch before.
-RELAXATIONS = 10
+RELAXATIONS_TO_FORGET = 10
 # A batch must see the rarest event this often for its mean to be near normal.
-RARE_EVENTS = 5
+LEAST_RARE_EVENTS = 5
 # Covers light loads, where the estimate of the relaxation time is too short.
 LEAST_WARM_UP = 100
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Estimate):
     """Simulated means in ``value``, with the half-widths of 95% intervals in ``error``.
 
     If they were asked for, ``tail`` is P(u > k) as [queue, k, ...], ``delay_tail`` is
     P(delay > t) as [queue, t, ...], and ``delay_quantile`` holds the delay's percentiles as
-    [queue, q, ...].
+    [queue, q, ...]. With buffers, ``loss`` is the share of customers turned away, and all else
+    is of those who are admitted.
     """
 
     tail: Estimate | None = None
     delay_tail: Estimate | None = None
     delay_quantile: Estimate | None = None
+    loss: Estimate | None = None
+
+    def _extras(self) -> dict[str, Readout]:
+        found = {}
+        for name in ("tail", "delay_tail", "delay_quantile", "loss"):
+            if (extra := getattr(self, name)) is not None:
+                table = extra._readout(name)
+                if name != "loss":
+                    _, levels, *points = table.shape
+                    axes = {"class": table.axes["class"], "level": range(levels)}
+                    table = table._replace(axes=axes | point_axes(points))
+                found[name] = table
+        return found
+
+    def _printed(self) -> list[Readout]:
+        return [*super()._printed(), *self._extras().values()]
+
+    def _tidy(self) -> list[Readout]:
+        tables = {"mean": self._readout("mean"), **self._extras()}
+        return [x._replace(axes={"quantity": [name], **x.axes}) for name, x in tables.items()]
 
 
 def streams(seed: int | None, count: int) -> Array:
@@ -55,12 +77,16 @@ def run_length(name: str, value: int) -> int:
 
 def warm_up_for(length: int, relaxation: float, rarest: float) -> int:
     """Also warns when the run is too short for its confidence interval to be believed."""
-    if (enough := max(RELAXATIONS * BATCHES * relaxation, RARE_EVENTS * BATCHES / rarest)) > length:
+    if (
+        enough := max(
+            RELAXATIONS_TO_FORGET * BATCHES * relaxation, LEAST_RARE_EVENTS * BATCHES / rarest
+        )
+    ) > length:
         warn(
             f"{length} steps are too few for this system, so the interval may be too narrow: "
             f"use {enough:.0e} or more"
         )
-    return int(min(RELAXATIONS * relaxation + LEAST_WARM_UP, length))
+    return int(min(RELAXATIONS_TO_FORGET * relaxation + LEAST_WARM_UP, length))
 
 
 def delay_points(delays: Any, percentiles: Any) -> tuple[Array, Array]:
@@ -139,6 +165,22 @@ def ratio(totals: Array, sizes: Array) -> Estimate:
     """The sum of ``totals`` over that of ``sizes``. Both have the batch as their first axis."""
     value = totals.sum(axis=0) / sizes.sum()
     return Estimate(value, half_width((totals - np.multiply.outer(sizes, value)) / sizes.mean()))
+
+
+def ratios(totals: Array, sizes: Array) -> Array:
+    """[value or half-width, ...], where each total has its own size. A size of 0 gives none."""
+    with np.errstate(all="ignore"):
+        value = totals.sum(axis=0) / sizes.sum(axis=0)
+        spread = ((totals - sizes * value) / sizes.mean(axis=0)).std(axis=0, ddof=1)
+    return np.array([value, STUDENT_95 * spread / np.sqrt(len(totals))])
+
+
+def moments_and_tail(first: Array, second: Array, histogram: Array, durations: Array) -> Array:
+    """[value or half-width, class, column], from each batch's sums of u and u**2 over time."""
+    mean = first.sum(axis=0) / durations.sum()
+    centred = second - 2 * mean * first + np.outer(durations, mean**2)
+    found = ratio(np.dstack([first, centred, counts_above(histogram)]), durations)
+    return np.array([found.value, found.error])
 
 
 def batch_means(

@@ -15,10 +15,13 @@ from ..runtime.results import Array, Estimate
 from ..runtime.schedule import Schedule
 from ..runtime.traffic import Traffic
 from . import _events, sampling
-from .arrivals import Arrivals, Tables
-from .delays import Delays
+from .arrivals import ArrivalStream, Tables
+from .delays import Stopwatch
 from .memory import time_scales
+from .overload import drifts_under, regime_of
+from .packets import Flows, PacketServer
 from .sampling import BATCHES
+from .shares import halves
 
 MAX_CLASSES = _events.MAX_CLASSES
 # The schedules of one pass keep their counts in this many bytes. Others get the same run again.
@@ -28,8 +31,8 @@ PASS_SCHEDULES = 256
 # A guide to who is served has 2**CELL_BITS cells for each set of busy classes. For more than
 # GUIDED_CLASSES it would not stay in the CPU's cache.
 CELL_BITS, GUIDED_CLASSES = 8, 8
-# Keeps a coin times a weight clear of underflow, where a lone class would go unserved.
-LEAST_WEIGHT = 1e-290
+# The rounding of a delay, over the steps of the run. A fixed size must not seem to exceed itself.
+CLOCK_ROUNDING = 1e-15
 
 
 class Measured(NamedTuple):
@@ -37,6 +40,9 @@ class Measured(NamedTuple):
 
     ``mean``, ``variance`` and ``tail`` are of the queue lengths. ``delay`` is the mean over single
     customers, and comes with either of the last two. A class without arrivals has NaN delays.
+
+    ``flows`` is for traffic with buffers or laws of service. In slots such laws make the first
+    three those of the work.
     """
 
     mean: Estimate
@@ -45,20 +51,12 @@ class Measured(NamedTuple):
     delay: Estimate | None
     delay_tail: Estimate | None
     delay_quantile: Estimate | None
+    flows: Flows | None = None
 
 
-def halves(schedule: Schedule) -> tuple[Array, Array]:
-    """Two tables, with a row for each set of the first eight classes, then of the last eight.
-
-    One has the running sums of the set's weights, and one a bit for each class that it outranks.
-    """
-    classes, weights = len(schedule.weights), np.array(schedule.weights, float)
-    sets = np.concatenate([np.arange(256), np.arange(256) << 8])
-    members = sets[:, None] >> np.arange(MAX_CLASSES) & 1
-    weights = np.pad(np.maximum(weights / weights.max(), LEAST_WEIGHT), (0, MAX_CLASSES - classes))
-    edges = (members * weights).reshape(-1, 2, 8).sum(axis=1).cumsum(axis=1)
-    outranked = members[:, :classes] @ np.less.outer(schedule.tiers, schedule.tiers) > 0
-    return edges, outranked @ 2 ** np.arange(classes)
+def has_flows(traffic: Traffic) -> bool:
+    """Whether delays and work must be measured, as they do not follow from the mean lengths."""
+    return bool(traffic.buffers or traffic.service)
 
 
 class Server:
@@ -66,8 +64,6 @@ class Server:
 
     def __init__(self, schedule: Schedule, completion: Array, streams: Array, bins: int) -> None:
         classes = len(completion)
-        if not len(schedule.weights) == len(schedule.tiers) == classes:
-            raise InputError(f"{classes} classes need {classes} weights and tiers")
         cell_bits = CELL_BITS * (classes <= GUIDED_CLASSES)
         self._state = (
             *halves(schedule),
@@ -87,27 +83,28 @@ class Server:
     def summary(self, durations: Array) -> Array:
         """[value or half-width, class, column]: the mean, the variance, and the tail."""
         first, second = np.moveaxis(self._sums[1:], -1, 0)
-        mean = first.sum(axis=0) / durations.sum()
-        centred = second - 2 * mean * first + np.outer(durations, mean**2)
-        totals = np.dstack([first, centred, sampling.counts_above(self._histogram[1:])])
-        found = sampling.ratio(totals, durations)
-        return np.array([found.value, found.error])
+        return sampling.moments_and_tail(first, second, self._histogram[1:], durations)
 
 
 class TrafficSimulator:
-    """One stable Traffic, for ``slots`` steps. Every call replays the same random numbers."""
+    """One Traffic, for ``slots`` steps. Every call replays the same random numbers."""
 
     def __init__(self, traffic: Traffic, slots: int, seeds: Array) -> None:
         if traffic.classes > MAX_CLASSES:
             raise InputError(
                 f"the simulator takes up to {MAX_CLASSES} classes, not {traffic.classes}"
             )
-        if not traffic.rho.sum() < 1:
+        if traffic.buffers is None and not traffic.rho.sum() < 1:
             raise InputError(f"the load must be below 1, not {traffic.rho.sum():.6g}")
         self._traffic, self._seeds, self._tables = traffic, seeds, Tables(traffic)
-        self._sizes = sampling.batch_sizes(
-            slots, sampling.warm_up_for(slots, *time_scales(traffic))
-        )
+        self._slots = slots
+        if traffic.buffers is None:
+            self._plan([None])
+
+    def _plan(self, drifts: Sequence[Array | None]) -> None:
+        self._relaxation, rarest = max(time_scales(self._traffic, x) for x in drifts)
+        warm_up = sampling.warm_up_for(self._slots, self._relaxation, rarest)
+        self._sizes = sampling.batch_sizes(self._slots, warm_up)
 
     def __call__(
         self,
@@ -121,6 +118,15 @@ class TrafficSimulator:
         """
         times, chances = np.asarray(delays, float), np.asarray(percentiles, float)
         bins, classes = sampling.histogram_size(tail), self._traffic.classes
+        if any(not len(x.weights) == len(x.tiers) == classes for x in schedules):
+            raise InputError(f"{classes} classes need {classes} weights and tiers")
+        if self._traffic.buffers:
+            self._plan([drifts_under(self._traffic, x) for x in schedules])
+            if any(regime_of(self._traffic, x).undecided.any() for x in schedules):
+                warn(
+                    "an unlimited class brings so nearly what it gets that simulation cannot tell "
+                    "whether it keeps up: its answers are NaN"
+                )
         counters = 1 + bins + times.size + _events.DELAY_BINS * bool(chances.size)
         size = 8 * (BATCHES + 1) * classes * counters
         width = min(max(PASS_BYTES // size, 1), PASS_SCHEDULES)
@@ -134,11 +140,15 @@ class TrafficSimulator:
             )
         table = np.concatenate([part for part, _ in passes], axis=-1)
         counts = [1, 1, max(bins - 1, 0), int(times.size + chances.size > 0), times.size]
+        counts.append(chances.size)
         parts = np.split(table, np.cumsum(counts), axis=2)
         tails = [Estimate(*parts[i]) if parts[i].size else None for i in (2, 4, 5)]
         mean, variance = (Estimate(*x[:, :, 0]) for x in parts[:2])
         delay = Estimate(*parts[3][:, :, 0]) if parts[3].size else None
-        return Measured(mean, variance, tails[0], delay, tails[1], tails[2])
+        flows = (
+            Flows(*(Estimate(*x) for x in np.moveaxis(parts[6], 2, 0))) if parts[6].size else None
+        )
+        return Measured(mean, variance, tails[0], delay, tails[1], tails[2], flows)
 
     def _pass(
         self,
@@ -149,37 +159,56 @@ class TrafficSimulator:
         report: Callable[[int], None],
     ) -> tuple[Array, bool]:
         """[value or half-width, class, column, schedule], and whether the delays are well seen."""
-        traffic, unit = self._traffic, self._tables.unit
-        random, delays = np.random.default_rng(self._seeds), None
-        if times.size or chances.size:
-            delays = Delays(len(schedules), traffic.classes, times / unit, bool(chances.size))
-        arrivals = Arrivals(self._tables, random, delays is not None)
+        traffic, tables, timed = self._traffic, self._tables, bool(times.size or chances.size)
+        random = np.random.default_rng(self._seeds)
+        arrivals = ArrivalStream(tables, random, timed)
         streams = random.bit_generator.random_raw(traffic.classes)
-        completion = traffic.mu / (1 if traffic.discrete else traffic.mu.max())
-        servers = [Server(x, completion, streams, bins) for x in schedules]
+        levels = times / tables.unit + tables.fluid * CLOCK_ROUNDING * sum(self._sizes)
+
+        def stopwatch(count: int) -> Stopwatch | None:
+            return Stopwatch(count, traffic.classes, levels, bool(chances.size)) if timed else None
+
+        servers: list[Server | PacketServer] = [
+            PacketServer(traffic, tables, x, regime_of(traffic, x), streams, bins, stopwatch(1))
+            if has_flows(traffic)
+            else Server(x, tables.completion, streams, bins)
+            for x in schedules
+        ]
+        delays = None if has_flows(traffic) else stopwatch(len(schedules))
         events, departures = arrivals.events, np.empty((len(arrivals.events), 2), np.uint32)
         durations = np.zeros(BATCHES + 1)
-        for batch, left in enumerate(self._sizes):
-            while left:
-                steps, count, time = arrivals.draw(left)
+        for batch, steps, count, time in arrivals.blocks(self._sizes):
+            if delays:
+                delays.arrive(events, count)
+            for which, server in enumerate(servers):
+                gone = server.serve(batch, events, count, time, departures)
                 if delays:
-                    delays.arrive(events, count)
-                for which, server in enumerate(servers):
-                    gone = server.serve(batch, events, count, time, departures)
-                    if delays:
-                        delays.depart(which, batch, events, departures, gone)
-                durations[batch] += time
-                left -= steps
-                report(steps)
-        table = np.stack([server.summary(durations[1:]) for server in servers], axis=-1)
-        if delays is None:
-            return table, True
-        waits = np.full((2, traffic.classes, 1 + times.size + chances.size, len(servers)), np.nan)
-        seen = True
-        for queue in np.flatnonzero(traffic.rates).tolist():
-            for which in range(len(servers)):
-                found, enough = delays.summary(which, queue, chances, traffic.discrete)
-                waits[:, queue, :, which], seen = found, seen and enough
-        waits[:, :, 0] *= unit
-        waits[:, :, 1 + times.size :] *= unit
-        return np.concatenate([table, waits], axis=2), seen
+                    delays.depart(which, batch, events, departures, gone)
+            durations[batch] += time
+            report(steps)
+        found, seen = [], True
+        for which, server in enumerate(servers):
+            if isinstance(server, Server):
+                columns = [server.summary(durations[1:])]
+                watch, row, served = delays, which, traffic.rates > 0
+            else:
+                columns = [server.summary(), server.flows(self._forgotten)]
+                watch, row = server.stopwatch, 0
+                served = (traffic.rates > 0) & ~server.regime.endless & ~server.regime.starved
+            if watch:
+                waits = np.full((2, traffic.classes, 1 + times.size + chances.size), np.nan)
+                for queue in np.flatnonzero(served).tolist():
+                    waits[:, queue], enough = watch.summary(row, queue, chances, traffic.discrete)
+                    seen = seen and enough
+                waits[:, :, 0] *= tables.unit
+                waits[:, :, 1 + times.size :] *= tables.unit
+                if isinstance(server, PacketServer):
+                    server.mark_waits(waits, times.size)
+                columns.insert(1, waits)
+            found.append(np.concatenate(columns, axis=2))
+        return np.stack(found, axis=-1), seen
+
+    @property
+    def _forgotten(self) -> float:
+        """The share of the run between two independent looks at the queues."""
+        return (self._relaxation + sampling.LEAST_WARM_UP) / self._slots

@@ -1,31 +1,24 @@
-"""Simulate two queues, at many weights in one pass with common random numbers.
+"""Simulate two queues without phases, at many weights in one pass with common random numbers.
 
 Every weight sees the same arrivals, service times and scheduler's coins, as in Section IV of
 Vanlerberghe, Maertens, Walraevens, De Vuyst and Bruneel. Continuous time is uniformised.
-Models with sources, and the delays of single customers, are handed to sources.py.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from ..runtime import series
-from ..runtime.batch import Batch
 from ..runtime.case import Case
 from ..runtime.results import Array, Estimate
-from ..runtime.schedule import Schedule
-from ..runtime.weights import WeightsGrid
 from . import _simulate, sampling
 from .sampling import BLOCK, Sampler, Simulation
-from .sources import TrafficSimulator
 
 # The guide to a larger alias table would not stay in the CPU's cache.
 GUIDED_CELLS = 1024
 # From this many weights, blocks are shorter, so that Ctrl-C still acts at once.
 MANY_WEIGHTS = 200
 # A short trace is repeated to this many slots, to average out the scheduler's draws.
-LEAST_REPLAY = 100_000
+LEAST_REPLAY_SLOTS = 100_000
 
 
 def effects_of(first: Array, second: Array, serve: Array | int = 1) -> Array:
@@ -113,52 +106,6 @@ class Simulator:
         return run(source, self._effects, self._completion, betas, *options)
 
 
-def mean_lengths(batch: Batch, index: int, slots: int, seeds: Array) -> Callable[[float], Array]:
-    """One set's simulated means as a function of beta, as [queue, 1], from one run's numbers."""
-    if batch.kernel.layout is None:
-        plain = Simulator(Case(batch, index), slots, seeds)
-        return lambda beta: plain(np.array([beta])).value[:, 0]
-    general = TrafficSimulator(batch.traffic(index), slots, seeds)
-    return lambda beta: general([Schedule.of_beta(beta)]).mean.value
-
-
-def simulate(
-    batch: Batch,
-    beta: Any,
-    slots: int,
-    seed: int | None,
-    of: str,
-    tail: int | None,
-    delays: Any = None,
-    percentiles: Any = None,
-) -> Simulation:
-    factor = series.per_customer(batch, of)
-    slots, seeds = sampling.run_length("slots", slots), sampling.streams(seed, 3)
-    times, chances = sampling.delay_points(delays, percentiles)
-    if timed := bool(times.size or chances.size):
-        series.check_measure(batch, "delay")
-    points = WeightsGrid(batch, beta)
-    columns = [1, max(sampling.histogram_size(tail) - 1, 0), times.size, chances.size]
-    table = np.zeros((2, len(factor), sum(columns), *points.beta.shape))
-    for index in range(batch.size):
-        if not (where := points.valid(index)).size:
-            continue
-        betas = points.beta[index, where]
-        if timed or batch.kernel.layout is not None:
-            simulator = TrafficSimulator(batch.traffic(index), slots, seeds)
-            found = simulator([*map(points.schedule, betas.tolist())], tail, times, chances)
-            mean = Estimate(found.mean.value[:, None], found.mean.error[:, None])
-            parts = [mean, found.tail, found.delay_tail, found.delay_quantile]
-        else:
-            parts = [Simulator(Case(batch, index), slots, seeds)(betas, tail)]
-        rows = [np.array([x.value, x.error]) for x in parts if x is not None]
-        table[:, :, :, index, where] = np.concatenate(rows, axis=2)
-    table[:, :, 0] *= factor[:, :, None]
-    means, *extras = np.split(points.finish(table), np.cumsum(columns)[:-1], axis=2)
-    asked = (Estimate(*x) if x.shape[2] else None for x in extras)
-    return Simulation(means[0, :, 0], means[1, :, 0], *asked)
-
-
 def packaged(value: Array, error: Array) -> Simulation:
     tail = Estimate(value[:, 1:], error[:, 1:]) if value.shape[1] > 1 else None
     return Simulation(value[:, 0], error[:, 0], tail)
@@ -167,7 +114,7 @@ def packaged(value: Array, error: Array) -> Simulation:
 def replay(counts: Array, betas: Array, mu: Sequence[float]) -> Array:
     """Mean queue lengths as [queue, beta] when the trace itself arrives, after one warm-up lap."""
     position = 0
-    length = max(len(counts), LEAST_REPLAY)
+    length = max(len(counts), LEAST_REPLAY_SLOTS)
 
     def source(count: int) -> Array:
         nonlocal position
