@@ -8,30 +8,35 @@ from ...runtime.arrays import common_shape, place, real_array, require
 from ...runtime.arrivals import Arrivals
 from ...runtime.errors import InputError
 from ...runtime.results import Array, Estimate
-from ...simulation import _simulate, sampling, two_classes
+from ...simulation import _simulate, plain_pair, sampling
 from ...solvers.tails import Tail
 
 # A probability may lie this far outside [0, 1] by rounding.
-ROUNDING = 1e-12
+PROBABILITY_SLACK = 1e-12
 # Convergence slows as the load nears 1. What is left shows in the check against the mean.
 MAX_ITERATIONS = 200_000
 # Lets through probabilities that were typed to ten digits.
 ROW_SLACK = 1e-9
 # Nearly equal eigenvalues are held apart, so that their divided difference keeps its digits.
-LEAST_SPLIT = 1e-6
+LEAST_EIGENVALUE_SPLIT = 1e-6
 # An iteration that changes by less than this is at rounding.
-CONVERGED = 1e-16
+CONVERGED_CHANGE = 1e-16
 # Below this, a change that no longer shrinks is rounding too.
-STALLED = 1e-13
+STALLED_CHANGE = 1e-13
 # Keeps the memory of a chain that hardly mixes finite.
-LEAST_GAP = 1e-12
+LEAST_SPECTRAL_GAP = 1e-12
 
 
 def checked_transitions(transitions: Any) -> Array:
     e = real_array("transitions", transitions)
     if e.shape[-2:] != (3, 3):
         raise InputError(f"transitions must be a 3 by 3 matrix, or an array of them, not {e.shape}")
-    require("each transition probability", e, (e >= -ROUNDING) & (e <= 1 + ROUNDING), "in [0, 1]")
+    require(
+        "each transition probability",
+        e,
+        (e >= -PROBABILITY_SLACK) & (e <= 1 + PROBABILITY_SLACK),
+        "in [0, 1]",
+    )
     totals = e.sum(axis=-1)
     require("the sum of each row of transitions", totals, np.abs(totals - 1) <= ROW_SLACK, "1")
     e = np.maximum(e, 0)
@@ -92,7 +97,7 @@ def transitions_from(internal: Any, residence: Any) -> Array:
         (flow12, "e1(2)", "state 0 alone enters state 2 more often than state 2 is left"),
     )
     for value, name, why in limits:
-        if (bad := value < -ROUNDING).any():
+        if (bad := value < -PROBABILITY_SLACK).any():
             i = int(bad.argmax())
             raise InputError(
                 f"internal rates ({p1.flat[i]:g}, {p2.flat[i]:g}) with residence times "
@@ -159,12 +164,12 @@ class Marginals:
             old, z = g[active], z2[active]
             middle = (old[:, 0, 0] + old[:, 1, 1]) / 2
             half = np.sqrt((old[:, 0, 0] - middle) ** 2 + old[:, 0, 1] * old[:, 1, 0])
-            half[np.abs(half) < LEAST_SPLIT] = LEAST_SPLIT
+            half[np.abs(half) < LEAST_EIGENVALUE_SPLIT] = LEAST_EIGENVALUE_SPLIT
             above, below = self._reduced(middle + half, z), self._reduced(middle - half, z)
             centred = (old - middle[:, None, None] * np.eye(2)) / half[:, None, None]
             g[active] = (above + below) / 2 + (above - below) / 2 @ centred
             change = np.abs(g[active] - old).max(axis=(1, 2))
-            moving = (change > CONVERGED) & ((change > STALLED) | (change < before))
+            moving = (change > CONVERGED_CHANGE) & ((change > STALLED_CHANGE) | (change < before))
             active, before = active[moving], change[moving]
             if not active.size:
                 break
@@ -176,7 +181,7 @@ def simulate(
 ) -> Estimate:
     masses = arrivals.masses()
     first, second = np.nonzero(masses)
-    effects = two_classes.effects_of(
+    effects = plain_pair.effects_of(
         *(np.add.outer(x, np.eye(3)[j]).ravel() for j, x in ((1, first), (2, second)))
     )
     external, chain = sampling.Sampler(masses[first, second], seeds[:1].copy()), seeds[1:2].copy()
@@ -188,9 +193,9 @@ def simulate(
         return events
 
     rates = occupancy(e)[1:] + arrivals.rates
-    memory = 1 / max(1 - np.sort(np.linalg.eigvals(e).real)[1], LEAST_GAP)
+    memory = 1 / max(1 - np.sort(np.linalg.eigvals(e).real)[1], LEAST_SPECTRAL_GAP)
     relaxation = memory + 2 * mean / (1 - rates.sum())
     warm_up = sampling.warm_up_for(slots, relaxation, min(filter(None, rates), default=1))
-    return two_classes.run(
+    return plain_pair.run(
         source, effects, (1, 1), np.array([2.0 - high]), seeds[2:], slots, warm_up, tail
     )

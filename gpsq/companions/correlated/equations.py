@@ -159,7 +159,8 @@ class CorrelatedDerivation:
         self.transitions = sympy.Matrix(3, 3, e)
         equations = Equations(e)
         equation = equations.determinant.xreplace({A: model.pgf}).xreplace({z1: self.Y2, z2: ONE})
-        self._root = Root(self.Y2, notation.for_caller(equation), r"(-1 \le Y_2 < 1)", (-1, 1))
+        where = rf"(-1 \le {notation.typeset[self.Y2]} < 1)"
+        self._root = Root(self.Y2, notation.for_caller(equation), where, (-1, 1))
         values = derive_moments(
             notation.steps,
             equations,

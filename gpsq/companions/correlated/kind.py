@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from ...model.kind import Kind
-from ...runtime.errors import InputError
+from ...runtime.errors import InputError, require_two
 
 if TYPE_CHECKING:
     from ...model.model import Model
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 
 class Correlated(Kind):
     name = "correlated"
-    has_series = False
     command = "correlated"
 
     def model(self, **entries: Any) -> Model:
@@ -24,8 +23,9 @@ class Correlated(Kind):
 
         if entries.pop("time") != "discrete" or "service" in entries:
             raise InputError("a correlated model is in discrete time, with service in one slot")
-        if entries.pop("classes", 2) != 2:
-            raise InputError("a correlated model exists only for two classes")
+        if entries.pop("buffers", False):
+            raise InputError("a correlated model has no buffers")
+        require_two(entries.pop("classes", 2), "a correlated model")
         return CorrelatedModel(**entries)
 
     def derive(self, model: Model, order: int) -> CorrelatedDerivation:

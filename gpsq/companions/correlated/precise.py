@@ -12,7 +12,7 @@ from ...generator.algebra.steps import Numbers
 from .equations import A, Equations, derive_moments
 
 # As many as the kernel's own bisection takes.
-HALVINGS = 54
+ROOT_HALVINGS = 54
 
 
 class PreciseCorrelated(Precise):
@@ -30,7 +30,7 @@ class PreciseCorrelated(Precise):
             return [expansion.rows.series("A", len(first), first.__getitem__), *jet[1:]]
 
         root = 0.0
-        for halving in range(1, HALVINGS + 1):
+        for halving in range(1, ROOT_HALVINGS + 1):
             point = Expansion.taylor(Numbers(), (real(root, MOMENT_BITS), ONE), 0, "a")
             point.bind(A, arrivals(point))
             above = coefficient(point.of(equations.determinant), 0, 0) > 0

@@ -9,20 +9,21 @@ from ...compiled import Compiled, Parametrised
 from ...runtime import series
 from ...runtime.arrays import Grid, whole_array
 from ...runtime.batch import Batch, merged
-from ...runtime.errors import InputError, one_of
+from ...runtime.errors import InputError, one_of, warn
 from ...runtime.kernel import Kernel
 from ...runtime.refined import REFINERS, Refined
-from ...runtime.results import Array, Estimate, Moments
+from ...runtime.results import Array, Estimate, Moments, Total
 from ...runtime.status import Status
 from ...simulation import sampling
+from ...simulation.plain_pair import packaged
 from ...simulation.sampling import Simulation
-from ...simulation.two_classes import packaged
-from ...solvers.tails import Tail, report_error
+from ...solvers.tails import Readings, Tail
+from ...solvers.tolerances import tail_error
 from ...system import probability
 from . import chain
 
 # A load this near 1 is 1 but for rounding, and so unstable.
-EDGE = 1e-14
+LOAD_ROUNDING = 1e-14
 
 
 def _precise(kernel: Kernel, params: Array, slack: float) -> Refined:
@@ -32,6 +33,10 @@ def _precise(kernel: Kernel, params: Array, slack: float) -> Refined:
 
 
 REFINERS["correlated"] = _precise
+
+
+class _Unbuffered(Batch):
+    could_have_buffers = False
 
 
 class CorrelatedEvaluator(Compiled):
@@ -70,7 +75,7 @@ class CorrelatedEvaluator(Compiled):
         else:
             raise InputError("give either transitions, or both internal and residence")
         entries = {f"transitions[{i}, {j}]": e[..., i, j] for i, j in np.ndindex(3, 3)}
-        return CorrelatedSystem(Batch(self._kernel, given, on_invalid, entries))
+        return CorrelatedSystem(_Unbuffered(self._kernel, given, on_invalid, entries))
 
 
 class CorrelatedSystem(Parametrised):
@@ -81,7 +86,7 @@ class CorrelatedSystem(Parametrised):
         self._transitions = batch.params[-9:].T.reshape(-1, 3, 3)
         self._rates = batch.rates + chain.occupancy(self._transitions)[1:]
         load = self._rates.sum(axis=0)
-        for index in np.flatnonzero(load >= 1 - EDGE).tolist():
+        for index in np.flatnonzero(load >= 1 - LOAD_ROUNDING).tolist():
             detail = (
                 f"internal and external rates add up to {load[index]:.6g}, which must be below 1"
             )
@@ -129,7 +134,7 @@ class CorrelatedSystem(Parametrised):
         Class ``high`` has priority. The first axis is the queue, unless ``total`` asks about the
         sum of both.
         """
-        return self._ask(Tail.buffer, probability("overflow", overflow), high, total)
+        return self._ask(Tail.sizes, probability("overflow", overflow), high, total)
 
     def simulate(
         self, slots: int = 10**6, seed: int | None = None, *, high: int = 1, tail: int | None = None
@@ -160,12 +165,12 @@ class CorrelatedSystem(Parametrised):
         queues = {None: means.sum(axis=0)} if total else {1: means[0], 2: means[1]}
         grid = Grid(self.shape, k=k)
         value, error = np.full((2, len(queues), *grid.table_shape), np.nan)
-        levels, worst = grid.table(k), 0.0
+        levels, read = grid.table(k), Readings(question)
         for i in np.flatnonzero(self.valid).tolist():
             marginals = chain.Marginals(self._batch.arrivals(i), self._transitions[i], high)
             for row, (queue, mean) in enumerate(queues.items()):
-                tail = marginals.tail(queue, mean[i])
-                value[row, i], error[row, i] = question(tail, levels[i])
-                worst = max(worst, tail.error)
-        report_error(worst)
-        return Estimate(*(grid.restore(x[0] if total else x) for x in (value, error)))
+                value[row, i], error[row, i] = read(marginals.tail(queue, mean[i]), levels[i])
+        if words := read.complaint(tail_error(2)):
+            warn(words)
+        kind = Total if total else Estimate
+        return kind(*(grid.restore(x[0] if total else x) for x in (value, error)))
