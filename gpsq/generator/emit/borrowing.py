@@ -14,7 +14,7 @@ from .program import Loan, RecursionPlan
 # A recursion this short is little more than the work that every plan has.
 SHORT_OPERATIONS = 8000
 # With a smaller share of a long recursion's entries, a model's own runs markedly faster.
-LEAST_SHARE = 0.25
+LEAST_BORROWED_SHARE = 0.25
 
 
 def terms(plan: RecursionPlan) -> dict[str, Any]:
@@ -32,6 +32,6 @@ def shortest_loan(plan: RecursionPlan) -> Loan | None:
             wider = replace(plan, used=frozenset(offered["plan"]["used"]), common_mu=None)
             fits = plan.used <= wider.used and terms(wider) == offered["plan"]
             short = offered["operations"] <= SHORT_OPERATIONS
-            if fits and (short or len(plan.used) >= LEAST_SHARE * len(wider.used)):
+            if fits and (short or len(plan.used) >= LEAST_BORROWED_SHARE * len(wider.used)):
                 loans.append((offered["operations"], family, wider))
     return min(loans)[1:] if loans else None

@@ -1,16 +1,18 @@
 """Print steps as arithmetic that reads the same in C and in Cython."""
 
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 import sympy
 from sympy import Expr
 
 from ...runtime.errors import InputError
 from ..algebra import primitives
+from ..algebra.steps import Step
 
 # Short groups of terms keep several multiply-add chains in flight.
-GROUP = 5
+TERMS_PER_GROUP = 5
 # A constant such as exp(1e-300) - 1 needs this many digits on the way to its first 30.
 CONSTANT_DIGITS = 3000
 
@@ -26,6 +28,13 @@ _FUNCTIONS = {
     primitives.Fractional: "fractional",
     primitives.PowerAtZero: "power_at_zero",
 }
+
+
+@dataclass(frozen=True)
+class Assignment:
+    target: str
+    value: str
+    type: str = ""
 
 
 class Printer:
@@ -83,10 +92,10 @@ class Printer:
     def _sum(self, expr: Expr) -> str:
         terms = [self.text(term) for term in self._oldest_first(expr.args)]
         self.operations += len(terms) - 1
-        if len(terms) <= GROUP + 1:
+        if len(terms) <= TERMS_PER_GROUP + 1:
             return _joined(terms)
         newest = terms.pop()
-        size = math.ceil(len(terms) / math.ceil(len(terms) / GROUP))
+        size = math.ceil(len(terms) / math.ceil(len(terms) / TERMS_PER_GROUP))
         groups = (f"({_joined(terms[i : i + size])})" for i in range(0, len(terms), size))
         return _joined(["\n+ ".join(groups), newest])
 
@@ -115,9 +124,20 @@ class Printer:
 class ScalarPrinter(Printer):
     """Prints arithmetic on local variables, some of them complex."""
 
-    def __init__(self, complex_symbols: Collection[sympy.Symbol]) -> None:
+    def __init__(self, complex_symbols: Iterable[sympy.Symbol]) -> None:
         super().__init__(str)
-        self.complex_symbols = complex_symbols
+        self.complex_symbols = set(complex_symbols)
+
+    def lines(self, steps: Iterable[Step]) -> list[Assignment]:
+        lines = []
+        for symbol, value in steps:
+            if self.is_complex(value):
+                self.complex_symbols.add(symbol)
+            kind = "double complex" if symbol in self.complex_symbols else "double"
+            lines.append(
+                Assignment(symbol.name, self.value(value), "" if "[" in symbol.name else kind)
+            )
+        return lines
 
     def is_complex(self, expr: Expr) -> bool:
         return any(symbol in self.complex_symbols for symbol in expr.free_symbols)
@@ -126,8 +146,20 @@ class ScalarPrinter(Printer):
         return self.text(expr)
 
     def call(self, name: str, *arguments: Expr) -> str:
-        kind = "c" if self.is_complex(arguments[0]) else "r"
-        return f"{kind}_{name}({', '.join(map(self.text, arguments))})"
+        function = self.function("c" if self.is_complex(arguments[0]) else "r", name)
+        return f"{function}({', '.join(map(self.text, arguments))})"
+
+    def function(self, kind: str, name: str) -> str:
+        return f"{kind}_{name}"
+
+
+class LibmPrinter(ScalarPrinter):
+    """Prints C that needs only libm and native/scalar.h."""
+
+    def function(self, kind: str, name: str) -> str:
+        if kind == "r" and name != "square":
+            return name
+        return "cexp" if name == "exp" else super().function(kind, name)
 
 
 def _joined(terms: list[str]) -> str:

@@ -29,6 +29,7 @@ from ..recursion import (
     series_sizes,
 )
 from .screening import INFINITY, screened
+from .slopes import Slopes
 
 ARRIVAL_MOMENTS = [(i, degree - i) for degree in (1, 2, 3) for i in range(degree + 1)]
 # Up to this degree in each variable, a polynomial's rows are too short to gain from another form.
@@ -62,6 +63,7 @@ class Program:
     written_by_hand: tuple[str, ...] = ()
     plan: "RecursionPlan | None" = None
     lender: str | None = None
+    slopes: Slopes | None = None
 
 
 @dataclass(frozen=True)
@@ -154,7 +156,15 @@ def gps_program(
         stages.append(stage(f"expand{end}", purpose, steps, {n: entries[n] for n in used}))
     if not lender:
         stages.append(recursion_stage(plan))
-    return Program(stages, arrivals_stage(first), plan=plan, lender=lender)
+    slopes = None if first.stand_in else _pair_slopes(first.pgf, len(model.parameters))
+    return Program(stages, arrivals_stage(first), plan=plan, lender=lender, slopes=slopes)
+
+
+def _pair_slopes(pgf: Expr, parameters: int) -> Slopes:
+    slopes = Slopes(parameters)
+    slopes.add_law(pgf, 2)
+    slopes.add_source([pgf.xreplace({z1: ONE, z2: ONE})], [0])
+    return slopes
 
 
 def check_stage(inputs: Inputs) -> Stage:
