@@ -9,13 +9,16 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from .compiled import Compiled, Parametrised, batch_of
-from .runtime import means, series
+from .runtime import series
 from .runtime.arrays import real_array, require, whole_array
 from .runtime.batch import merged
 from .runtime.errors import InputError, one_of, whole_number
 from .runtime.results import Array, Estimate, Mean, Moments, Served
+from .solvers import questions
+from .solvers.tails import Tail
 
 if TYPE_CHECKING:
+    from .runtime.gradient import Gradient
     from .runtime.pade import Approximant, Truncation
     from .simulation.sampling import Simulation
     from .weights.admissible import Admissible
@@ -23,8 +26,6 @@ if TYPE_CHECKING:
 
 # Far above what any order allows, so that the clearer check on L + N speaks first.
 MAX_DEGREE = 1000
-# The default tolerance for two classes.
-RTOL = 1e-6
 
 
 class Evaluator(Compiled):
@@ -46,17 +47,8 @@ class Evaluator(Compiled):
         return System(batch_of(self._kernel, merged(mapping, keywords), on_invalid))
 
 
-class System(Parametrised):
-    """Queues at one server. Of two, queue 1 gets the share beta when both hold work.
-
-    A Weights goes wherever beta goes, and more than two classes need one.
-
-    Results have the queue as their first axis, then the broadcast shape of the parameters and of
-    the arguments.
-
-    An Estimate holds a ``.value`` and its absolute ``.error``. u_j is the length of queue j.
-    Call an Evaluator to get a System.
-    """
+class SteadyState(Parametrised):
+    """The questions that need NumPy only. An exported package's System has these too."""
 
     @property
     def order(self) -> int:
@@ -80,7 +72,7 @@ class System(Parametrised):
 
     @property
     def load(self) -> Array:
-        """The fraction of time that the server is busy."""
+        """The offered load: if all are served, the fraction of time that the server is busy."""
         return (self.rates / self._batch.shaped(self._batch.mu)).sum(axis=0)
 
     def coefficients(self, about: int = 0) -> Array:
@@ -98,9 +90,7 @@ class System(Parametrised):
         >>> system.priority(high=1).mean.round(4)
         array([1.1083, 0.4917])
         """
-        from .solvers.questions import priority
-
-        return priority(self._batch, high)
+        return questions.priority(self._batch, high)
 
     def truncation(self, order: int | None = None, about: int = 0) -> Truncation:
         """The mean queue lengths' series about beta = ``about``, 0 or 1, as a function of beta.
@@ -150,16 +140,38 @@ class System(Parametrised):
         >>> system.mean(0.3, of="delay").value.round(4)
         array([2.0971, 1.3205])
         """
-        if self._batch.kernel.classes > 2:
-            from .solvers import class_questions
+        return questions.mean(self._batch, beta, of, method, rtol)
 
-            return class_questions.mean(self._batch, beta, of, method, rtol)
-        rtol = RTOL if rtol is None else rtol
-        if self._batch.kernel.has_series:
-            return means.mean(self._batch, beta, of, method, rtol)
-        from .solvers.questions import mean
+    def loss(self, beta: Any, rtol: float | None = None) -> Served:
+        """An Estimate of the share of each class's customers that its buffer turns away.
 
-        return mean(self._batch, beta, of, method, rtol)
+        ``beta`` is the weight, and the model needs ``buffers``. The error is within ``rtol`` of the
+        loss, or of 1e-6 if that is more, or it warns. By default ``rtol`` is 1e-3, and wider from
+        six classes.
+
+        >>> import gpsq
+        >>> link = gpsq.load("continuous", buffers=True)
+        >>> link(lam1=0.3, lam2=0.6, buffer1=20, buffer2=20).loss(0.5).value.round(3)
+        array([0.   , 0.014])
+        """
+        return questions.loss(self._batch, beta, rtol)
+
+    def gradient(self, beta: Any, of: str = "queue", rtol: float | None = None) -> Gradient:
+        """The Gradient: the means in ``.value``, and their derivatives in every input.
+
+        ``.parameters[name]`` is an Estimate as [class, ...], and ``.weights`` is one as
+        [class, weight, ...]. A ``beta`` counts as the weights (beta, 1 - beta). ``of`` is as in
+        ``mean``, or ``"loss"``. parameter·derivative/mean is within ``rtol``, by default 1e-3, or
+        it warns. Traffic that only a simulation can serve is refused. See docs/gradients.md.
+
+        >>> import gpsq
+        >>> system = gpsq.load("poisson")(lam1=0.3, lam2=0.4)
+        >>> system.gradient(1.0, of="delay").parameters["lam1"].value[0].round(2).item()
+        1.02
+        """
+        from .solvers.gradients import gradient
+
+        return gradient(self._batch, beta, of, rtol)
 
     def variance(self, beta: Any, rtol: float | None = None) -> Served:
         """An Estimate of each queue length's variance at the weight ``beta``.
@@ -171,23 +183,15 @@ class System(Parametrised):
         >>> system.variance(0.3).value.round(3)
         array([1.854, 0.129])
         """
-        if self._batch.kernel.classes > 2:
-            from .solvers import class_questions
-
-            return class_questions.variance(self._batch, beta, rtol)
-        from .solvers.questions import second_moments
-
-        return second_moments(self._batch, beta, RTOL if rtol is None else rtol)[0]
+        return questions.variance(self._batch, beta, rtol)
 
     def covariance(self, beta: Any, rtol: float = 1e-6) -> Estimate:
         """An Estimate of the two queue lengths' covariance at the weight ``beta``.
 
         It has no queue axis. ``rtol`` is relative to the product of the standard deviations.
         """
-        from .solvers.questions import second_moments
-
-        series.require_two_classes(self._batch, "covariance")
-        return second_moments(self._batch, beta, rtol)[1]
+        found = questions.with_covariance(self._batch, beta, rtol)
+        return Served(found.value[2, ...], found.error[2, ...], found.method)
 
     def tail(self, beta: Any, k: Any) -> Served:
         """An Estimate of P(u_j > k) at the weight ``beta``, for whole numbers ``k``.
@@ -199,17 +203,11 @@ class System(Parametrised):
         >>> system.tail(0.3, k=2).value.round(4)
         array([0.1738, 0.0003])
         """
-        from .solvers.questions import ask
-        from .solvers.tails import Tail
-
-        return ask(self._batch, beta, Tail.above, k=whole_array("k", k))
+        return questions.of_lengths(self._batch, beta, Tail.above, k=whole_array("k", k))
 
     def pmf(self, beta: Any, k: Any) -> Served:
         """An Estimate of P(u_j = k) at the weight ``beta``, for whole numbers ``k``."""
-        from .solvers.questions import ask
-        from .solvers.tails import Tail
-
-        return ask(self._batch, beta, Tail.mass, k=whole_array("k", k))
+        return questions.of_lengths(self._batch, beta, Tail.mass, k=whole_array("k", k))
 
     def buffer_size(self, beta: Any, overflow: Any) -> Served:
         """An Estimate of the least k with P(u_j > k) <= ``overflow``, at the weight ``beta``.
@@ -221,22 +219,22 @@ class System(Parametrised):
         >>> system.buffer_size(0.3, overflow=1e-6).value
         array([17.,  4.])
         """
-        from .solvers.questions import ask
-        from .solvers.tails import Tail
-
-        return ask(self._batch, beta, Tail.buffer, overflow=probability("overflow", overflow))
+        return questions.of_lengths(
+            self._batch, beta, Tail.sizes, overflow=probability("overflow", overflow)
+        )
 
     def quantile(self, beta: Any, q: Any) -> Served:
         """An Estimate of the least k with P(u_j <= k) >= ``q``, at the weight ``beta``."""
         return self.buffer_size(beta, 1 - probability("q", q))
 
-    def delay_tail(self, beta: Any, t: Any) -> Served:
+    def delay_tail(self, beta: Any, t: Any, rtol: float | None = None) -> Served:
         """An Estimate of P(delay > ``t``) for one customer of each class, at the weight ``beta``.
 
         A class is served first come, first served, and a delay includes the customer's service.
         The result is within 1e-3 of the probability, relative, down to 1e-4, or it warns. Below
         that, read ``.error``, which is absolute. A class without arrivals gives NaN.
         Four classes without phases get 1e-2 down to 1e-3, and larger models 0.25 down to 1e-2.
+        ``rtol`` takes the place of that relative tolerance.
         ``.method`` is ``"simulation"`` if any class was simulated, and else ``"projection"``.
 
         >>> import gpsq
@@ -244,24 +242,34 @@ class System(Parametrised):
         >>> system.delay_tail(0.3, t=3).value.round(3)
         array([0.134, 0.017])
         """
-        from .solvers.delays import delay_tail
+        return questions.delay_tail(self._batch, beta, t, rtol)
 
-        return delay_tail(self._batch, beta, t)
-
-    def delay_quantile(self, beta: Any, q: Any) -> Served:
+    def delay_quantile(self, beta: Any, q: Any, rtol: float | None = None) -> Served:
         """An Estimate of the least t with P(delay <= t) >= ``q``, at the weight ``beta``.
 
         In discrete time it is a whole number of slots. It is NaN, with a warning, where it cannot
-        be resolved.
+        be resolved. ``rtol`` is relative to the time: 1e-2 is much quicker than the default, which
+        follows the accuracy of ``delay_tail``.
 
         >>> import gpsq
         >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
         >>> system.delay_quantile(0.3, q=0.99).value
         array([7., 4.])
         """
-        from .solvers.delays import delay_quantile
+        return questions.delay_quantile(self._batch, beta, probability("q", q), rtol)
 
-        return delay_quantile(self._batch, beta, probability("q", q))
+
+class System(SteadyState):
+    """Queues at one server. Of two, queue 1 gets the share beta when both hold work.
+
+    A Weights goes wherever beta goes, and more than two classes need one.
+
+    Results have the queue as their first axis, then the broadcast shape of the parameters and of
+    the arguments.
+
+    An Estimate holds a ``.value`` and its absolute ``.error``. u_j is the length of queue j.
+    Call an Evaluator to get a System.
+    """
 
     def transient(self, beta: Any, start: Sequence[int] = (0, 0), slots: int = 100) -> Estimate:
         """An Estimate of the mean queue lengths as [queue, slot, ...], in discrete time.
@@ -293,6 +301,7 @@ class System(Parametrised):
         Two options time single customers. ``delays`` lists times t, for ``.delay_tail``:
         P(delay > t) as [queue, t, ...]. ``percentiles`` lists probabilities such as 0.99, for
         ``.delay_quantile`` as [queue, q, ...]. Either may change the run that a seed gives.
+        With buffers, ``.loss`` is the share of each class's customers that was turned away.
 
         >>> import gpsq
         >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
@@ -300,9 +309,13 @@ class System(Parametrised):
         array([[4.],
                [2.]])
         """
-        from .simulation.two_classes import simulate
+        from .simulation.sampling import delay_points
+        from .simulation.simulate import simulate
+        from .solvers.door import of_packets
 
-        return simulate(self._batch, beta, slots, seed, of, tail, delays, percentiles)
+        is_timed = any(x.size for x in delay_points(delays, percentiles))
+        batch = self._batch if of == "work" and not is_timed else of_packets(self._batch)
+        return simulate(batch, beta, slots, seed, of, tail, delays, percentiles)
 
     def optimize(
         self,
@@ -323,8 +336,11 @@ class System(Parametrised):
         argument is named ``u`` or ``w``. ``gamma``, in [0, 1], is the importance of class 1. The
         result's whole-number weights go up to ``max_weight``.
 
-        From three classes the cost is the sum of gamma[j]·g_j, and the weights give the best means
-        to within ``rtol``. By default all classes are equally important.
+        From three classes the cost is the sum of gamma[j]·g_j. By default all classes are equally
+        important. The weights give the best means to within ``rtol``.
+
+        With buffers a cost may also use ``loss``. There, and with service laws, the answer is that
+        of a search, and ``.regime`` says so.
 
         ``method`` is ``"auto"``, or ``"simulation"`` for a golden-section search. That simulates
         ``slots`` slots from ``seed`` at each step, until beta is bracketed within ``tolerance``.
@@ -357,6 +373,7 @@ class System(Parametrised):
         buffer: Any = None,
         percentile: Any = None,
         within: Any = None,
+        loss: Any = None,
         scale: Sequence[str] | None = None,
         max_weight: int = 16,
         rtol: float | None = None,
@@ -370,6 +387,9 @@ class System(Parametrised):
         for ``.max_load``, where they cannot be guessed. ``max_weight`` and ``rtol`` are as in
         ``optimize``.
 
+        With buffers, ``loss`` bounds the share of each class that is turned away. There, and with
+        service laws, the answer is that of a search, and ``.message`` says so.
+
         >>> import gpsq
         >>> system = gpsq.load("binomial")(lam1=0.7, lam2=0.1, n=2)
         >>> print(system.admissible(delay=(2.0, 3.0)).message)
@@ -378,13 +398,12 @@ class System(Parametrised):
         from .weights.questions import admissible
 
         tails = {"overflow": overflow, "buffer": buffer, "percentile": percentile, "within": within}
-        return admissible(self._batch, scale, max_weight, rtol, delay=delay, **tails)
+        return admissible(self._batch, scale, max_weight, rtol, delay=delay, loss=loss, **tails)
 
     def equal_delay(self) -> Array:
         """The beta at which both classes have the same mean delay, or NaN if there is none."""
-        from .weights.admissible import equal_delay
+        from .weights.questions import equal_delay
 
-        series.require_two_classes(self._batch, "equal_delay")
         return equal_delay(self._batch)
 
 
