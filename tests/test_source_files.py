@@ -31,6 +31,15 @@ def test_format_2_is_still_read():
     assert model.sources == STATED.sources
 
 
+def test_format_3_is_still_read():
+    model = gpsq.read_model(ROOT / "tests/data/format3.toml").model
+    erlang = gpsq.Modulated(["0", "0"], [["-0.6", "0.6"], ["0.6*z1", "-0.6"]])
+    service = ("(2/(2 + s))^2", "exp(-0.5*s)")
+    stated = gpsq.Model([erlang, "b*(z2 - 1)"], time="continuous", buffers=True, service=service)
+    assert (model.name, model.parameters) == ("link", ("b", "buffer1", "buffer2"))
+    assert (model.sources, model.service) == (stated.sources, stated.service)
+
+
 @pytest.mark.parametrize(
     ("old", "new"),
     [("format = 2", ""), ("[0.9, 0.1]", "[9/10, 1/10]"), ("pgfs", "PGFs"), ('["1",', "[1,")],

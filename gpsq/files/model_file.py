@@ -21,17 +21,18 @@ from ..runtime.kernel import MAX_ORDER
 from .atomic import atomic_text
 from .text import open_text
 
-FORMAT = 2
+FORMAT = 3
 # Each key, and the first format that has it.
 KEYS = {
     **dict.fromkeys(("format", "name", "kind", "pgf", "time", "order", "service", "fixed"), 1),
     "source": 2,
     "classes": 2,
     "verdict": 2,
+    "buffers": 3,
 }
 # The other kinds follow from the keys source and classes.
 STATED_KINDS = ("gps", "correlated")
-SOURCE_KEYS = ("pgf", "pgfs", "transitions")
+SOURCE_KEYS = ("pgf", "pgfs", "transitions", "mmap")
 MAX_CHARACTERS = 10**6
 # A model needs five levels.
 MAX_DEPTH = 20
@@ -54,11 +55,14 @@ class ModelFile(NamedTuple):
     order: int
 
 
-def read_model(path: str | os.PathLike[str], encoding: str | None = None) -> ModelFile:
+def read_model(
+    path: str | os.PathLike[str], encoding: str | None = None, *, buffers: bool = False
+) -> ModelFile:
     """Return the ``.model`` in the TOML file at ``path``, and the ``.order`` that it asks for.
 
     ``encoding`` names the code page of a file that is not Unicode. A file's verdict, that the model
-    differs from the trace it was fitted to, is repeated as an AccuracyWarning.
+    differs from the trace it was fitted to, is repeated as an AccuracyWarning. ``buffers`` gives
+    the model buffers, whatever the file says.
     """
     path = Path(path)
     with open_text(path, encoding) as stream:
@@ -66,7 +70,7 @@ def read_model(path: str | os.PathLike[str], encoding: str | None = None) -> Mod
     try:
         if len(text) > MAX_CHARACTERS:
             raise InputError(f"the file is past the limit of {MAX_CHARACTERS} characters")
-        found, verdict = _interpret(_parse(text), path.stem)
+        found, verdict = _interpret(_parse(text), path.stem, buffers)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if verdict:
@@ -90,10 +94,12 @@ def write_model(
     stated = {"pgf": _wrapped(pgf)} if isinstance(pgf, str) else {"source": list(map(_table, pgf))}
     if more.get("classes") == 2:
         del more["classes"]
+    if not more.get("buffers", True):
+        del more["buffers"]
     if verdict := more.pop("verdict", None):
         more["verdict"] = _wrapped(_one_line(verdict))
     table = {"name": name, "order": order, **more, **stated, "fixed": dict(fixed)}
-    table = {"format": max(KEYS[key] for key in table), **table}
+    table = {"format": max(_first_format(key, table) for key in table), **table}
     # tomli_w would put short sources on one line, which is hard to edit.
     sources = [f"\n[[source]]\n{_dumps(source)}" for source in table.pop("source", ())]
     with atomic_text(path) as stream:
@@ -183,6 +189,12 @@ def _lower_case(table: dict[str, Any]) -> dict[str, Any]:
     return values
 
 
+def _first_format(key: str, values: dict[str, Any]) -> int:
+    """At first, service held only pgfs of slots."""
+    is_continuous = str(values.get("time")).strip().lower() == "continuous"
+    return 3 if key == "service" and is_continuous else KEYS[key]
+
+
 def _refuse_unknown(values: dict[str, Any], keys: Collection[str]) -> None:
     for key in sorted(values.keys() - set(keys)):
         if key in KEYS:
@@ -198,8 +210,14 @@ def _source(table: Any, number: int) -> str | Modulated:
         _refuse_unknown(values, SOURCE_KEYS)
         if values.keys() == {"pgfs", "transitions"}:
             return Modulated(**values)
+        if values.keys() == {"mmap"}:
+            if not isinstance(matrices := values["mmap"], list) or len(matrices) < 2:
+                raise InputError("mmap must be a list of the matrices D0, D1, ...")
+            return Modulated.from_mmap(matrices[0], matrices[1:])
         if values.keys() != {"pgf"} or not isinstance(values["pgf"], str):
-            raise InputError('a [[source]] holds either pgf = "...", or pgfs and transitions')
+            raise InputError(
+                'a [[source]] holds either pgf = "...", or pgfs and transitions, or mmap'
+            )
         return values["pgf"]
     except InputError as error:
         raise InputError(f"source {number}: {error}") from None
@@ -219,7 +237,7 @@ def _arrivals(values: dict[str, Any]) -> str | list[str | Modulated]:
     return [_source(table, number) for number, table in enumerate(tables, 1)]
 
 
-def _interpret(table: dict[str, Any], default_name: str) -> tuple[ModelFile, str]:
+def _interpret(table: dict[str, Any], default_name: str, buffers: bool) -> tuple[ModelFile, str]:
     _require_plain(table, 0)
     values = _lower_case(table)
     for key in {"format", "order", "classes"} & values.keys():
@@ -230,8 +248,8 @@ def _interpret(table: dict[str, Any], default_name: str) -> tuple[ModelFile, str
         raise InputError(f"the file has format {stated}: upgrade gpsq")
     _refuse_unknown(values, KEYS)
     for key in values:
-        if KEYS[key] > stated:
-            raise InputError(f"the key {key} needs format = {KEYS[key]}, not {stated}")
+        if (first := _first_format(key, values)) > stated:
+            raise InputError(f"the key {key} needs format = {first}, not {stated}")
     if not isinstance(verdict := values.get("verdict", ""), str):
         raise InputError("the key verdict must hold text")
     pgf = _arrivals(values)
@@ -240,6 +258,11 @@ def _interpret(table: dict[str, Any], default_name: str) -> tuple[ModelFile, str
     )
     order = whole_number("order", values.get("order", ORDER), 0, MAX_ORDER)
     one_of("kind", kind, STATED_KINDS)
-    entries = {key: values[key] for key in ("name", "fixed", "service", "classes") if key in values}
+    entries = {
+        key: values[key]
+        for key in ("name", "fixed", "service", "classes", "buffers")
+        if key in values
+    }
+    entries |= {"buffers": True} if buffers else {}
     model = kind_named(kind).model(**{"name": default_name, **entries}, pgf=pgf, time=time)
     return ModelFile(model, order), _one_line(verdict)

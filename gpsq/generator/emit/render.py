@@ -15,11 +15,14 @@ from ...model.model import Model
 from ...model.singular import can_cancel, tree_of
 from ...toolchain.flags import NATIVE
 from .borrowing import terms
+from .printer import Assignment as Assignment
 from .printer import Printer, ScalarPrinter
 from .program import Program, RecursionPlan, Stage, w1, w2
+from .slopes import Slopes
 from .slots import Workspace, is_member
 
-FORMAT = 1
+# A kernel states the oldest format that holds it, so that older releases load what they can.
+FORMAT, SOURCES_FORMAT, REAL_QUEUES_FORMAT = 1, 2, 3
 # Compilers take time quadratic in the length of a function. One this short also stays in the
 # CPU's cache of decoded instructions, from one vector of a block to the next.
 CHUNK_OPERATIONS = 200
@@ -30,13 +33,6 @@ _ENTRY_POINTS = {"screen": "screen", "recursion": "recursion"} | {
     for name in ("priority", "start", "newton", "expand")
     for end in (0, 1)
 }
-
-
-@dataclass(frozen=True)
-class Assignment:
-    target: str
-    value: str
-    type: str = ""
 
 
 @dataclass(frozen=True)
@@ -59,6 +55,7 @@ class KernelSource:
     written_by_hand: tuple[str, ...]
     plan: RecursionPlan | None
     lender: str | None
+    slopes: Slopes | None
 
     @property
     def chunks(self) -> dict[str, list[Assignment]]:
@@ -100,9 +97,9 @@ def json_lines(info: dict[str, Any]) -> list[str]:
     return [json.dumps(text[i : i + 80]) for i in range(0, len(text), 80)]
 
 
-def describe(model: Model, order: int) -> dict[str, Any]:
-    """What a compiled kernel says about itself."""
-    info = {
+def outline(model: Model, order: int) -> dict[str, Any]:
+    """What every compiled kernel says about itself."""
+    return {
         "format": FORMAT,
         "kind": model.kind,
         "name": model.name,
@@ -112,10 +109,12 @@ def describe(model: Model, order: int) -> dict[str, Any]:
         "order": order,
         "parameters": list(model.parameters),
         "fixed": {name: float(value) for name, value in sorted(model.fixed.items())},
-    }
-    if model.modulated or model.classes > 2:
-        return info | {"classes": model.classes}
-    return info | {
+    } | ({"buffers": True} if model.buffers else {})
+
+
+def describe(model: Model, order: int) -> dict[str, Any]:
+    """What the kernel of one pgf in z1 and z2 says about itself."""
+    return outline(model, order) | {
         # For more digits, where doubles do not suffice.
         "formula": tree_of(model.pgf, (z1, z2), model.parameters),
         "cancels": can_cancel(model.pgf, (z1, z2)),
@@ -131,7 +130,9 @@ def prepare(info: dict[str, Any], program: Program, language: str = "cython") ->
     inputs = len(info["parameters"]) + program.extra_inputs
     arrivals = print_scalar(program.arrivals, (w1, w2))
     by_hand = program.written_by_hand
-    return KernelSource(info, stages, workspace, arrivals, inputs, by_hand, plan, program.lender)
+    return KernelSource(
+        info, stages, workspace, arrivals, inputs, by_hand, plan, program.lender, program.slopes
+    )
 
 
 def render(template: str, **values: Any) -> str:
@@ -153,17 +154,7 @@ def _print_stage(stage: Stage, identifiers: dict[str, str], language: str) -> Pr
 
 
 def print_scalar(stage: Stage, complex_inputs: Iterable[sympy.Symbol]) -> list[Assignment]:
-    complex_symbols = set(complex_inputs)
-    printer = ScalarPrinter(complex_symbols)
-    lines = []
-    for symbol, value in stage.steps:
-        if printer.is_complex(value):
-            complex_symbols.add(symbol)
-        kind = "double complex" if symbol in complex_symbols else "double"
-        lines.append(
-            Assignment(symbol.name, printer.value(value), "" if "[" in symbol.name else kind)
-        )
-    return lines
+    return ScalarPrinter(complex_inputs).lines(stage.steps)
 
 
 def _bracketed(text: str, indent: int) -> str:

@@ -9,10 +9,10 @@ import sympy
 from ...model.model import Model
 from ...toolchain.compiler import ALSO_WIDE, NEXT_PART
 from .program import Program
-from .render import KernelSource, describe, prepare, render
+from .render import KernelSource, describe, outline, prepare, render
 
 _PACKAGE = Path(__file__).parent.parent.parent
-_SOURCES = {".py", ".pyx", ".pxd", ".j2", ".h", ".c"}
+_SOURCES = {".py", ".pyx", ".pxd", ".pxi", ".j2", ".h", ".c"}
 # How many parts are added from how many operations on. A part costs as much as 500 operations.
 _MORE_PARTS = ((1, 1500), (2, 10_000))
 
@@ -45,8 +45,11 @@ def _dealt(kernel: KernelSource, count: int) -> list[list[str]]:
 
 def identity(model: Model, order: int) -> str:
     """Equal identities give equal source, so the cache can be searched without deriving."""
-    facts = (describe(model, order), [sympy.srepr(x.formulas) for x in model.sources], model.mu)
-    return hashlib.sha256(repr((facts, sympy.__version__, _own_digest())).encode()).hexdigest()
+    facts = (outline(model, order), [sympy.srepr(x.formulas) for x in model.sources], model.mu)
+    laws = [sympy.srepr(law.formula) for law in model.service or ()]
+    return hashlib.sha256(
+        repr((facts, laws, sympy.__version__, _own_digest())).encode()
+    ).hexdigest()
 
 
 @cache
