@@ -1054,6 +1054,71 @@ cdef void arrivals(
 
 ARRIVALS = PyCapsule_New(<void *> arrivals, b"gpsq.arrivals", NULL)
 
+cdef extern from *:
+    """
+#include "slopes.h"
+
+static double complex gpsq_law_slope_0(const double *p, int i, const double complex *w) {
+    (void)p, (void)i, (void)w;
+    if (i == 0) {
+        const double c_1 = p[0]/p[2];
+        const double complex e = c_1*w[0];
+        const double c_2 = p[1]/p[2];
+        const double complex e_1 = c_2*w[1];
+        const double complex e_2 = e + e_1;
+        const double complex e_3 = c_log1p(e_2);
+        const double complex e_5 = c_expm1(e_3*(-1.0 + p[2]));
+        const double complex e_9 = w[0] + e_5*w[0];
+        return e_9;
+    }
+    if (i == 1) {
+        const double c_1 = p[0]/p[2];
+        const double complex e = c_1*w[0];
+        const double c_2 = p[1]/p[2];
+        const double complex e_1 = c_2*w[1];
+        const double complex e_2 = e + e_1;
+        const double complex e_3 = c_log1p(e_2);
+        const double complex e_5 = c_expm1(e_3*(-1.0 + p[2]));
+        const double complex e_9 = w[1] + e_5*w[1];
+        return e_9;
+    }
+    if (i == 2) {
+        const double c_1 = p[0]/p[2];
+        const double complex e = c_1*w[0];
+        const double c_2 = p[1]/p[2];
+        const double complex e_1 = c_2*w[1];
+        const double complex e_2 = e + e_1;
+        const double complex e_3 = c_log1p(e_2);
+        const double complex e_5 = c_expm1(e_3*p[2]);
+        const double complex e_12 = e_3 + e_3*e_5;
+        const double complex e_16 = c_expm1(e_3*(-1.0 + p[2]));
+        const double complex e_20 = e_16*p[2];
+        const double c_4 = -p[0]/(r_square(p[2]));
+        const double complex e_23 = c_4*w[0];
+        const double c_5 = -p[1]/(r_square(p[2]));
+        const double complex e_24 = c_5*w[1];
+        const double complex e_25 = e_23 + e_24;
+        const double complex e_27 = e_20*e_25 + e_25*p[2];
+        const double complex e_30 = e_12 + e_27;
+        return e_30;
+    }
+    return 0;
+}
+
+static void gpsq_constants_slope_0(const double *p, int i, double step, double *out) {
+    (void)p, (void)i, (void)step, (void)out;
+}
+
+static const gpsq_law_slope gpsq_law_slopes_of_0[] = {gpsq_law_slope_0};
+
+static const gpsq_source_slopes gpsq_these_slopes[] = {
+    {gpsq_constants_slope_0, gpsq_law_slopes_of_0},
+};
+    """
+    const char gpsq_these_slopes[]
+
+SLOPES = PyCapsule_New(<void *> gpsq_these_slopes, b"gpsq.slopes", NULL)
+
 
 # ---- What decides whether the parameters are valid: 458 operations ----
 

@@ -439,6 +439,35 @@ cdef void arrivals(
 
 ARRIVALS = PyCapsule_New(<void *> arrivals, b"gpsq.arrivals", NULL)
 
+cdef extern from *:
+    """
+#include "slopes.h"
+
+static double complex gpsq_law_slope_0(const double *p, int i, const double complex *w) {
+    (void)p, (void)i, (void)w;
+    if (i == 0) {
+        return w[0];
+    }
+    if (i == 1) {
+        return w[1];
+    }
+    return 0;
+}
+
+static void gpsq_constants_slope_0(const double *p, int i, double step, double *out) {
+    (void)p, (void)i, (void)step, (void)out;
+}
+
+static const gpsq_law_slope gpsq_law_slopes_of_0[] = {gpsq_law_slope_0};
+
+static const gpsq_source_slopes gpsq_these_slopes[] = {
+    {gpsq_constants_slope_0, gpsq_law_slopes_of_0},
+};
+    """
+    const char gpsq_these_slopes[]
+
+SLOPES = PyCapsule_New(<void *> gpsq_these_slopes, b"gpsq.slopes", NULL)
+
 
 # ---- What decides whether the parameters are valid: 7 operations ----
 

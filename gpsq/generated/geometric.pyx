@@ -498,6 +498,57 @@ cdef void arrivals(
 
 ARRIVALS = PyCapsule_New(<void *> arrivals, b"gpsq.arrivals", NULL)
 
+cdef extern from *:
+    """
+#include "slopes.h"
+
+static double complex gpsq_law_slope_0(const double *p, int i, const double complex *w) {
+    (void)p, (void)i, (void)w;
+    if (i == 0) {
+        const double complex e_1 = -p[0]*w[0];
+        const double complex e_2 = 1.0/(1.0 + e_1);
+        const double complex e_4 = -e_1*e_2;
+        const double complex e_6 = 1.0 + e_4;
+        const double complex e_7 = e_4 + e_4*e_6;
+        const double complex e_10 = -p[1]*w[1];
+        const double complex e_11 = 1.0/(1.0 + e_10);
+        const double complex e_13 = -e_10*e_11;
+        const double complex e_16 = 1.0 + e_13;
+        const double complex e_17 = e_13 + e_16*e_7;
+        const double complex e_21 = w[0] + e_17*w[0];
+        return e_21;
+    }
+    if (i == 1) {
+        const double complex e_1 = -p[0]*w[0];
+        const double complex e_2 = 1.0/(1.0 + e_1);
+        const double complex e_4 = -e_1*e_2;
+        const double complex e_7 = -p[1]*w[1];
+        const double complex e_8 = 1.0/(1.0 + e_7);
+        const double complex e_10 = -e_7*e_8;
+        const double complex e_12 = 1.0 + e_10;
+        const double complex e_13 = e_10 + e_10*e_12;
+        const double complex e_16 = 1.0 + e_13;
+        const double complex e_17 = e_13 + e_16*e_4;
+        const double complex e_21 = w[1] + e_17*w[1];
+        return e_21;
+    }
+    return 0;
+}
+
+static void gpsq_constants_slope_0(const double *p, int i, double step, double *out) {
+    (void)p, (void)i, (void)step, (void)out;
+}
+
+static const gpsq_law_slope gpsq_law_slopes_of_0[] = {gpsq_law_slope_0};
+
+static const gpsq_source_slopes gpsq_these_slopes[] = {
+    {gpsq_constants_slope_0, gpsq_law_slopes_of_0},
+};
+    """
+    const char gpsq_these_slopes[]
+
+SLOPES = PyCapsule_New(<void *> gpsq_these_slopes, b"gpsq.slopes", NULL)
+
 
 # ---- What decides whether the parameters are valid: 199 operations ----
 

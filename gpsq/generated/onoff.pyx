@@ -5,37 +5,108 @@
 Parameters are p[0], p[1], ... in the order of INFO.
 """
 
+from cpython.pycapsule cimport PyCapsule_New
+
 INFO = (
-    "{\"format\": 1, \"kind\": \"sources\", \"name\": \"onoff\", \"pgf\": \"Modulated(1, exp(peak1"
+    "{\"format\": 2, \"kind\": \"sources\", \"name\": \"onoff\", \"pgf\": \"Modulated(1, exp(peak1"
     "*(z1 - 1)))*Modulated(1, exp(peak2*(z2 - 1)))\", \"time\": \"discrete\", \"quantity\": "
     "\"queue\", \"order\": 0, \"parameters\": [\"burst1\", \"burst2\", \"lam1\", \"lam2\", \"peak1\","
-    " \"peak2\", \"mu1\", \"mu2\"], \"fixed\": {}, \"classes\": 2, \"layout\": {\"laws\": [{\"first\""
-    ": 0, \"uses\": [4], \"formula\": [\"exp\", [\"*\", [\"p\", 4], [\"+\", [\"q\", \"-0x1\", \"0x1\"],"
-    " [\"z\", 0]]]]}, {\"first\": 10, \"uses\": [5], \"formula\": [\"exp\", [\"*\", [\"p\", 5], [\"+"
-    "\", [\"q\", \"-0x1\", \"0x1\"], [\"z\", 0]]]]}], \"sources\": [{\"first\": 3, \"phases\": [[], "
-    "[[0, [0]]]], \"formulas\": [[\"q\", \"0x1\", \"0x1\"], [\"exp\", [\"*\", [\"p\", 4], [\"+\", [\"q"
-    "\", \"-0x1\", \"0x1\"], [\"z\", 0]]]], [\"+\", [\"q\", \"0x1\", \"0x1\"], [\"*\", [\"q\", \"-0x1\", \""
-    "0x1\"], [\"p\", 2], [\"^\", [\"p\", 0], [\"q\", \"-0x1\", \"0x1\"]], [\"^\", [\"+\", [\"p\", 4], [\""
-    "*\", [\"q\", \"-0x1\", \"0x1\"], [\"p\", 2]]], [\"q\", \"-0x1\", \"0x1\"]]]], [\"*\", [\"p\", 2], ["
-    "\"^\", [\"p\", 0], [\"q\", \"-0x1\", \"0x1\"]], [\"^\", [\"+\", [\"p\", 4], [\"*\", [\"q\", \"-0x1\", "
-    "\"0x1\"], [\"p\", 2]]], [\"q\", \"-0x1\", \"0x1\"]]], [\"^\", [\"p\", 0], [\"q\", \"-0x1\", \"0x1\"]"
-    "], [\"+\", [\"q\", \"0x1\", \"0x1\"], [\"*\", [\"q\", \"-0x1\", \"0x1\"], [\"^\", [\"p\", 0], [\"q\", "
-    "\"-0x1\", \"0x1\"]]]]]}, {\"first\": 13, \"phases\": [[], [[1, [1]]]], \"formulas\": [[\"q\""
-    ", \"0x1\", \"0x1\"], [\"exp\", [\"*\", [\"p\", 5], [\"+\", [\"q\", \"-0x1\", \"0x1\"], [\"z\", 1]]]]"
-    ", [\"+\", [\"q\", \"0x1\", \"0x1\"], [\"*\", [\"q\", \"-0x1\", \"0x1\"], [\"p\", 3], [\"^\", [\"p\", 1"
-    "], [\"q\", \"-0x1\", \"0x1\"]], [\"^\", [\"+\", [\"p\", 5], [\"*\", [\"q\", \"-0x1\", \"0x1\"], [\"p\""
-    ", 3]]], [\"q\", \"-0x1\", \"0x1\"]]]], [\"*\", [\"p\", 3], [\"^\", [\"p\", 1], [\"q\", \"-0x1\", \""
-    "0x1\"]], [\"^\", [\"+\", [\"p\", 5], [\"*\", [\"q\", \"-0x1\", \"0x1\"], [\"p\", 3]]], [\"q\", \"-0x"
-    "1\", \"0x1\"]]], [\"^\", [\"p\", 1], [\"q\", \"-0x1\", \"0x1\"]], [\"+\", [\"q\", \"0x1\", \"0x1\"], "
-    "[\"*\", [\"q\", \"-0x1\", \"0x1\"], [\"^\", [\"p\", 1], [\"q\", \"-0x1\", \"0x1\"]]]]]}], \"size\": "
-    "20}}"
+    " \"peak2\", \"mu1\", \"mu2\"], \"fixed\": {}, \"classes\": 2, \"layout\": {\"laws\": [[\"exp\", "
+    "[\"*\", [\"p\", 4], [\"+\", [\"q\", \"-0x1\", \"0x1\"], [\"z\", 0]]]], [\"exp\", [\"*\", [\"p\", 5],"
+    " [\"+\", [\"q\", \"-0x1\", \"0x1\"], [\"z\", 0]]]]], \"sources\": [{\"constants\": [[\"q\", \"0x1"
+    "\", \"0x1\"], [\"exp\", [\"*\", [\"p\", 4], [\"+\", [\"q\", \"-0x1\", \"0x1\"], [\"z\", 0]]]], [\"+\""
+    ", [\"q\", \"0x1\", \"0x1\"], [\"*\", [\"q\", \"-0x1\", \"0x1\"], [\"p\", 2], [\"^\", [\"p\", 0], [\"q"
+    "\", \"-0x1\", \"0x1\"]], [\"^\", [\"+\", [\"p\", 4], [\"*\", [\"q\", \"-0x1\", \"0x1\"], [\"p\", 2]]]"
+    ", [\"q\", \"-0x1\", \"0x1\"]]]], [\"*\", [\"p\", 2], [\"^\", [\"p\", 0], [\"q\", \"-0x1\", \"0x1\"]]"
+    ", [\"^\", [\"+\", [\"p\", 4], [\"*\", [\"q\", \"-0x1\", \"0x1\"], [\"p\", 2]]], [\"q\", \"-0x1\", \"0"
+    "x1\"]]], [\"^\", [\"p\", 0], [\"q\", \"-0x1\", \"0x1\"]], [\"+\", [\"q\", \"0x1\", \"0x1\"], [\"*\", "
+    "[\"q\", \"-0x1\", \"0x1\"], [\"^\", [\"p\", 0], [\"q\", \"-0x1\", \"0x1\"]]]]], \"laws\": [0]}, {\""
+    "constants\": [[\"q\", \"0x1\", \"0x1\"], [\"exp\", [\"*\", [\"p\", 5], [\"+\", [\"q\", \"-0x1\", \"0"
+    "x1\"], [\"z\", 1]]]], [\"+\", [\"q\", \"0x1\", \"0x1\"], [\"*\", [\"q\", \"-0x1\", \"0x1\"], [\"p\", "
+    "3], [\"^\", [\"p\", 1], [\"q\", \"-0x1\", \"0x1\"]], [\"^\", [\"+\", [\"p\", 5], [\"*\", [\"q\", \"-0"
+    "x1\", \"0x1\"], [\"p\", 3]]], [\"q\", \"-0x1\", \"0x1\"]]]], [\"*\", [\"p\", 3], [\"^\", [\"p\", 1]"
+    ", [\"q\", \"-0x1\", \"0x1\"]], [\"^\", [\"+\", [\"p\", 5], [\"*\", [\"q\", \"-0x1\", \"0x1\"], [\"p\","
+    " 3]]], [\"q\", \"-0x1\", \"0x1\"]]], [\"^\", [\"p\", 1], [\"q\", \"-0x1\", \"0x1\"]], [\"+\", [\"q\""
+    ", \"0x1\", \"0x1\"], [\"*\", [\"q\", \"-0x1\", \"0x1\"], [\"^\", [\"p\", 1], [\"q\", \"-0x1\", \"0x1\""
+    "]]]]], \"laws\": [1]}]}}"
 )
 
 cdef extern from * nogil:
     """
 #define GPSQ_SCALAR
 #include "scalar.h"
+#include "slopes.h"
+
+static double complex gpsq_law_slope_0(const double *p, int i, const double complex *w) {
+    (void)p, (void)i, (void)w;
+    if (i == 4) {
+        const double complex e = p[4]*w[0];
+        const double complex e_1 = c_expm1(e);
+        const double complex e_2 = 1.0 + e_1;
+        const double complex e_4 = e_2*w[0];
+        return e_4;
+    }
+    return 0;
+}
+
+static double complex gpsq_law_slope_1(const double *p, int i, const double complex *w) {
+    (void)p, (void)i, (void)w;
+    if (i == 5) {
+        const double complex e = p[5]*w[0];
+        const double complex e_1 = c_expm1(e);
+        const double complex e_2 = 1.0 + e_1;
+        const double complex e_4 = e_2*w[0];
+        return e_4;
+    }
+    return 0;
+}
+
+static void gpsq_constants_slope_0(const double *p, int i, double step, double *out) {
+    (void)p, (void)i, (void)step, (void)out;
+    if (i == 0) {
+        out[2] += step * (p[2]/(r_square(p[0]))/(p[4] - p[2]));
+        out[3] += step * (-p[2]/(r_square(p[0]))/(p[4] - p[2]));
+        out[4] += step * (-1.0/(r_square(p[0])));
+        out[5] += step * (1.0/(r_square(p[0])));
+    }
+    if (i == 2) {
+        out[2] += step * (-1.0/p[0]/(p[4] - p[2]) - p[2]/p[0]/(r_square(p[4] - p[2])));
+        out[3] += step * (1.0/p[0]/(p[4] - p[2]) + p[2]/p[0]/(r_square(p[4] - p[2])));
+    }
+    if (i == 4) {
+        out[2] += step * (p[2]/p[0]/(r_square(p[4] - p[2])));
+        out[3] += step * (-p[2]/p[0]/(r_square(p[4] - p[2])));
+    }
+}
+
+static const gpsq_law_slope gpsq_law_slopes_of_0[] = {gpsq_law_slope_0};
+
+static void gpsq_constants_slope_1(const double *p, int i, double step, double *out) {
+    (void)p, (void)i, (void)step, (void)out;
+    if (i == 1) {
+        out[2] += step * (p[3]/(r_square(p[1]))/(p[5] - p[3]));
+        out[3] += step * (-p[3]/(r_square(p[1]))/(p[5] - p[3]));
+        out[4] += step * (-1.0/(r_square(p[1])));
+        out[5] += step * (1.0/(r_square(p[1])));
+    }
+    if (i == 3) {
+        out[2] += step * (-1.0/p[1]/(p[5] - p[3]) - p[3]/p[1]/(r_square(p[5] - p[3])));
+        out[3] += step * (1.0/p[1]/(p[5] - p[3]) + p[3]/p[1]/(r_square(p[5] - p[3])));
+    }
+    if (i == 5) {
+        out[2] += step * (p[3]/p[1]/(r_square(p[5] - p[3])));
+        out[3] += step * (-p[3]/p[1]/(r_square(p[5] - p[3])));
+    }
+}
+
+static const gpsq_law_slope gpsq_law_slopes_of_1[] = {gpsq_law_slope_1};
+
+static const gpsq_source_slopes gpsq_these_slopes[] = {
+    {gpsq_constants_slope_0, gpsq_law_slopes_of_0},
+    {gpsq_constants_slope_1, gpsq_law_slopes_of_1},
+};
     """
+    const char gpsq_these_slopes[]
     const double GPSQ_HUGE "HUGE_VAL"
     double r_square "v_square"(double)
     double r_abs "v_abs"(double)
@@ -55,42 +126,26 @@ cdef extern from * nogil:
     double complex c_exp "cexp"(double complex)
     double complex c_pow(double complex, double)
 
-
-def screen(size_t params, size_t constants):
-    """Given the addresses of one set's parameters and of its 20 constants, fill those."""
-    constants_0(<double *> params, <double *> constants + 0)
-    constants_3(<double *> params, <double *> constants + 3)
-    constants_10(<double *> params, <double *> constants + 10)
-    constants_13(<double *> params, <double *> constants + 13)
+SLOPES = PyCapsule_New(<void *> gpsq_these_slopes, b"gpsq.slopes", NULL)
 
 
-def evaluate(int law, size_t params, size_t points, size_t values, size_t count, size_t width):
-    """A - 1 of one law, or Lambda, at count points. A point is width increments of z from 1."""
-    cdef double *p = <double *> params
-    cdef double complex *w = <double complex *> points
-    cdef double complex *out = <double complex *> values
-    cdef size_t i
-    with nogil:
-        for i in range(count):
-            if law == 0:
-                law_0(p, w + i * width, out + i)
-            elif law == 1:
-                law_1(p, w + i * width, out + i)
-
-
-cdef void law_0(const double *p, const double complex *w, double complex *out) noexcept nogil:
+cdef void law_0 "gpsq_law_increment_0"(
+    const double *p, const double complex *w, double complex *out
+) noexcept nogil:
     cdef double complex e = p[4]*w[0]
     cdef double complex e_1 = c_expm1(e)
     out[0] = e_1
 
 
-cdef void law_1(const double *p, const double complex *w, double complex *out) noexcept nogil:
+cdef void law_1 "gpsq_law_increment_1"(
+    const double *p, const double complex *w, double complex *out
+) noexcept nogil:
     cdef double complex e = p[5]*w[0]
     cdef double complex e_1 = c_expm1(e)
     out[0] = e_1
 
 
-cdef void constants_0(const double *p, double *out) noexcept nogil:
+cdef void law_moments_0 "gpsq_law_moments_0"(const double *p, double *out) noexcept nogil:
     cdef double a3_2_0 = r_square(p[4])
     cdef double a6_2_0 = 0.5*a3_2_0
     cdef double d = r_abs(a3_2_0)
@@ -107,7 +162,7 @@ cdef void constants_0(const double *p, double *out) noexcept nogil:
     out[2] = a6_2_0
 
 
-cdef void constants_3(const double *p, double *out) noexcept nogil:
+cdef void source_constants_0 "gpsq_source_constants_0"(const double *p, double *out) noexcept nogil:
     cdef double c = 1.0 - p[2]/p[0]/(p[4] - p[2])
     cdef double c_1 = p[2]/p[0]/(p[4] - p[2])
     cdef double c_2 = 1.0/p[0]
@@ -138,7 +193,7 @@ cdef void constants_3(const double *p, double *out) noexcept nogil:
     out[6] = c_3
 
 
-cdef void constants_10(const double *p, double *out) noexcept nogil:
+cdef void law_moments_1 "gpsq_law_moments_1"(const double *p, double *out) noexcept nogil:
     cdef double a3_2_0 = r_square(p[5])
     cdef double a6_2_0 = 0.5*a3_2_0
     cdef double d = r_abs(a3_2_0)
@@ -155,7 +210,7 @@ cdef void constants_10(const double *p, double *out) noexcept nogil:
     out[2] = a6_2_0
 
 
-cdef void constants_13(const double *p, double *out) noexcept nogil:
+cdef void source_constants_1 "gpsq_source_constants_1"(const double *p, double *out) noexcept nogil:
     cdef double c = 1.0 - p[3]/p[1]/(p[5] - p[3])
     cdef double c_1 = p[3]/p[1]/(p[5] - p[3])
     cdef double c_2 = 1.0/p[1]
@@ -184,3 +239,14 @@ cdef void constants_13(const double *p, double *out) noexcept nogil:
     out[4] = c_1
     out[5] = c_2
     out[6] = c_3
+
+
+# Plain data and addresses, which any later gpsq lays out in its own structs.
+SOURCES = [
+    {"phases": 2, "constants": <size_t> source_constants_0, "laws": [
+        {"phase": 1, "classes": [0], "moments": <size_t> law_moments_0, "increment": <size_t> law_0},
+    ]},
+    {"phases": 2, "constants": <size_t> source_constants_1, "laws": [
+        {"phase": 1, "classes": [1], "moments": <size_t> law_moments_1, "increment": <size_t> law_1},
+    ]},
+]

@@ -578,6 +578,47 @@ cdef void arrivals(
 
 ARRIVALS = PyCapsule_New(<void *> arrivals, b"gpsq.arrivals", NULL)
 
+cdef extern from *:
+    """
+#include "slopes.h"
+
+static double complex gpsq_law_slope_0(const double *p, int i, const double complex *w) {
+    (void)p, (void)i, (void)w;
+    if (i == 0) {
+        const double complex e = p[0]*w[0];
+        const double complex e_1 = p[1]*w[1];
+        const double complex e_2 = e + e_1;
+        const double complex e_3 = c_expm1(e_2);
+        const double complex e_4 = 1.0 + e_3;
+        const double complex e_7 = e_4*w[0];
+        return e_7;
+    }
+    if (i == 1) {
+        const double complex e = p[0]*w[0];
+        const double complex e_1 = p[1]*w[1];
+        const double complex e_2 = e + e_1;
+        const double complex e_3 = c_expm1(e_2);
+        const double complex e_4 = 1.0 + e_3;
+        const double complex e_7 = e_4*w[1];
+        return e_7;
+    }
+    return 0;
+}
+
+static void gpsq_constants_slope_0(const double *p, int i, double step, double *out) {
+    (void)p, (void)i, (void)step, (void)out;
+}
+
+static const gpsq_law_slope gpsq_law_slopes_of_0[] = {gpsq_law_slope_0};
+
+static const gpsq_source_slopes gpsq_these_slopes[] = {
+    {gpsq_constants_slope_0, gpsq_law_slopes_of_0},
+};
+    """
+    const char gpsq_these_slopes[]
+
+SLOPES = PyCapsule_New(<void *> gpsq_these_slopes, b"gpsq.slopes", NULL)
+
 
 # ---- What decides whether the parameters are valid: 201 operations ----
 
