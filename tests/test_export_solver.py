@@ -9,7 +9,7 @@ import pytest
 
 import gpsq
 
-from .support import reference, run
+from .support import build_in_place, reference, run
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 OK, UNVERIFIED, NOT_FINITE, UNSTABLE, BAD_BETA, MISSED, TOO_SMALL = 0, 1, 2, 7, 8, 10, 11
@@ -146,7 +146,7 @@ def test_a_package_and_its_cython_interface_meet_rtol_at_any_load(tmp_path):
     cases = [case for case in CASES if case.get("family") == "binomial"]
     asked = [(case["params"], [row["beta"] for row in case["rows"]]) for case in cases]
     (tmp_path / "caller.pyx").write_text(CALLER)
-    run(sys.executable, "setup.py", "-q", "build_ext", "--inplace", cwd=tmp_path)
+    build_in_place(tmp_path / "binomial")
     run(sys.executable, "-m", "Cython.Build.Cythonize", "-3", "-i", "caller.pyx", cwd=tmp_path)
     code = f"""
 import sys

@@ -15,6 +15,7 @@ def synchronise(folder: Path, label: str, files: Mapping[str, str], check: bool)
     manifest = folder / f".gpsq-{label}.json"
     try:
         recorded = {path: _read(path) for path in folder.glob(".gpsq-*.json")}
+        files = {x: text for x, text in files.items() if not _is_users_own(folder, x, recorded)}
         wanted = {name: _digest(text.encode()) for name, text in files.items()}
         changed = [name for name in files if _state(folder / name) != wanted[name]]
         obsolete = [
@@ -26,16 +27,14 @@ def synchronise(folder: Path, label: str, files: Mapping[str, str], check: bool)
         if check:
             return differing
         for name in changed:
-            ours = {None, *(digests.get(name) for digests in recorded.values())}
-            if _state(folder / name) not in ours or not _inside(folder, name):
+            if not _may_write(folder, name, recorded):
                 raise InputError(
                     f"{folder / name} was not written by gpsq, or has been edited since, "
                     "so nothing was changed: move it away, or choose another folder"
                 )
-        record = json.dumps(wanted, indent=1, sort_keys=True) + "\n"
         contents = {folder / name: files[name] for name in changed}
         if recorded.get(manifest) != wanted:
-            contents[manifest] = record
+            contents[manifest] = json.dumps(wanted, indent=1, sort_keys=True) + "\n"
         for path in contents:
             check_output(path)
         for path in contents:
@@ -48,6 +47,18 @@ def synchronise(folder: Path, label: str, files: Mapping[str, str], check: bool)
     except OSError as error:
         raise InputError(f"cannot write to {error.filename or folder}: {error.strerror}") from error
     return differing
+
+
+def _may_write(folder: Path, name: str, recorded: dict[Path, dict[str, str]]) -> bool:
+    ours = {None, *(digests.get(name) for digests in recorded.values())}
+    return _state(folder / name) in ours and _inside(folder, name)
+
+
+def _is_users_own(folder: Path, name: str, recorded: dict[Path, dict[str, str]]) -> bool:
+    """A library is whole without its build file and example, so a user's own may stand there."""
+    if name.startswith("example/") and name.endswith("_example.c"):
+        return (folder / "example").is_file() or not _may_write(folder, name, recorded)
+    return name == "CMakeLists.txt" and not _may_write(folder, name, recorded)
 
 
 def _digest(content: bytes) -> str:

@@ -7,12 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from ...model.model import Model
+from ...model.singular import is_defined
 from ...runtime.errors import InputError, one_of, warn
 from ...runtime.status import C_MEANINGS, SHORTFALL_MEANINGS
-from ...toolchain.flags import HAND_WRITTEN_FLAGS, KERNEL_FLAGS, LINK_FLAGS, NATIVE
-from .program import gps_program
-from .render import FORMAT, describe, prepare, render
+from ...toolchain.flags import NATIVE
+from ..algebra.factors import independent_factors
+from .library import library_files
+from .package import package_files
 
+# Beyond these gpsq turns to simulation, which exports lack.
+MOST_CLASSES, MOST_JOINT_CLASSES = 6, 3
 _TAKEN = {
     "package": {*keyword.kwlist, *sys.stdlib_module_names}
     | {"numpy", "scipy", "sympy", "cython", "gpsq", "setup", "setuptools", "pip", "build", "libc"},
@@ -43,10 +47,40 @@ def files_for(model: Model, order: int, target: str) -> dict[str, str]:
         raise InputError(
             f"the model's name, {name!r}, belongs to a keyword or a library: rename it"
         )
+    _require_exportable(model)
     if target == "package":
-        return _package(model, order)
+        return package_files(model, order, _calls())
     _warn_of_hidden_header(name)
-    return _library(model, order)
+    return library_files(model, order, _calls())
+
+
+def _require_exportable(model: Model) -> None:
+    if model.classes > MOST_CLASSES:
+        raise InputError(
+            f"an export has at most {MOST_CLASSES} classes, not {model.classes}: "
+            "more need simulation, so use gpsq.build"
+        )
+    variables = model.variables
+    pgfs = [pgf for source in model.sources for pgf in source.brought(variables)]
+    if model.singular or (model.modulated and not all(is_defined(f, variables) for f in pgfs)):
+        raise InputError(
+            "this formula is 0/0 where z is 0 or 1, which needs more digits than exported code "
+            "has: fix its exponents at whole numbers, or write it as a sum, or use gpsq.build"
+        )
+    if model.classes <= MOST_JOINT_CLASSES:
+        return
+    shared = [
+        [j for j, z in enumerate(variables) if any(f.has(z) for f in source.formulas)]
+        for source in model.sources
+        if source.modulated
+    ]
+    joint = [list(x) for pgf in pgfs for x in independent_factors(pgf, variables, model.discrete)]
+    for tie, groups in {"share phases": shared, "have a joint pgf": joint}.items():
+        if tied := next((group for group in groups if len(group) > 1), None):
+            raise InputError(
+                f"classes {', '.join(str(j + 1) for j in tied)} {tie}, and an export of more than "
+                f"{MOST_JOINT_CLASSES} classes needs them independent: use gpsq.build"
+            )
 
 
 def _warn_of_hidden_header(name: str) -> None:
@@ -65,48 +99,3 @@ def _calls() -> dict[str, Any]:
     usual = re.search(r"define GPSQ_USUAL_WORKSPACE (\d+)", (NATIVE / "exact.h").read_text())
     assert usual is not None
     return {"statuses": list(meanings), "meanings": meanings, "workspace": int(usual[1])}
-
-
-def _library(model: Model, order: int) -> dict[str, str]:
-    kernel = prepare(describe(model, order), gps_program(model, order), "c")
-    plain = [re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) for name in model.parameters]
-    labels = [match[0] if match else str(i) for i, match in enumerate(plain)]
-    return {
-        f"{model.name}.{ending}": render(
-            f"library.{ending}.j2",
-            kernel=kernel,
-            labels=labels,
-            name=model.name,
-            **_calls(),
-        )
-        for ending in "hc"
-    }
-
-
-def _package(model: Model, order: int) -> dict[str, str]:
-    name = model.name
-    values = {
-        "name": name,
-        "info": describe(model, order),
-        "format": FORMAT,
-        "flags": list(KERNEL_FLAGS),
-        "solver_flags": list(HAND_WRITTEN_FLAGS),
-        "link_flags": list(LINK_FLAGS),
-        **_calls(),
-    }
-    templates = {
-        "pyproject.toml": "package.toml.j2",
-        "setup.py": "package_setup.py.j2",
-        "README.md": "package.md.j2",
-        f"{name}/__init__.py": "package_init.py.j2",
-        f"{name}/kernel.pxd": "kernel.pxd.j2",
-    }
-    files = {path: render(template, **values) for path, template in templates.items()}
-    kernel = prepare(describe(model, order), gps_program(model, order))
-    files[f"{name}/kernel.pyx"] = render("exported.pyx.j2", kernel=kernel, exported=True)
-    files[f"{name}/py.typed"] = ""
-    # With copies of runtime/ and native/, a package behaves as gpsq does.
-    for path in sorted([*(NATIVE.parent / "runtime").iterdir(), *NATIVE.iterdir()]):
-        if path.suffix in (".py", ".pyi", ".pyx", ".h"):
-            files[f"{name}/_support/{path.name}"] = path.read_text(encoding="utf-8")
-    return files
