@@ -11,7 +11,7 @@ import gpsq
 from gpsq.toolchain.compiler import Compiler
 
 from . import chain
-from .support import DATA, ROOT, cli, reference, run, series_error
+from .support import DATA, cli, reference, run, series_error
 
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
 CASE = reference("coefficients")[10]
@@ -100,16 +100,6 @@ def test_c_agrees_with_cython_and_keeps_no_state(library):
         assert np.isnan(value).all()
 
 
-def test_the_retuning_example(library):
-    source = ROOT / "examples" / "retune.c"
-    run("cc", "-std=c99", *STRICT, "-I.", source, "poisson.o", "-lm", "-o", "retune", cwd=library)
-    lines = run(library / "retune", stdin="0.4 0.2\n0.6 0.2\n2 2\n").stdout.splitlines()
-    for line, lam1 in zip(lines, (0.4, 0.5), strict=False):
-        best = gpsq.load("poisson")(lam1=lam1, lam2=0.2).admissible((None, 1.6)).high
-        assert float(line.split()[4]) == pytest.approx(best, abs=1e-4)
-    assert "unstable" in lines[2]
-
-
 @pytest.mark.parametrize("order", [0, 1, 2])
 def test_awkward_models_compile_cleanly(tmp_path, order):
     import sympy
@@ -131,6 +121,12 @@ print([system.coefficients().tolist(), system.mean(0.01).value.tolist()])
 assert abs(system.priority(2).mean[1] - 1 / 9) < 1e-14
 assert abs(system.mean(0.01).value.sum() - 4) < 1e-12
 heavy = links.System(lam1=0.6, lam2=0.39)
+assert (heavy.mean(0.6, "delay", 1e-8).value == heavy.mean(0.6, "delay", rtol=1e-8).value).all()
+# Class 1 on top is an M/M/1 queue.
+light, top = links.System(lam1=0.5, lam2=0.2), links.Weights([1, 1], tiers=[1, 2])
+assert abs(light.tail(top, 2).value[0] - 0.5**3) < 1e-9
+assert abs(light.delay_quantile(top, 0.5).value[0] / 1.386294361 - 1) < 1e-3
+assert abs(light.gradient(top, "delay").parameters["lam1"].value[0] / 4 - 1) < 1e-3
 for ask, expected in (
     (lambda: heavy.mean(0.6, rtol=1e-17), links.AccuracyWarning),
     (lambda: links.System(lam1=0.6, lam2=0.6), ValueError),

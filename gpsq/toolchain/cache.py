@@ -37,24 +37,34 @@ class Entry:
     size: int
 
 
+@dataclass(frozen=True)
+class _Wanted:
+    identity: str
+    flags: tuple[str, ...]
+    write_source: Callable[[], str]
+
+    def purpose(self) -> str:
+        """What an entry's key says, less the compiler."""
+        return _digest(repr((self.identity, self.flags, machine())).encode())
+
+
 def folder() -> Path:
     return _lasting_folder() or _temporary_folder()
 
 
 def obtain(identity: str, write_source: Callable[[], str], *flags: str) -> Kernel:
     """Load the kernel that ``identity`` names, and build it first if it is not there."""
+    wanted = _Wanted(identity, flags, write_source)
     try:
         compiler = Compiler.find(*flags)
         key = "gpsq_" + _digest(repr((identity, compiler.identity())).encode())[:32]
     except BuildError:
-        if kernel := _load_from_any_compiler(identity, flags):
+        if kernel := _load_from_any_compiler(wanted):
             return kernel
         raise
     if lasting := _lasting_folder():
         try:
-            return _load(lasting / key, identity, flags) or _build(
-                lasting / key, identity, write_source, compiler, flags
-            )
+            return _load(lasting / key, wanted) or _build(lasting / key, wanted, compiler)
         except OSError as error:
             cause = f"cannot write to the cache folder {lasting} ({error.strerror})"
     else:
@@ -64,7 +74,7 @@ def obtain(identity: str, write_source: Callable[[], str], *flags: str) -> Kerne
         RuntimeWarning,
     )
     try:
-        return _build(_temporary_folder() / key, identity, write_source, compiler, flags)
+        return _build(_temporary_folder() / key, wanted, compiler)
     except OSError as error:
         raise BuildError(f"no writable folder to build in: {error}") from error
 
@@ -112,17 +122,11 @@ def _lasting_folder() -> Path | None:
     return usual if usual.is_absolute() else None
 
 
-def _purpose(identity: str, flags: tuple[str, ...]) -> str:
-    """What an entry's key says, less the compiler."""
-    return _digest(repr((identity, flags, machine())).encode())
-
-
-def _load_from_any_compiler(identity: str, flags: tuple[str, ...]) -> Kernel | None:
-    wanted = _purpose(identity, flags)
+def _load_from_any_compiler(wanted: _Wanted) -> Kernel | None:
     for entry in _own_folders():
         with suppress(OSError, ValueError, KeyError, TypeError):
-            fits = json.loads((entry / "entry.json").read_text())["purpose"] == wanted
-            if fits and (kernel := _load(entry, identity, flags)):
+            fits = json.loads((entry / "entry.json").read_text())["purpose"] == wanted.purpose()
+            if fits and (kernel := _load(entry, wanted)):
                 return kernel
     return None
 
@@ -147,7 +151,7 @@ def _temporary_folder() -> Path:
     return Path(path)
 
 
-def _load(entry: Path, identity: str, flags: tuple[str, ...]) -> Kernel | None:
+def _load(entry: Path, wanted: _Wanted) -> Kernel | None:
     if entry in _loaded:
         return _loaded[entry]
     try:
@@ -158,17 +162,18 @@ def _load(entry: Path, identity: str, flags: tuple[str, ...]) -> Kernel | None:
         # A truncated library would crash the process, so it is checked before it is opened.
         if _contents_digest(source, entry) != recorded:
             return None
-        return _open(entry, entry, (identity, zlib.compress(source), flags))
+        return _open(entry, entry, wanted, source)
     except (OSError, ValueError, KeyError, TypeError, ImportError):
         return None
 
 
-def _open(entry: Path, place: Path, recipe: tuple[str, bytes, tuple[str, ...]]) -> Kernel:
+def _open(entry: Path, place: Path, wanted: _Wanted, source: bytes) -> Kernel:
     module, wide = _module(place, entry.name), None
     if suffix := wide_suffix():
         # A kernel of order 0 has no sibling, and a lender may have none.
         with suppress(ImportError):
             wide = _module(place, entry.name + suffix)
+    recipe = wanted.identity, zlib.compress(source), wanted.flags
     _loaded[entry] = Kernel(module, (restore, recipe), wide)
     return _loaded[entry]
 
@@ -181,17 +186,11 @@ def _module(place: Path, name: str) -> ModuleType:
     return module
 
 
-def _build(
-    entry: Path,
-    identity: str,
-    write_source: Callable[[], str],
-    compiler: Compiler,
-    flags: tuple[str, ...],
-) -> Kernel:
+def _build(entry: Path, wanted: _Wanted, compiler: Compiler) -> Kernel:
     make_folder(entry.parent)
     staging = entry.with_suffix(".building")
     with locked(entry, wait=True) as alone:
-        if kernel := _load(entry, identity, flags):
+        if kernel := _load(entry, wanted):
             return kernel
         if alone:
             shutil.rmtree(staging, ignore_errors=True)
@@ -199,7 +198,7 @@ def _build(
         # A killed build's compiler may still be writing, so each attempt has its own folder.
         attempt = Path(tempfile.mkdtemp(dir=staging))
         try:
-            kernel = _compile(entry, attempt, identity, write_source, compiler, flags)
+            kernel = _compile(entry, attempt, wanted, compiler)
             _publish(attempt, entry, alone)
             return kernel
         finally:
@@ -208,23 +207,16 @@ def _build(
                 staging.rmdir()
 
 
-def _compile(
-    entry: Path,
-    attempt: Path,
-    identity: str,
-    write_source: Callable[[], str],
-    compiler: Compiler,
-    flags: tuple[str, ...],
-) -> Kernel:
-    compiler.compile(attempt / f"{entry.name}.pyx", write_source)
+def _compile(entry: Path, attempt: Path, wanted: _Wanted, compiler: Compiler) -> Kernel:
+    compiler.compile(attempt / f"{entry.name}.pyx", wanted.write_source)
     source = (attempt / f"{entry.name}.pyx").read_bytes()
     try:
-        kernel = _open(entry, attempt, (identity, zlib.compress(source), flags))
+        kernel = _open(entry, attempt, wanted, source)
     except ImportError as error:
         raise BuildError(f"the compiled kernel does not load: {error}") from error
     record = {"name": kernel.name, "pgf": kernel.pgf, "order": kernel.order}
     record["digest"] = _contents_digest(source, attempt)
-    record["purpose"] = _purpose(identity, flags)
+    record["purpose"] = wanted.purpose()
     (attempt / "entry.json").write_text(json.dumps(record))
     return kernel
 
