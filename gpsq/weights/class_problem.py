@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ..runtime.arrays import real_number
 from ..runtime.batch import Batch
 from ..runtime.results import Array
+from ..solvers.budget import Budget
+from ..solvers.tolerances import default_rtol
 from .conservation import Conservation
 from .inversion import Inversion
 
@@ -13,10 +14,7 @@ FINEST_DEFAULT = 1e-4
 
 
 def tolerance(batch: Batch, rtol: float | None) -> float:
-    from ..solvers.many import default_rtol
-
-    usual = max(default_rtol(batch.kernel.classes), FINEST_DEFAULT)
-    return usual if rtol is None else real_number("rtol", rtol, 0, 1)
+    return rtol or max(default_rtol(batch.kernel.classes), FINEST_DEFAULT)
 
 
 class ClassProblem:
@@ -26,7 +24,9 @@ class ClassProblem:
         traffic = batch.traffic(index)
         self.classes, self.present = traffic.classes, np.flatnonzero(traffic.rho > 0)
         self.laws = Conservation(traffic.of_classes(self.present.tolist()))
-        self.inversion = Inversion(self.laws, rtol)
+        self.budget = Budget()
+        self.budget.left -= self.laws.spent
+        self.inversion = Inversion(self.laws, rtol, self.budget)
 
     def for_all(self, weights: Array, tiers: Array, whole: Array) -> Array:
         """The three as [3, class]. The classes without arrivals get a last tier."""

@@ -4,37 +4,37 @@ A set of classes holds at least the work that it has with priority over the rest
 together hold a fixed amount. A set is a bit mask of its classes.
 """
 
-import math
 from functools import cached_property
 
 import numpy as np
 
+from ..runtime._projection import Packed
 from ..runtime.errors import InputError, warn
 from ..runtime.progress import progress
 from ..runtime.results import Array
 from ..runtime.traffic import Traffic
-from ..solvers.work import set_sums, work_and_error, work_of_all_sets
+from ..solvers.work import MOST_WORK_PHASES, set_sums, work_of_all_sets, work_on_top
+from .tradeoff import WARN_ABOVE
 
-# The work of a set with phases needs their joint chain, at a cost of the cube of its size.
-MAX_PHASES = 256
 # A set whose work is within this share of its least is on top: no solve could tell it apart.
-TIGHT = 1e-9
+ON_TOP_SLACK = 1e-9
 # What rounding does to a difference of two sets' work, as a share of the larger.
 ROUNDING = 1e-13
-# A larger error in a set's work shows in the digits that a user reads.
-WARN_ABOVE = 1e-4
 
 
 class Conservation:
-    """``least[mask]`` is the work of that set on top. Every class must have arrivals."""
+    """``least[mask]`` is the work of that set on top. Every class must have arrivals.
+
+    ``spent`` is the counted seconds that it took.
+    """
 
     def __init__(self, traffic: Traffic) -> None:
-        self.traffic, self.classes = traffic, traffic.classes
+        self.traffic, self.classes, self.spent = traffic, traffic.classes, 0.0
         self.everyone = 2**self.classes - 1
-        self.phases = phases = math.prod(len(source.phases) for source in traffic.sources)
-        if phases > MAX_PHASES:
+        self.phases = phases = traffic.phases
+        if phases > MOST_WORK_PHASES:
             raise InputError(
-                f"the best weights are not available for sources with more than {MAX_PHASES} "
+                f"the best weights are not available for sources with more than {MOST_WORK_PHASES} "
                 f"phases together, and these have {phases}"
             )
         self.least, error = self._with_phases() if phases > 1 else (work_of_all_sets(traffic), 0.0)
@@ -72,7 +72,9 @@ class Conservation:
         while rest := group & ~top:
             subsets, least = self.below(top, rest)
             held = set_sums(work[self.members(rest)])
-            slack = TIGHT * np.minimum(held, held[::-1]) + ROUNDING * self.least[top | subsets]
+            slack = (
+                ON_TOP_SLACK * np.minimum(held, held[::-1]) + ROUNDING * self.least[top | subsets]
+            )
             tight = held - least <= slack
             tight[0], tight[-1] = False, True
             found.append(int(subsets[tight][self.sizes[subsets[tight]].argmin()]))
@@ -95,11 +97,12 @@ class Conservation:
         return work, *(steps[0] if steps else (0, 0.0))
 
     def _with_phases(self) -> tuple[Array, float]:
-        least, errors = np.zeros((2, self.everyone + 1))
+        (least, errors), packed = np.zeros((2, self.everyone + 1)), Packed(self.traffic)
         with progress("gpsq: the work of each set", self.everyone, "sets") as advance:
             for mask in range(1, self.everyone + 1):
-                part = self.traffic.of_classes(self.members(mask))
-                least[mask], errors[mask] = work_and_error(part)
+                found = work_on_top(packed, self.members(mask))
+                least[mask], errors[mask] = found.value, found.error
+                self.spent += found.spent
                 advance(1)
         return least, float((errors[1:] / least[1:]).max())
 

@@ -12,7 +12,7 @@ from ..model.expression import Node
 from ..runtime.errors import InputError
 from ..runtime.results import Array
 
-VARIABLES = {"d": "delay", "u": "queue", "w": "work"}
+VARIABLES = {"d": "delay", "u": "queue", "w": "work", "loss": "loss"}
 Dual = tuple[Any, Any]
 # The relative noise in the slope of a function, which is found by differences.
 DIFFERENCE_NOISE = 1e-7
@@ -32,8 +32,8 @@ class Cost:
             self.variables = expression.names_in(self._tree)
             if unknown := sorted(self.variables - VARIABLES.keys()):
                 raise InputError(
-                    f"a cost is a formula in d (mean delay), u (queue length) or w (work); "
-                    f"{str(cost)!r} uses {unknown[0]!r}"
+                    f"a cost is a formula in d (mean delay), u (queue length) or w (work), and "
+                    f"with buffers in loss; {str(cost)!r} uses {unknown[0]!r}"
                 )
         elif callable(cost):
             self._function = cost
@@ -55,16 +55,19 @@ class Cost:
 
     def __call__(self, work: Array, scales: Mapping[str, Array]) -> tuple[Array, Array]:
         inputs = {name: (work * scales[name], scales[name]) for name in self.variables}
-        with np.errstate(all="ignore"):
-            if self._tree is not None:
-                value, slope = _evaluate(self._tree, inputs)
-            else:
-                ((x, scale),) = inputs.values()
-                value, slope = self._apply(x), self._difference(x) * scale
+        value, slope = self.along(inputs)
         return np.broadcast_to(value, work.shape), np.broadcast_to(slope, work.shape)
 
+    def along(self, inputs: Mapping[str, Dual]) -> Dual:
+        """The cost and its slope, from the value and the slope of each variable."""
+        with np.errstate(all="ignore"):
+            if self._tree is not None:
+                return _evaluate(self._tree, inputs)
+            ((x, slope),) = inputs.values()
+            return self._apply(np.asarray(x)), self._difference(np.asarray(x)) * slope
+
     def _difference(self, x: Array) -> Array:
-        step = DIFFERENCE_STEP * np.maximum(x, 1e-300)
+        step = np.asarray(DIFFERENCE_STEP * np.maximum(x, 1e-300))
         near, far = (self._apply(x + k * step) - self._apply(x - k * step) for k in (1, 2))
         return (8 * near - far) / (12 * step)
 

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.batch import Batch
+from ..runtime.errors import warn
 from ..runtime.results import Array
-from .optimum import nearest_weights
+from ..solvers.budget import OUT_OF_BUDGET, Budget
 from .tail_targets import TailTarget
 from .tradeoff import Tradeoff
+from .whole import nearest_share, whole_weights
 
 # The place of the widest margin needs few digits: this share of the interval.
 PLACE_TOLERANCE = 1e-3
@@ -32,7 +34,7 @@ class Choice(NamedTuple):
 
 
 def two_class_choice(
-    batch: Batch,
+    tradeoff: Tradeoff,
     delay: Array | None,
     tails: Callable[[int], list[TailTarget]] | None,
     low: Array,
@@ -40,7 +42,7 @@ def two_class_choice(
     max_weight: int,
 ) -> Choice:
     """The margin is widest where both classes use the same share of their targets."""
-    found, sets, tradeoff = Choice.empty(batch), np.flatnonzero(low <= high), Tradeoff(batch)
+    found, sets = Choice.empty(batch := tradeoff.batch), np.flatnonzero(low <= high)
     # The share of its target that one unit of a class's work uses.
     use = np.zeros((2, batch.size))
     if delay is not None:
@@ -55,7 +57,12 @@ def two_class_choice(
         return np.asarray(used)
 
     if tails:
-        beta = np.array([_balanced(partial(shares, np.array([i])), low[i], high[i]) for i in sets])
+        beta = np.array(
+            [
+                balanced(partial(shares, np.array([i])), low[i], high[i], tradeoff.budgets[i])
+                for i in sets.tolist()
+            ]
+        )
     else:
         (first, second), (least1, least2) = use[:, sets], tradeoff.least[:, sets]
         width = tradeoff.width[sets]
@@ -63,7 +70,8 @@ def two_class_choice(
             fraction = (first * (least1 + width) - second * least2) / ((first + second) * width)
         beta = tradeoff.beta_for(sets, np.clip(fraction, 0, 1))[0]
         beta = np.where(np.isfinite(fraction), np.clip(beta, low[sets], high[sets]), 0.5)
-    whole, values = nearest_weights(beta, max_weight), np.array([beta, 1 - beta])
+    values = np.array([beta, 1 - beta])
+    whole = whole_weights(values, max_weight, nearest_share)
     found.values[:, sets] = np.where(values.all(axis=0), values, 1)
     found.tiers[:, sets], found.whole[:, sets] = 1 + (values == 0), whole
     if sets.size:
@@ -72,7 +80,7 @@ def two_class_choice(
     return found
 
 
-def _balanced(shares: Callable[[Array], Array], low: float, high: float) -> float:
+def balanced(shares: Callable[[Array], Array], low: float, high: float, budget: Budget) -> float:
     from scipy.optimize import brentq
 
     def gap(beta: float) -> float:
@@ -83,4 +91,11 @@ def _balanced(shares: Callable[[Array], Array], low: float, high: float) -> floa
         return low
     if gap(high) >= 0:
         return high
-    return float(brentq(gap, low, high, xtol=PLACE_TOLERANCE * (high - low)))
+
+    def while_affordable(beta: float) -> float:
+        if budget.has_ended and low < beta < high:
+            warn(f"{OUT_OF_BUDGET}, so other weights may have a wider margin than .best")
+            return 0.0
+        return gap(beta)
+
+    return float(brentq(while_affordable, low, high, xtol=PLACE_TOLERANCE * (high - low)))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..runtime import series
 from ..runtime.batch import Batch
 from ..runtime.errors import InputError, warn
 from ..runtime.results import Array
@@ -20,23 +21,29 @@ FRACTION_TOLERANCE = 2.0**-44
 # The grid can misorder valleys of nearly equal depth, so several are polished.
 VALLEYS = 3
 # A relative step against the slope that is too large to be rounding.
-BREAK = 1e-9
+LEAST_JUMP = 1e-9
 
 
-class Objective:
+class ClassCosts:
     def __init__(self, batch: Batch, cost: object) -> None:
-        self.costs = Cost.each(cost, 2)
-        self.tradeoff = Tradeoff(batch)
-        used = self.costs[0].variables | self.costs[1].variables
-        self._scales = {name: self.tradeoff.per_work(VARIABLES[name]) for name in used}
+        self.batch, self.costs = batch, Cost.each(cost, batch.kernel.classes)
+        used = set().union(*(x.variables for x in self.costs))
+        self._scales = {x: series.per_customer(batch, VARIABLES[x]) * batch.mu for x in used}
+
+    def of(self, j: int, sets: Array | int, work: Array) -> tuple[Array, Array]:
+        """Class j's cost, and its slope in that class's work."""
+        return self.costs[j](work, {name: x[j, sets] for name, x in self._scales.items()})
+
+
+class Objective(ClassCosts):
+    def __init__(self, batch: Batch, cost: object, rtol: float | None = None) -> None:
+        super().__init__(batch, cost)
+        self.tradeoff = Tradeoff(batch, rtol)
 
     def parts(self, sets: Array, work: Array) -> tuple[Array, Array]:
         """Each class's cost and its slope in that class's work, as [queue, ...]."""
-        found = [
-            cost(work[j], {name: scale[j, sets] for name, scale in self._scales.items()})
-            for j, cost in enumerate(self.costs)
-        ]
-        return np.array([value for value, _ in found]), np.array([slope for _, slope in found])
+        values, slopes = zip(*(self.of(j, sets, work[j]) for j in (0, 1)), strict=True)
+        return np.array(values), np.array(slopes)
 
     def total(self, sets: Array, work: Array, gamma: Array | float) -> Array:
         first, second = self.parts(sets, work)[0]
@@ -141,7 +148,7 @@ class Objective:
 def has_break(values: Array, slopes: Array) -> Array:
     """For each set, whether a cost moves against its slope at both ends of a step."""
     steps, sign = np.diff(values), np.sign(slopes)
-    against = (steps * sign[..., 1:] < -BREAK * np.abs(values[..., 1:])) & (np.diff(sign) == 0)
+    against = (steps * sign[..., 1:] < -LEAST_JUMP * np.abs(values[..., 1:])) & (np.diff(sign) == 0)
     if against.any():
         warn(
             f"the cost of class {np.argwhere(against)[0, 0] + 1} has a pole or a jump among the "
