@@ -4,18 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime import series
 from ..runtime.arrays import Grid, common_shape, require
 from ..runtime.batch import Batch
-from ..runtime.errors import InputError, whole_number
+from ..runtime.errors import InputError
 from ..runtime.results import Array
 from ..runtime.weights import Weights, by_class
+from ..solvers.questions import mean
 from . import splits
 from .class_problem import ClassProblem, tolerance
 from .conservation import named
-from .costs import VARIABLES, Cost
-from .objective import SEARCH_POINTS, has_break
-from .optimum import MAX_WEIGHT, Optimum
+from .objective import SEARCH_POINTS, ClassCosts, has_break
+from .optimum import Optimum
 from .tradeoff import NO_WIDTH
 
 _CORNER = splits.best_corner, "such a cost is least at an order of strict priorities"
@@ -29,45 +28,10 @@ _METHODS = {
 }
 
 
-class ClassCosts:
-    def __init__(self, batch: Batch, cost: object) -> None:
-        self.batch, self.costs = batch, Cost.each(cost, batch.kernel.classes)
-        used = set().union(*(x.variables for x in self.costs))
-        self._scales = {x: series.per_customer(batch, VARIABLES[x]) * batch.mu for x in used}
-
-    def of(self, j: int, sets: Array | int, work: Array) -> tuple[Array, Array]:
-        """Class j's cost, and its slope in that class's work."""
-        return self.costs[j](work, {name: x[j, sets] for name, x in self._scales.items()})
-
-    def shape(self, problem: ClassProblem, index: int, gamma: Array) -> str:
-        if problem.present.size < 2:
-            return "flat"
-        low, high = problem.laws.bounds(0, problem.laws.everyone)
-        values, slopes = np.zeros((2, len(gamma), 1, SEARCH_POINTS))
-        for j, grid in zip(problem.present, np.geomspace(low, high, SEARCH_POINTS).T, strict=True):
-            if gamma[j]:
-                values[j, 0], slopes[j, 0] = self.of(int(j), index, grid)
-            if not np.isfinite(values[j] + slopes[j]).all():
-                raise InputError(
-                    f"the cost of class {j + 1} is not finite: for some weights it overflows or "
-                    f"is undefined{self.batch.describe(index)}"
-                )
-        if (high - low <= NO_WIDTH * high).all():
-            return "flat"
-        if has_break(values, slopes).any():
-            return "non-monotone"
-        slack = np.array([x.noise for x in self.costs])[:, None, None] * np.abs(slopes[..., 1:])
-        convex, concave = ((sign * np.diff(slopes) >= -slack).all() for sign in (1, -1))
-        if convex or concave:
-            return "linear" if convex and concave else "convex" if convex else "concave"
-        return "mixed" if (slopes >= 0).all() else "non-monotone"
-
-
 def optimize(
     batch: Batch, cost: object, gamma: Any, max_weight: int, rtol: float | None
 ) -> Optimum:
-    max_weight = whole_number("max_weight", max_weight, 1, MAX_WEIGHT)
-    importance, rtol = _importance(batch, gamma), tolerance(batch, rtol)
+    importance, rtol = importance_of(batch, gamma), tolerance(batch, rtol)
     grid, costs = Grid(batch.shape, gamma=importance[0]), ClassCosts(batch, cost)
     gammas = np.array([grid.table(row) for row in importance])
     settings = np.full((3, *gammas.shape), np.nan)
@@ -79,28 +43,19 @@ def optimize(
         for k in range(grid.table_shape[1]):
             found = _solve(problem, costs, index, gammas[:, index, k], max_weight)
             settings[..., index, k], numbers[:, index, k], words[:, index, k] = found
+            problem.budget.renew()
     values, tiers, whole = grid.restore(settings)
     lowest, penalty = grid.restore(numbers)
-    nothing = [np.full(grid.shape, np.nan)[()] for _ in range(5)]
+    beta, error, phi0, phi1, gamma_star = np.full((5, *grid.shape), np.nan)
+    shapes, regimes = grid.restore(words[0].astype(str))[()], grid.restore(words[1])[()]
+    rounded, best = np.nan_to_num(whole).astype(int), Weights._found(values, tiers)
     return Optimum(
-        beta=nothing[0],
-        beta_error=nothing[1],
-        cost=lowest,
-        phi0=nothing[2],
-        phi1=nothing[3],
-        gamma_star=nothing[4],
-        cost_shape=grid.restore(words[0].astype(str))[()],
-        regime=grid.restore(words[1])[()],
-        weights=np.nan_to_num(whole).astype(int),
-        rounding_cost=penalty,
-        best=Weights._found(values, tiers),
+        beta, error, lowest, phi0, phi1, gamma_star, shapes, regimes, rounded, penalty, best
     )
 
 
 def cost_at(batch: Batch, weights: Any, cost: object, gamma: Any) -> Array:
-    from ..solvers.class_questions import mean
-
-    importance, costs = _importance(batch, gamma), ClassCosts(batch, cost)
+    importance, costs = importance_of(batch, gamma), ClassCosts(batch, cost)
     work = mean(batch, weights, "work", "auto", None).value
     common_shape({"the parameters and weights": work.shape[1:], "gamma": importance.shape[1:]})
     sets, total = np.arange(batch.size).reshape(batch.shape), np.zeros(())
@@ -110,7 +65,7 @@ def cost_at(batch: Batch, weights: Any, cost: object, gamma: Any) -> Array:
     return np.where(np.isnan(work).any(axis=0), np.nan, total)[()]
 
 
-def _importance(batch: Batch, gamma: Any) -> Array:
+def importance_of(batch: Batch, gamma: Any) -> Array:
     classes = batch.kernel.classes
     importance = np.full(classes, 1 / classes) if gamma is None else by_class("gamma", gamma)
     if len(importance) != classes:
@@ -124,6 +79,30 @@ def _importance(batch: Batch, gamma: Any) -> Array:
     return importance
 
 
+def _shape(costs: ClassCosts, problem: ClassProblem, index: int, gamma: Array) -> str:
+    if problem.present.size < 2:
+        return "flat"
+    low, high = problem.laws.bounds(0, problem.laws.everyone)
+    values, slopes = np.zeros((2, len(gamma), 1, SEARCH_POINTS))
+    for j, grid in zip(problem.present, np.geomspace(low, high, SEARCH_POINTS).T, strict=True):
+        if gamma[j]:
+            values[j, 0], slopes[j, 0] = costs.of(int(j), index, grid)
+        if not np.isfinite(values[j] + slopes[j]).all():
+            raise InputError(
+                f"the cost of class {j + 1} is not finite: for some weights it overflows or "
+                f"is undefined{costs.batch.describe(index)}"
+            )
+    if (high - low <= NO_WIDTH * high).all():
+        return "flat"
+    if has_break(values, slopes).any():
+        return "non-monotone"
+    slack = np.array([x.noise for x in costs.costs])[:, None, None] * np.abs(slopes[..., 1:])
+    convex, concave = ((sign * np.diff(slopes) >= -slack).all() for sign in (1, -1))
+    if convex or concave:
+        return "linear" if convex and concave else "convex" if convex else "concave"
+    return "mixed" if (slopes >= 0).all() else "non-monotone"
+
+
 def _solve(
     problem: ClassProblem, costs: ClassCosts, index: int, gamma: Array, max_weight: int
 ) -> tuple[Array, tuple[float, float], tuple[str, str]]:
@@ -134,7 +113,7 @@ def _solve(
         return gamma[j] * value, gamma[j] * slope
 
     laws, inversion = problem.laws, problem.inversion
-    if (shape := costs.shape(problem, index, gamma)) == "flat":
+    if (shape := _shape(costs, problem, index, gamma)) == "flat":
         lowest = splits.total_cost(part, laws.corner(np.arange(laws.classes)))
         regime = "all weights are optimal, because the classes never wait for each other"
         return problem.equal(), (lowest, 0), (shape, regime)

@@ -1,7 +1,7 @@
 """From a split of the work to weights that give it, and from those to whole numbers."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,25 +10,27 @@ from ..runtime.progress import progress
 from ..runtime.results import Array
 from ..runtime.schedule import Schedule
 from ..runtime.weights import schedule_of
+from ..solvers.budget import OUT_OF_BUDGET, Budget
+from ..solvers.door import solver_for
+from ..solvers.interface import Solver
 from .conservation import Conservation, mask_of
+from .whole import nearest_ratios, whole_weights
 
-if TYPE_CHECKING:
-    from ..solvers.many import ManySolver
-
-# The first guess is load**0.5/delay**0.8, which fits Poisson classes at high load.
+# The first guess is load**0.5/delay**0.8, a rule of thumb for Poisson classes at high load.
 LOAD_POWER, DELAY_POWER = 0.5, 0.8
-# The step in a log-weight for a slope, and the largest one towards the split.
-PROBE, LONGEST_STEP = 0.1, 1.5
-# Slopes need few digits, so solves for them take this tolerance. Noisier solves give no slopes,
-# and the search then starts from this typical one.
-SLOPE_RTOL, TYPICAL_SLOPE = 1e-3, -3.0
+# The largest step in a log-weight towards the split: a rule of thumb.
+LONGEST_STEP = 1.5
+# The first steps need few digits in the means, and fewer in their slopes.
+ROUGH_RTOL, SLOPE_RTOL = 1e-3, 0.1
+# A search for rougher means than that, or for simulated ones, starts from this slope instead.
+TYPICAL_SLOPE = -3.0
 # Far more steps than a split takes, and how many in a row may bring nothing.
-MAX_STEPS, PATIENCE = 40, 5
+MAX_STEPS, MOST_FAILED_STEPS = 40, 5
 # The split is missed if a class's work is this many tolerances off: one for the solve's own error.
-MISSED = 2
+MISSED_TOLERANCES = 2
 
 
-class Setting(NamedTuple):
+class Split(NamedTuple):
     """Weights, their tiers from 1, and the work that they give, with its error."""
 
     weights: Array
@@ -42,27 +44,27 @@ class Setting(NamedTuple):
 
 
 class Inversion:
-    def __init__(self, laws: Conservation, rtol: float) -> None:
-        self.laws, self.rtol = laws, rtol
+    def __init__(self, laws: Conservation, rtol: float, budget: Budget) -> None:
+        self.laws, self.rtol, self.budget = laws, rtol, budget
 
     @cached_property
-    def solver(self) -> "ManySolver":
-        from ..solvers.many import ManySolver
+    def solver(self) -> Solver:
+        return self.budget.of(solver_for(self.laws.traffic))
 
-        return ManySolver(self.laws.traffic)
-
-    def at(self, weights: Array, tiers: Array, rtol: float | None = None) -> Setting:
-        """Strict priorities need no solve."""
+    def at(self, weights: Array, tiers: Array, rtol: float | None = None) -> Split:
+        """Strict priorities need no solve. Work that was not found counts as the most it can be."""
         weights = weights / np.bincount(tiers, weights)[tiers]
         work, error = self.laws.corner(np.argsort(tiers)), np.zeros(len(tiers))
         if (shared := np.bincount(tiers)[tiers] > 1).any():
             found = self.solver.means(schedule_of(weights, tiers), rtol or self.rtol)
             mu = self.laws.traffic.mu
             work[shared], error[shared] = (found.value / mu)[shared], (found.error / mu)[shared]
-        return Setting(weights, tiers, work, error)
+        if (unknown := ~np.isfinite(work + error)).any():
+            work[unknown] = error[unknown] = self.laws.bounds(0, self.laws.everyone)[1][unknown]
+        return Split(weights, tiers, work, error)
 
-    def reach(self, wanted: Array, start: Setting | None = None) -> Setting:
-        """Newton's method on the log-weights, with Broyden's updates of the slopes.
+    def reach(self, wanted: Array, start: Split | None = None) -> Split:
+        """Newton's method on the log-weights: the gradient, and then Broyden's updates of it.
 
         Classes whose ``wanted`` work is NaN share the last tier equally. SciPy's root finders
         cannot stop at the error of a solve, nor take slopes from cheaper ones.
@@ -77,12 +79,17 @@ class Inversion:
             logs = np.log(start.weights[moving])
         low, high = low[moving], high[moving]
 
+        floor = 1e-3 * np.maximum(np.minimum(goal - low, high - goal), 1e-12 * goal)
+
+        def margins(work: Array) -> Array:
+            return np.asarray(np.maximum([work - low, high - work], floor))
+
         def position(work: Array) -> Array:
             """Between a class's best and worst in its tier: nearly linear in its log-weight."""
-            floor = 1e-3 * np.maximum(np.minimum(goal - low, high - goal), 1e-12 * goal)
-            return np.log(np.maximum(work - low, floor) / np.maximum(high - work, floor))
+            above, below = margins(work)
+            return np.asarray(np.log(above / below))
 
-        def trial(logs: Array, rtol: float) -> tuple[Setting, Array]:
+        def trial(logs: Array, rtol: float) -> tuple[Split, Array]:
             weights = np.ones(len(tiers))
             weights[moving] = np.exp(logs - logs.max())
             found = self.at(weights, tiers, rtol)
@@ -93,23 +100,20 @@ class Inversion:
         # Scaling a tier's weights changes nothing, so steps keep each tier's sum of logs.
         centring = np.eye(moving.size) - same / same.sum(axis=0)
         with progress("gpsq: finding the weights", None, "solves") as advance:
-            rough = max(self.rtol, SLOPE_RTOL)
+            rough = max(self.rtol, ROUGH_RTOL)
             best, gap = trial(logs, rough)
             slopes = TYPICAL_SLOPE * centring
-            if self.rtol <= SLOPE_RTOL:
-                # A tier does not feel the weights of another, so all are probed at once.
-                place, slopes = np.tril(same, -1).sum(axis=1), np.zeros(same.shape)
-                for k in range(1, place.max() + 1):
-                    change = trial(logs + PROBE * (place == k), rough)[1] - gap
-                    slopes += np.outer(change / PROBE, place == k) * same
-                slopes -= np.outer(slopes.sum(axis=1), place == 0) * same
+            if self.rtol <= ROUGH_RTOL and (known := self._slopes(best)) is not None:
+                stretch = (1 / margins(best.work[moving])).sum(axis=0)
+                slopes = stretch[:, None] * known[np.ix_(moving, moving)]
             # Positions count by what they do to the work.
             scale = (goal - low) * (high - goal) / (high - low) / goal
             scale = np.sqrt(np.maximum(scale, 1e-12))
             failures, rtol = 0, rough
             for _ in range(MAX_STEPS):
                 miss = _miss(best, wanted)
-                if failures >= PATIENCE or (miss <= self.rtol and rtol == self.rtol):
+                is_reached = miss <= self.rtol and rtol == self.rtol
+                if is_reached or failures >= MOST_FAILED_STEPS or self.budget.has_ended:
                     break
                 step = -np.linalg.lstsq(scale[:, None] * slopes @ centring, scale * gap, 1e-9)[0]
                 step *= min(1, LONGEST_STEP / 2**failures / max(np.abs(step).max(), 1e-300))
@@ -125,23 +129,25 @@ class Inversion:
                     failures += 1
         return best
 
-    def report(self, found: Setting, wanted: Array) -> None:
-        if not (miss := _miss(found, wanted, found.error)) <= MISSED * self.rtol:
+    def report(self, found: Split, wanted: Array) -> None:
+        if not (miss := _miss(found, wanted, found.error)) <= MISSED_TOLERANCES * self.rtol:
+            cause = f"{OUT_OF_BUDGET}, so " if self.budget.has_ended else ""
             warn(
-                f"the weights that were found may miss the best means by {miss:.1e} of their "
-                f"size, and rtol is {self.rtol:g}"
+                f"{cause}the weights that were found may miss the best means by {miss:.1e} of "
+                f"their size, and rtol is {self.rtol:g}"
             )
 
-    def rounded(self, found: Setting, largest: int) -> tuple[Array, Setting]:
+    def rounded(self, found: Split, largest: int) -> tuple[Array, Split]:
         """The whole numbers whose ratios are nearest in each tier, and what they give."""
-        whole = np.ones(len(found.tiers), int)
-        for tier in np.unique(found.tiers):
-            weights = found.weights[found.tiers == tier]
-            tops = np.arange(1, largest + 0.5, 0.125)
-            options = np.maximum(np.rint(np.outer(tops, weights / weights.max())), 1).astype(int)
-            nearest = options[np.log(options / weights).std(axis=1).argmin()]
-            whole[found.tiers == tier] = nearest // np.gcd.reduce(nearest)
+        whole = whole_weights(found.weights, largest, nearest_ratios, found.tiers)
         return whole, self.at(whole.astype(float), found.tiers)
+
+    def _slopes(self, split: Split) -> Array | None:
+        """Of the work in the log-weights, as [class, weight], where the projection finds them."""
+        if self.budget.has_ended or not (found := self.solver.gradient(split.schedule, SLOPE_RTOL)):
+            return None
+        slopes = found.value * split.schedule.weights / self.laws.traffic.mu[:, None]
+        return slopes if np.isfinite(slopes).all() else None
 
     def _layout(self, wanted: Array) -> tuple[Array, Array, Array]:
         """Each class's tier, and its least and most work there."""
@@ -155,7 +161,7 @@ class Inversion:
         return tiers, low, high
 
 
-def _miss(found: Setting, wanted: Array, error: Array | float = 0.0) -> float:
+def _miss(found: Split, wanted: Array, error: Array | float = 0.0) -> float:
     return float(
         ((np.abs(found.work - wanted) + error) / wanted)[np.isfinite(wanted)].max(initial=0)
     )

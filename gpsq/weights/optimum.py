@@ -13,14 +13,16 @@ import numpy as np
 
 from ..runtime.arrays import Grid, common_shape, real_number, unit_array
 from ..runtime.batch import Batch
-from ..runtime.errors import InputError, warn, whole_number
+from ..runtime.errors import InputError, warn
+from ..runtime.readout import Entries, Readout, Tabular, error_text, point_axes, supported, titled
 from ..runtime.results import Array
 from ..runtime.weights import Weights
 from ..simulation import sampling
-from ..simulation.two_classes import mean_lengths
+from ..simulation.simulate import mean_lengths
 from ..solvers.questions import mean
+from .columns import setting_columns
 from .objective import CONVEX, FLAT, INVALID, MIXED, NON_MONOTONE, SEARCH_POINTS, Objective, chunks
-from .tradeoff import tolerance_for
+from .whole import nearest_share, whole_weights
 
 _REASONS = {
     "linear": (
@@ -54,16 +56,18 @@ _REGIMES = np.array(
     ],
     dtype=object,
 )
-# Every pair of weights is listed, so the work grows with the square of this.
-MAX_WEIGHT = 1000
+# Fields that would make a table of several problems too wide.
+_FINE_PRINT = ("rounding_cost", "phi0", "phi1", "gamma_star", "cost_shape", "regime")
 # A larger error in beta shows in the digits that a user reads.
 WARN_ABOVE = 1e-4
+# The means barely depend on beta if its error is this many times theirs. A rule of thumb.
+FLAT_CURVE = 100
 # Keeps the search finite when the tolerance is below rounding.
 NARROWEST_BRACKET = 1e-12
 
 
-@dataclass(frozen=True, eq=False)
-class Optimum:
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum(Tabular):
     """The ``best`` Weights, the same as a ``beta``, and the ``cost`` there.
 
     From three classes, the fields about beta, phi and gamma are NaN, and ``weights`` go with the
@@ -92,19 +96,38 @@ class Optimum:
     rounding_cost: Array
     best: Weights
 
+    def _tidy(self) -> list[Readout]:
+        columns = [
+            Entries("beta", self.beta, supported, error=self.beta_error),
+            Entries("beta_error", self.beta_error, error_text),
+            Entries("cost", self.cost),
+            *setting_columns(self.best, self.weights),
+            *(Entries(name, getattr(self, name)) for name in _FINE_PRINT),
+        ]
+        shape = np.shape(self.cost)
+        return [Readout(titled("Optimum", shape), point_axes(shape), columns)]
+
+    def _printed(self) -> list[Readout]:
+        [table] = self._tidy()
+        left_out = _FINE_PRINT if table.axes else ("regime",)
+        columns = [
+            x for x in table.columns if x.name == "cost" or not (x.is_blank or x.name in left_out)
+        ]
+        return [table._replace(columns=columns, note="" if table.axes else str(self.regime))]
+
 
 def optimize(
     batch: Batch,
     cost: object,
     gamma: Any,
     max_weight: int,
-    simulation: tuple[int, int | None, float] | None,
+    rtol: float | None,
+    simulation: tuple[int, int | None, float] | None = None,
 ) -> Optimum:
     """``simulation`` asks for a golden-section search, with these slots, seed and tolerance."""
-    max_weight = whole_number("max_weight", max_weight, 1, MAX_WEIGHT)
-    importance = unit_array("gamma", gamma)
+    importance = unit_array("gamma", 0.5 if gamma is None else gamma)
     grid = Grid(batch.shape, gamma=importance)
-    objective = Objective(batch, cost)
+    objective = Objective(batch, cost, rtol)
     tradeoff = objective.tradeoff
     sets = np.repeat(np.arange(batch.size), grid.table_shape[1])
     gammas = grid.table(importance).ravel()
@@ -127,7 +150,7 @@ def optimize(
     )
     if simulation is None:
         beta, error = tradeoff.beta_for(sets, fraction)
-        if error.max(initial=0) > WARN_ABOVE:
+        if error.max(initial=0) > max(WARN_ABOVE, FLAT_CURVE * (rtol or 0)):
             warn(f"the means barely depend on beta, so .beta_error reaches {error.max():.1e}")
         found = lowest
     else:
@@ -140,7 +163,7 @@ def optimize(
                 raise InputError("golden-section search needs a convex, increasing cost")
             beta[i], error[i], found[i] = _by_simulation(objective, sets[i], gammas[i], *options)
     beta[shapes == FLAT] = 0.5
-    weights = nearest_weights(beta, max_weight)
+    weights = whole_weights(np.array([beta, 1 - beta]), max_weight, nearest_share)
     work = tradeoff.work_at(sets[valid], (weights[0] / weights.sum(axis=0))[valid])
     rounded[valid] = objective.total(sets[valid], work, gammas[valid])
     beta[~valid], error[~valid], weights[:, ~valid] = np.nan, np.nan, 0
@@ -155,20 +178,12 @@ def optimize(
 
 
 def cost_at(batch: Batch, beta: Any, cost: object, gamma: Any) -> Array:
-    importance = unit_array("gamma", gamma)
-    work = mean(batch, beta, "work", "auto", tolerance_for(batch)).value
+    importance = unit_array("gamma", 0.5 if gamma is None else gamma)
+    objective = Objective(batch, cost)
+    work = mean(batch, beta, "work", "auto", objective.tradeoff.rtol).value
     common_shape({"the parameters and beta": work.shape[1:], "gamma": importance.shape})
     sets = np.arange(batch.size).reshape(batch.shape)
-    return Objective(batch, cost).total(sets, work, importance)[()]
-
-
-def nearest_weights(beta: Array, largest: int) -> Array:
-    """Whole numbers (w1, w2) up to ``largest`` whose w1/(w1 + w2) is nearest to beta."""
-    first, second = np.indices((largest + 1, largest + 1)).reshape(2, -1)
-    pairs = np.array([first, second])[:, np.gcd(first, second) == 1]
-    ratios = pairs[0] / pairs.sum(axis=0)
-    order = np.argsort(ratios)
-    return pairs[:, order[np.searchsorted((ratios[order][1:] + ratios[order][:-1]) / 2, beta)]]
+    return objective.total(sets, work, importance)[()]
 
 
 def _by_simulation(

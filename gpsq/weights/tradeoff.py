@@ -4,26 +4,19 @@ Targets and costs are settled in that fraction, from the priority means alone. O
 from the fraction back to beta, needs the curve.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..runtime import series
 from ..runtime.batch import Batch
 from ..runtime.errors import warn
-from ..runtime.means import CURVE_FROM, MeanSolver
+from ..runtime.means import CURVE_FROM
 from ..runtime.results import Array
+from ..solvers.budget import OUT_OF_BUDGET, Budgets
+from ..solvers.door import pair_means, solver_of_set
 
-if TYPE_CHECKING:
-    from ..solvers.source_means import SourceMeans
-
-# Tighter than a user's means, because inverting a flat curve magnifies their error.
-RTOL = 1e-8
-# With phases each further digit is dear, and long bursts may not allow it.
-RTOL_WITH_PHASES = 1e-6
-# A larger error in such means shows in the digits that a user reads.
+# A larger error in the means shows in the digits that a user reads.
 WARN_ABOVE = 1e-4
-# The step in beta for a slope: far above RTOL, and small beside the curve's bends.
+# The step in beta for a slope: far above the solves' errors, and small beside the curve's bends.
 _STEP = 1e-4
 # Movable work below this share of the least mean is rounding, so beta has no effect.
 NO_WIDTH = 1e-12
@@ -34,28 +27,20 @@ RATIO_SHARE = 1e-3
 SOLVES_A_ROOT = 8
 
 
-def tolerance_for(batch: Batch) -> float:
-    return RTOL if batch.kernel.has_series else RTOL_WITH_PHASES
-
-
 class Tradeoff:
     """Methods take ``sets``, a set index for each point, and return [queue, point] or [point]."""
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch, self.rtol = batch, tolerance_for(batch)
-        self.solver: MeanSolver | SourceMeans
-        if batch.kernel.has_series:
-            self.solver = MeanSolver(batch, self.rtol)
-            at_zero, at_one = (batch.shaped(series.moment_rows(batch, end)[:2]) for end in (0, 1))
-        else:
-            from ..solvers import source_means
-
-            self.solver = source_means.SourceMeans(batch, self.rtol)
-            at_zero, at_one = np.full((2, 2, batch.size), np.nan)
-            valid = np.flatnonzero(batch.status == 0)
-            for end, means in enumerate((at_zero, at_one)):
-                means[:, valid] = self._checked(valid, np.full(valid.size, float(end)))[0]
-        (worst1, best2), (best1, worst2) = (x.reshape(2, -1) / batch.mu for x in (at_zero, at_one))
+    def __init__(
+        self, batch: Batch, rtol: float | None = None, budgets: Budgets | None = None
+    ) -> None:
+        self.batch = batch
+        self.budgets = own = Budgets() if budgets is None else budgets
+        self.solver = pair_means(batch, rtol, lambda i: own[i].of(solver_of_set(batch, i)))
+        self.rtol = self.solver.rtol
+        # An error that the user's own tolerance allows needs no warning.
+        self.allowed_error = max(WARN_ABOVE, self.rtol)
+        ends = (self._checked(*self.solver.at_priority(end))[0] / batch.mu for end in (0, 1))
+        (worst1, best2), (best1, worst2) = ends
         self.least = np.array([best1, best2])
         self.width = np.where(worst1 < worst2, worst1 - best1, worst2 - best2)
         self.width[self.width <= NO_WIDTH * self.least.min(axis=0)] = 0
@@ -83,13 +68,21 @@ class Tradeoff:
             first, second = self.work_at(index.astype(int), weight)
             return np.log(second / first) - target
 
+        def while_affordable(weight: Array, index: Array, target: Array) -> Array:
+            """A zero ends a point's search, at the weight that it would have tried next."""
+            going = ~self.budgets.ended(index) | (weight == 0) | (weight == 1)
+            found = np.zeros(weight.shape)
+            if going.any():
+                found[going] = excess(weight[going], index[going], target[going])
+            return found
+
         sets = sets[inside]
         first, second = self.work(sets, fraction[inside])
         arguments = sets, np.log(second / first)
         self.solver.prepare(np.flatnonzero(np.bincount(sets) >= CURVE_FROM // SOLVES_A_ROOT))
         bracket = np.zeros(sets.size), np.ones(sets.size)
         found = find_root(
-            excess,
+            while_affordable,
             bracket,
             args=arguments,
             tolerances={"xatol": BETA_SHARE * self.rtol, "fatol": RATIO_SHARE * self.rtol},
@@ -97,16 +90,20 @@ class Tradeoff:
         # Rounding can put a target that is next to an end just outside the bracket.
         root = np.where(found.status == -1, np.round(fraction[inside]), found.x)
         beside = np.where(root < 0.5, root + _STEP, root - _STEP)
-        value, spread = self._checked(sets, root)
-        slope = np.maximum(np.abs(excess(beside, *arguments)) / _STEP, 1e-300)
+        value, spread = self._checked(*self.solver.auto(sets, root))
+        work = value / self.batch.mu[:, sets]
+        miss = np.log(work[1] / work[0]) - arguments[1]
+        slope = np.maximum(np.abs(excess(beside, *arguments) - miss) / _STEP, 1e-300)
         beta[inside] = root
-        error[inside] = np.minimum((spread / value).sum(axis=0) / slope + BETA_SHARE * self.rtol, 1)
+        error[inside] = np.fmin((spread / value).sum(axis=0) / slope + BETA_SHARE * self.rtol, 1)
+        if (short := self.budgets.ended(sets) & ~(np.abs(miss) <= self.rtol)).any():
+            error[inside] = np.fmin(error[inside] + 2 * short * np.abs(miss) / slope, 1)
+            warn(f"{OUT_OF_BUDGET}, so beta may be off by {error[inside][short].max():.1e}")
         return beta, error
 
-    def _checked(self, sets: Array, beta: Array) -> tuple[Array, Array]:
+    def _checked(self, value: Array, error: Array) -> tuple[Array, Array]:
         """Means that an answer rests on. With phases, even those of priority can be far off."""
-        value, error = self.solver.auto(sets, beta)
-        if not (self.batch.kernel.has_series or (error <= WARN_ABOVE * value).all()):
-            worst = np.nan_to_num(error / np.maximum(value, 1e-300), nan=np.inf).max()
+        if (poor := np.isinf(error) | (error > self.allowed_error * value)).any():
+            worst = np.nan_to_num(error / np.maximum(value, 1e-300), nan=np.inf)[poor].max()
             warn(f"this answer rests on means with a relative error of up to {worst:.1e}")
         return value, error
