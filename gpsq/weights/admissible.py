@@ -1,6 +1,6 @@
 """The weights that meet targets on mean delays, on percentiles of delay, or on overflow."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -9,15 +9,17 @@ import numpy as np
 
 from ..runtime.arrays import common_shape, real_array, require, whole_array
 from ..runtime.batch import Batch
-from ..runtime.errors import InputError, whole_number
+from ..runtime.errors import InputError, warn
 from ..runtime.names import SERVICE_RATES, canonical
 from ..runtime.progress import progress
+from ..runtime.readout import Entries, Readout, Tabular, point_axes, titled
 from ..runtime.results import Array
 from ..runtime.series import check_measure
 from ..runtime.weights import Weights
+from ..solvers.budget import OUT_OF_BUDGET, Budgets
+from .columns import setting_columns
 from .margin import Choice, two_class_choice
-from .optimum import MAX_WEIGHT
-from .tail_targets import Percentiles, TailTarget, overflow_targets, some_weight
+from .tail_targets import UNDECIDED, PairTails, TailTarget, some_weight
 from .tradeoff import Tradeoff
 
 # Delays that differ by less than this share differ only by rounding.
@@ -32,31 +34,42 @@ DELAY_HALVINGS = 40
 OVERFLOW_HALVINGS = 17
 # Percentiles, and solves with phases, are dearer still: 1e-4.
 DEAR_HALVINGS = 13
+# With buffers, the first load that is tried. It is not 1, where an unlimited queue is hardest.
+MIDDLE_LOAD = 0.9
+# Targets that are met above this load count as met at any.
+ENDLESS_LOAD = 100
 # What a class gets with strict priority, by the target that it answers.
-_BEST = {"delay": "delays", "overflow": "overflow probabilities", "within": "percentiles"}
+ON_TOP = {
+    "delay": "delays",
+    "overflow": "overflow probabilities",
+    "within": "percentiles",
+    "loss": "losses",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """Each is [queue, point]. An infinite target asks for nothing."""
+    """Each is [queue, point], but for the user's ``rtol``. An infinite target asks for nothing."""
 
     delay: Array | None
     overflow: Array | None
     buffer: Array | None
     percentile: Array | None
     within: Array | None
+    loss: Array | None
+    rtol: float | None
 
     @property
     def has_tails(self) -> bool:
         return self.overflow is not None or self.within is not None
 
 
-@dataclass(frozen=True, eq=False)
-class Admissible:
+@dataclass(frozen=True, eq=False, repr=False)
+class Admissible(Tabular):
     """Every beta from ``low`` to ``high`` meets the targets. Both are NaN when none does.
 
-    ``best_delay``, ``best_overflow`` and ``best_percentile`` are what each class gets with strict
-    priority. The last is NaN for a class without such a target.
+    ``best_delay``, ``best_loss``, ``best_overflow`` and ``best_percentile`` are what each class
+    gets with strict priority. The last is NaN for a class without such a target.
 
     ``feasible`` is whether any weights do, and ``message`` gives the outcome in words. From three
     classes ``low`` and ``high`` are NaN: read ``best``.
@@ -68,6 +81,7 @@ class Admissible:
     best_delay: Array | None
     best_overflow: Array | None
     best_percentile: Array | None
+    best_loss: Array | None
     message: Array
     _batch: Batch = field(repr=False)
     _targets: Targets = field(repr=False)
@@ -108,14 +122,45 @@ class Admissible:
     @cached_property
     def max_load(self) -> Array:
         """The largest load at which some beta meets the targets, or NaN if there is none."""
-        return _max_load(self._batch, self._targets, self._scale).reshape(self._batch.shape)[()]
+        return _max_load(self._batch, self._targets, self._scale)
 
     @cached_property
     def _choice(self) -> Choice:
-        batch, targets = self._batch, self._targets
-        tails = partial(_tail_targets, batch, targets) if targets.has_tails else None
+        batch, targets, budgets = self._batch, self._targets, Budgets()
+        tails = partial(_tail_targets, batch, targets, budgets) if targets.has_tails else None
         edges = np.ravel(self.low), np.ravel(self.high)
-        return two_class_choice(batch, targets.delay, tails, *edges, self._max_weight)
+        return two_class_choice(
+            Tradeoff(batch, targets.rtol, budgets), targets.delay, tails, *edges, self._max_weight
+        )
+
+    @classmethod
+    def _of(cls, tables: Sequence[Any], batch: Batch, *private: Any) -> "Admissible":
+        public: list[Any] = [
+            x if x is None else x.reshape(x.shape[:-1] + batch.shape)[()] for x in tables
+        ]
+        public += [batch, *private]
+        return cls(*public)
+
+    def _readout(self, with_best: bool) -> Readout:
+        columns = [Entries(name, getattr(self, name)) for name in ("feasible", "low", "high")]
+        if with_best:
+            columns += [*setting_columns(self.best, self.weights), Entries("margin", self.margin)]
+        for name in ("best_delay", "best_overflow", "best_percentile", "best_loss"):
+            if (values := getattr(self, name)) is not None:
+                columns.append(Entries(name, values, by_class=True))
+        shape = self._batch.shape
+        return Readout(titled("Admissible", shape), point_axes(shape), columns)
+
+    def _tidy(self) -> list[Readout]:
+        table = self._readout(with_best=True)
+        return [table._replace(columns=[*table.columns, Entries("message", self.message)])]
+
+    def _printed(self) -> list[Readout]:
+        # ``best`` takes a search, which printing starts only where no interval is the answer.
+        is_single = not self._batch.shape
+        table = self._readout(is_single and bool(self.feasible) and bool(np.isnan(self.low)))
+        columns = [x for x in table.columns if not x.is_blank]
+        return [table._replace(columns=columns, note=str(self.message) if is_single else "")]
 
     def _shaped(self, table: Array) -> Array:
         return table.reshape(table.shape[:-1] + self._batch.shape)[()]
@@ -133,7 +178,7 @@ def equal_delay(batch: Batch) -> Array:
     return beta.reshape(batch.shape)[()]
 
 
-def read_targets(batch: Batch, given: dict[str, Any]) -> tuple[Batch, Targets]:
+def read_targets(batch: Batch, given: dict[str, Any], rtol: float | None) -> tuple[Batch, Targets]:
     """``given`` holds the fields of Targets, as stated. The batch takes their shape."""
     stated = {name for name, value in given.items() if value is not None}
     if len(stated & {"overflow", "buffer"}) == 1:
@@ -143,7 +188,7 @@ def read_targets(batch: Batch, given: dict[str, Any]) -> tuple[Batch, Targets]:
     if not stated:
         raise InputError(
             "give delay=(d1, d2), or overflow=(p1, p2) with buffer=(k1, k2), "
-            "or percentile=q with within=(t1, t2)"
+            "or percentile=q with within=(t1, t2), or for a model with buffers loss=(p1, p2)"
         )
     if "within" in stated:
         check_measure(batch, "delay")
@@ -154,24 +199,22 @@ def read_targets(batch: Batch, given: dict[str, Any]) -> tuple[Batch, Targets]:
     flat = {n: np.array([np.broadcast_to(x, shape).ravel() for x in p]) for n, p in pairs.items()}
     if "within" in flat:
         flat["within"][np.isinf(flat["percentile"])] = np.inf
-    targets = Targets(**{name: flat.get(name) for name in given})
+    targets = Targets(**{name: flat.get(name) for name in given}, rtol=rtol)
     return rescaled(batch, shape, (), 1.0, batch.lenient), targets
 
 
 def admissible(
-    batch: Batch, scale: Sequence[str] | None, max_weight: int, **given: Any
+    batch: Batch, scale: Sequence[str] | None, max_weight: int, rtol: float | None, **given: Any
 ) -> Admissible:
-    max_weight = whole_number("max_weight", max_weight, 1, MAX_WEIGHT)
-    batch, targets = read_targets(batch, given)
-    shape = batch.shape
-    (low, high), best = _interval(batch, targets)
+    batch, targets = read_targets(batch, given, rtol)
+    (low, high), best, unsure = _interval(batch, targets)
     feasible = low <= high
     messages = [batch.reasons[i] or _message(low[i], high[i], i, best) for i in range(batch.size)]
+    for i in np.flatnonzero(unsure & ~feasible):
+        messages[i] = UNDECIDED
     low, high = np.where(feasible, [low, high], np.nan)
-    fields = low, high, feasible, *map(best.get, _BEST), np.array(messages, dtype=object)
-    shaped: list[Any] = [x if x is None else x.reshape(x.shape[:-1] + shape)[()] for x in fields]
-    shaped += [batch, targets, scale, max_weight]
-    return Admissible(*shaped)
+    fields = low, high, feasible, *map(best.get, ON_TOP), np.array(messages, dtype=object)
+    return Admissible._of(fields, batch, targets, scale, max_weight)
 
 
 def _each(name: str, value: Any, classes: int) -> list[Array]:
@@ -186,7 +229,7 @@ def _each(name: str, value: Any, classes: int) -> list[Array]:
     for x in arrays:
         if name == "percentile":
             require(name, x, (x > 0) & ((x < 1) | np.isinf(x)), "in (0, 1), such as 0.99")
-        elif name == "overflow":
+        elif name in ("overflow", "loss"):
             require(name, x, (x > 0) & ((x <= 1) | np.isinf(x)), "in (0, 1]")
         else:
             require(name, x, x > 0, "positive")
@@ -202,16 +245,18 @@ def _message(low: float, high: float, i: int, best: dict[str, Array]) -> str:
     cause = f"class 1 needs beta >= {first} and class 2 needs beta <= {last}"
     if unmet:
         cause = f"class {' and class '.join(unmet)} would miss even with strict priority"
-    gets = [f"{_BEST[name]} of {x[0, i]:.4g} and {x[1, i]:.4g}" for name, x in best.items()]
+    gets = [f"{ON_TOP[name]} of {x[0, i]:.4g} and {x[1, i]:.4g}" for name, x in best.items()]
     alone = ", and ".join(gets).replace("nan", "(no target)" if "within" in best else "nan")
     return f"no beta meets the targets: {cause}. Alone on top, the classes get {alone}"
 
 
-def _delay_edges(batch: Batch, delay: Array | None, invert: bool) -> tuple[Array, dict[str, Array]]:
+def _delay_edges(
+    batch: Batch, targets: Targets, budgets: Budgets, invert: bool
+) -> tuple[Array, dict[str, Array]]:
     """Without ``invert`` the edges are fractions of the movable work, which are ordered alike."""
     edges, best = np.repeat([[0.0], [1.0]], batch.size, axis=1), {}
-    if delay is not None:
-        tradeoff = Tradeoff(batch)
+    if (delay := targets.delay) is not None:
+        tradeoff = Tradeoff(batch, targets.rtol, budgets)
         best["delay"] = tradeoff.least * (per_work := tradeoff.per_work("delay"))
         with np.errstate(invalid="ignore", divide="ignore"):
             slack = delay * (1 + TARGET_SLACK) / per_work - tradeoff.least
@@ -224,34 +269,49 @@ def _delay_edges(batch: Batch, delay: Array | None, invert: bool) -> tuple[Array
 
 
 def _tail_targets(
-    batch: Batch, targets: Targets, index: int, best: dict[str, Array] | None = None
+    batch: Batch,
+    targets: Targets,
+    budgets: Budgets,
+    index: int,
+    best: dict[str, Array] | None = None,
 ) -> list[TailTarget]:
     """One set's targets on tails. What its classes get with priority goes into ``best``."""
-    found = []
+    tails, found = PairTails(batch, index, targets.rtol, budgets[index]), []
     if targets.overflow is not None and targets.buffer is not None:
-        found = overflow_targets(batch, index, targets.buffer[:, index], targets.overflow[:, index])
+        found = tails.overflows(targets.buffer[:, index], targets.overflow[:, index])
         if best:
             best["overflow"][:, index] = [x.probability(1.0 - x.queue)[0] for x in found]
     if targets.percentile is not None and targets.within is not None:
-        delays = Percentiles(batch, index, targets.percentile[:, index], targets.within[:, index])
-        found += delays.targets()
-        if best:
-            best["within"][:, index] = delays.best()
-    return [x for x in found if x.target < 1]
+        share = targets.percentile[:, index]
+        for target in tails.percentiles(share, targets.within[:, index]):
+            found.append(target)
+            if best:
+                best["within"][target.queue, index] = tails.on_top(target.queue, share)
+    return found
 
 
-def _interval(batch: Batch, targets: Targets) -> tuple[Array, dict[str, Array]]:
-    """The least beta for class 1 and the greatest for class 2; infinite where there is none."""
-    edges, best = _delay_edges(batch, targets.delay, invert=True)
+def _interval(batch: Batch, targets: Targets) -> tuple[Array, dict[str, Array], Array]:
+    """The least beta for class 1 and the greatest for class 2; infinite where there is none.
+
+    Also what each class gets on top, and whether a set's edges rest on tails that are not known.
+    """
+    budgets = Budgets()
+    edges, best = _delay_edges(batch, targets, budgets, invert=True)
     tails = [name for name in ("overflow", "within") if getattr(targets, name) is not None]
     best |= {name: np.full((2, batch.size), np.nan) for name in tails}
+    unsure, sure = np.zeros(batch.size, bool), edges.copy()
     with progress("gpsq: finding the weights", None) as advance:
         for index in np.flatnonzero(batch.status == 0).tolist() if tails else ():
-            for target in _tail_targets(batch, targets, index, best):
+            own = _tail_targets(batch, targets, budgets, index, best)
+            for done, target in enumerate(own):
                 tighter = min if target.queue else max
-                edges[target.queue, index] = tighter(edges[target.queue, index], target.edge())
+                with budgets[index].part(1 / (len(own) - done)):
+                    place, edge = (target.queue, index), target.edge()
+                edges[place] = tighter(edges[place], edge)
+                sure[place] = sure[place] if target.undecided else tighter(sure[place], edge)
+                unsure[index] |= target.undecided
                 advance(1)
-    return edges, best
+    return edges, best, unsure & (sure[0] <= sure[1])
 
 
 def rescaled(
@@ -279,12 +339,16 @@ def rate_parameters(batch: Batch, chosen: Sequence[str] | None) -> list[str]:
         expected = (batch.rates + 2 * quarter)[:, valid]
         return np.allclose(3 * half[:, valid], expected, rtol=PROPORTIONAL, atol=0)
 
-    known = [name for name in batch.kernel.parameters if name not in SERVICE_RATES]
+    known = [
+        name
+        for name in batch.kernel.parameters
+        if name not in (*SERVICE_RATES, *batch.kernel.buffers)
+    ]
     if chosen is None:
         names = [name for name in known if not rates_match([name], 1)]
-        if not batch.kernel.has_series:
-            # The chances of changing phase move the rates too, but must not grow with the load.
-            names = list(filter(is_linear_in, names))
+        # The chances of changing phase move the rates too, but must not grow with the load.
+        if rates_match(linear := list(filter(is_linear_in, names)), 0.5):
+            names = linear
     else:
         names = [canonical(name) for name in ([chosen] if isinstance(chosen, str) else chosen)]
     if not set(names) <= set(known) or not rates_match(names, 0.5):
@@ -295,32 +359,55 @@ def rate_parameters(batch: Batch, chosen: Sequence[str] | None) -> list[str]:
     return names
 
 
-def _max_load(batch: Batch, targets: Targets, scale: Sequence[str] | None) -> Array:
+def largest_load(
+    batch: Batch,
+    scale: Sequence[str] | None,
+    halvings: int,
+    meets: Callable[[Batch, Budgets], Array],
+) -> Array:
+    """``meets`` says which sets of a batch at a trial load can meet their targets."""
     names = rate_parameters(batch, scale)
     load = (batch.rates / batch.mu).sum(axis=0)
     load[(batch.status != 0) | (load == 0)] = np.nan
-    low, high = np.zeros(batch.size), np.ones(batch.size)
-    only_delay = not targets.has_tails
-    halvings = (
-        OVERFLOW_HALVINGS if batch.kernel.has_series and targets.within is None else DEAR_HALVINGS
-    )
-    halvings = DELAY_HALVINGS if only_delay else halvings
-    beta = np.full(batch.size, 0.5)
-    last: dict[int, list[TailTarget]] = {}
+    (low, unknown), budgets = np.zeros((2, batch.size)), Budgets()
+
+    def load_at(place: Array) -> Array:
+        """With buffers any load may do, so the places from 0 to 1 stand for all of them."""
+        with np.errstate(divide="ignore"):
+            return MIDDLE_LOAD * place / (1 - place) if batch.kernel.buffers else place
+
     # Not find_root: it needs finite values at both ends, but loads 0 and 1 have none, and an edge
     # is infinite wherever a class misses even with priority. The answer must also be feasible.
     with progress("gpsq: finding the largest load", halvings, "steps") as advance:
-        for _ in range(halvings):
-            middle = (low + high) / 2
-            trial = rescaled(batch, batch.shape, names, (middle / load).reshape(batch.shape))
-            edges = _delay_edges(trial, targets.delay, invert=not only_delay)[0]
-            met = edges[0] <= edges[1]
-            for i in () if only_delay else np.flatnonzero(met).tolist():
-                last[i] = _tail_targets(trial, targets, i)
-                met[i], beta[i] = some_weight(last[i], edges[0, i], edges[1, i], beta[i])
-            low, high = np.where(met, middle, low), np.where(met, high, middle)
+        for step in 0.5 ** np.arange(1, halvings + 1):
+            is_settled = (unknown > 0) | (load_at(low) > ENDLESS_LOAD)
+            factor = np.where(is_settled, np.nan, load_at(low + step) / load).reshape(batch.shape)
+            low += step * (met := meets(rescaled(batch, batch.shape, names, factor), budgets))
+            # A load that was not met as the budget ended may still be feasible.
+            ended = budgets.ended(np.arange(batch.size)) & (unknown == 0)
+            unknown[ended] = step * (2 - met[ended])
             advance(1)
+    if unknown.any():
+        gap = (load_at(low + unknown) - load_at(low)).max()
+        warn(f"{OUT_OF_BUDGET}, so the largest load may be higher by up to {gap:.3g}")
+    low[load_at(low) > ENDLESS_LOAD] = 1
+    return np.where(low > 0, load_at(low), np.nan).reshape(batch.shape)[()]
+
+
+def _max_load(batch: Batch, targets: Targets, scale: Sequence[str] | None) -> Array:
+    def meets(trial: Batch, budgets: Budgets) -> Array:
+        low, high = _delay_edges(trial, targets, budgets, invert=targets.has_tails)[0]
+        met: Array = low <= high
+        for i in np.flatnonzero(met & targets.has_tails).tolist():
+            last[i] = _tail_targets(trial, targets, budgets, i)
+            met[i], beta[i] = some_weight(last[i], low[i], high[i], beta[i])
+        return met
+
+    beta, last = np.full(batch.size, 0.5), dict[int, list[TailTarget]]()
+    quick = targets.within is None and batch.kernel.has_series
+    halvings = OVERFLOW_HALVINGS if quick else DEAR_HALVINGS
+    found = largest_load(batch, scale, halvings if targets.has_tails else DELAY_HALVINGS, meets)
     for i, tails in last.items():
         for target in tails:
             target.report(beta[i], "the largest load")
-    return np.where(low > 0, low, np.nan)
+    return found

@@ -9,29 +9,20 @@ import numpy as np
 
 from ..runtime import series
 from ..runtime.batch import Batch
-from ..runtime.errors import InputError, warn, whole_number
-from ..runtime.progress import progress
+from ..runtime.errors import InputError, warn
 from ..runtime.results import Array
-from .admissible import (
-    DEAR_HALVINGS,
-    TARGET_SLACK,
-    Admissible,
-    Targets,
-    rate_parameters,
-    read_targets,
-    rescaled,
-)
+from ..solvers.budget import Budgets
+from .admissible import DEAR_HALVINGS, TARGET_SLACK, Admissible, Targets, largest_load, read_targets
 from .class_problem import ClassProblem, tolerance
-from .class_tails import TailSearch
+from .class_tails import TailSearch, met_with
 from .conservation import named
-from .inversion import Inversion, Setting
+from .inversion import Inversion, Split
 from .margin import Choice
-from .optimum import MAX_WEIGHT
 
 # Each step reads the traffic anew, so the largest load is found to 1e-9, and to 1e-4 with phases.
 HALVINGS = 30
 # A narrow margin tightens the tolerance of the weights, up to this factor.
-TIGHTEST = 10
+MOST_TIGHTENING = 10
 
 
 class _Case:
@@ -40,20 +31,14 @@ class _Case:
     def __init__(self, batch: Batch, targets: Targets, index: int, rtol: float) -> None:
         self.problem = problem = ClassProblem(batch, index, rtol)
         laws, present = problem.laws, problem.present
-        self.allowed, self.best_delay = (
-            np.full(present.size, np.inf),
-            np.full(problem.classes, np.nan),
-        )
+        self.allowed = np.full(present.size, np.inf)
+        self.best_delay = np.full(problem.classes, np.nan)
         if targets.delay is not None:
             self.allowed = targets.delay[present, index] * laws.traffic.rho
             self.best_delay[present] = laws.least[1 << np.arange(present.size)] / laws.traffic.rho
         self.wanted, self._tightest, self.share = laws.widest(self.allowed)
         self.feasible = self.share <= 1 + TARGET_SLACK
         self.tails: TailSearch | None = None
-
-    def search(self, tails: TailSearch) -> None:
-        if tails.targets and self.feasible:
-            self.tails, self.feasible = tails, tails.run(self.allowed)
 
     @property
     def message(self) -> str:
@@ -65,7 +50,7 @@ class _Case:
         who = named(self.problem.present[members])
         if self.feasible:
             spare = max(1 - self.share, 0)
-            return f"some weights meet the targets, with {100 * spare:.3g}% to spare for {who}"
+            return met_with(spare, f"the mean delay{'s' * bool(members[1:])} of {who}")
         asked = self.allowed[members].sum() / self.problem.laws.traffic.rho[members].sum()
         verb, whose = ("ask", "their") if members[1:] else ("asks", "its")
         return (
@@ -79,25 +64,27 @@ class _Case:
         problem, rtol = self.problem, self.problem.inversion.rtol
         if not (self._tightest or self.tails):
             return problem.equal(), 1.0, 1.0
+        problem.budget.renew()
         if self.tails:
             inversion, found = problem.inversion, self.tails.found
             margin = self._margin(found)
         else:
             margin = max(1 - self.share, 0)
-            inversion = Inversion(problem.laws, float(np.clip(margin / 2, rtol / TIGHTEST, rtol)))
+            needed = float(np.clip(margin / 2, rtol / MOST_TIGHTENING, rtol))
+            inversion = Inversion(problem.laws, needed, problem.budget)
             inversion.report(found := inversion.reach(self.wanted), self.wanted)
             if (over := ((found.work + found.error) / self.allowed).max() - 1) > TARGET_SLACK:
                 warn(f"the margin is below the error: .best may miss a target by {over:.1e} of it")
         whole, rounded = inversion.rounded(found, max_weight)
         return problem.for_all(found.weights, found.tiers, whole), margin, self._margin(rounded)
 
-    def _margin(self, setting: Setting) -> float:
+    def _margin(self, setting: Split) -> float:
         """Errors count against it."""
         used = float(((setting.work + setting.error) / self.allowed).max())
         return 1 - max(used, self.tails.used(setting) if self.tails else 0)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ClassAdmissible(Admissible):
     __doc__ = Admissible.__doc__
     _cases: dict[int, _Case] = field(repr=False)
@@ -110,23 +97,20 @@ class ClassAdmissible(Admissible):
     @cached_property
     def max_load(self) -> Array:
         """The largest load at which some weights meet the targets, or NaN if there is none."""
-        batch = self._batch
         if self._targets.has_tails:
             raise InputError("max_load for overflow or percentiles exists only for two classes")
-        names, load = rate_parameters(batch, self._scale), (batch.rates / batch.mu).sum(axis=0)
-        load[(batch.status != 0) | (load == 0)] = np.nan
+
+        def meets(trial: Batch, budgets: Budgets) -> Array:
+            met: Array = (trial.status == 0) & (self._batch.status == 0) & trial.rates.any(axis=0)
+            for i in np.flatnonzero(met).tolist():
+                case = _Case(trial, self._targets, i, 1.0)
+                met[i] = case.feasible
+                budgets[i].left -= case.problem.laws.spent
+            return met
+
         has_phases = any(x.problem.laws.phases > 1 for x in self._cases.values())
-        low, step, halvings = np.zeros(batch.size), 1.0, DEAR_HALVINGS if has_phases else HALVINGS
-        with progress("gpsq: finding the largest load", halvings, "steps") as advance:
-            for _ in range(halvings):
-                step /= 2
-                trial = rescaled(
-                    batch, batch.shape, names, ((low + step) / load).reshape(batch.shape)
-                )
-                for i in np.flatnonzero((trial.status == 0) & (load > 0)).tolist():
-                    low[i] += step * _Case(trial, self._targets, i, 1.0).feasible
-                advance(1)
-        return self._shaped(np.where(low > 0, low, np.nan))
+        halvings = DEAR_HALVINGS if has_phases else HALVINGS
+        return largest_load(self._batch, self._scale, halvings, meets)
 
     @cached_property
     def _choice(self) -> Choice:
@@ -141,9 +125,8 @@ class ClassAdmissible(Admissible):
 def admissible(
     batch: Batch, scale: Sequence[str] | None, max_weight: int, rtol: float | None, **given: Any
 ) -> Admissible:
-    max_weight = whole_number("max_weight", max_weight, 1, MAX_WEIGHT)
     rtol = tolerance(batch, rtol)
-    batch, targets = read_targets(batch, given)
+    batch, targets = read_targets(batch, given, rtol)
     if targets.delay is not None:
         series.check_measure(batch, "delay")
     cases = {i: _Case(batch, targets, i, rtol) for i in np.flatnonzero(batch.status == 0).tolist()}
@@ -151,14 +134,12 @@ def admissible(
     best = np.full((3, batch.kernel.classes, batch.size), np.nan)
     for i, case in cases.items():
         if targets.has_tails:
-            case.search(tails := TailSearch(case.problem, targets, i))
+            tails = TailSearch(case.problem, targets, i)
+            if tails.targets and case.feasible:
+                case.tails, case.feasible = tails, tails.run(case.allowed)
             best[1:, :, i] = tails.alone
         feasible[i], messages[i], best[0, :, i] = case.feasible, case.message, case.best_delay
     stated = targets.delay, targets.overflow, targets.within
     alone = [None if asked is None else x for asked, x in zip(stated, best, strict=True)]
-    fields = *np.full((2, batch.size), np.nan), feasible, *alone, messages
-    shaped: list[Any] = [
-        x if x is None else x.reshape(x.shape[:-1] + batch.shape)[()] for x in fields
-    ]
-    shaped += [batch, targets, scale, max_weight, cases]
-    return ClassAdmissible(*shaped)
+    fields = *np.full((2, batch.size), np.nan), feasible, *alone, None, messages
+    return ClassAdmissible._of(fields, batch, targets, scale, max_weight, cases)

@@ -12,26 +12,32 @@ from ..runtime.errors import warn
 from ..runtime.progress import progress
 from ..runtime.results import Array
 from ..runtime.schedule import Schedule
-from ..runtime.traffic import Traffic
-from ..solvers.many import ManySolver
-from ..solvers.projection.delays import Delays
-from ..solvers.tails import Tail
+from ..solvers.budget import OUT_OF_BUDGET
+from ..solvers.door import solver_for
+from ..solvers.interface import Solver
 from .admissible import Targets
 from .class_problem import ClassProblem
 from .conservation import named
-from .inversion import Inversion, Setting
+from .inversion import Inversion, Split
+from .tail_targets import UNDECIDED, known_chance
 
 # The search ends when no class's work would move by this share, or after this many rounds.
-SETTLED, MAX_ROUNDS = 3e-3, 12
+SETTLED_SHARE, MAX_ROUNDS = 3e-3, 12
 # Its steps need the weights only this closely.
 STEP_RTOL = 1e-3
+# A round needs the delays' tails only this closely, unless it comes within this share of a target.
+ROUGH_RTOL, CLOSE_SHARE = 1e-2, 0.1
+# Of what is left of the budget: the rounds' share, and that of the weights in one round.
+ROUNDS_SHARE, WEIGHTS_SHARE = 0.85, 0.2
+# The classes on top are many questions, and the search is still to come.
+QUESTIONS_ON_TOP = 20
 # The power of the work by which the log of a tail is taken to grow: measured, but kept in here.
-POWERS = 0.2, 2.0
+POWER_RANGE = 0.2, 2.0
 # Keeps the logs of probabilities finite and away from 0.
 RAREST, LIKELIEST = 1e-16, 1 - 1e-9
 
 
-class Target(NamedTuple):
+class TailLimit(NamedTuple):
     """P(queue length > level), or P(delay > level), must be at most ``chance``."""
 
     queue: int
@@ -39,33 +45,41 @@ class Target(NamedTuple):
     level: float
     chance: float
 
+    def __str__(self) -> str:
+        return f"P({'delay' if self.is_delay else 'length'} > {self.level:g})"
+
+
+def met_with(spare: float, what: str) -> str:
+    return f"some weights meet the targets, with {100 * max(spare, 0):.3g}% to spare in {what}"
+
 
 class TailSearch:
     """``alone`` holds each class's overflow probability and percentile when it is on top."""
 
-    found: Setting
+    found: Split
     message: str
 
     def __init__(self, problem: ClassProblem, stated: Targets, index: int) -> None:
         self._problem, self._rtol = problem, problem.inversion.rtol
-        self.targets: list[Target] = []
+        self.targets: list[TailLimit] = []
         self.alone, on_top = np.full((2, problem.classes), np.nan), []
-        self._known: dict[Schedule, Array] = {}
+        self._known: dict[tuple[Schedule, TailLimit, float | None], tuple[float, float]] = {}
+        self._is_cut_short = False
+        first = Schedule((1.0,), (0,))
         for queue, j in enumerate(problem.present):
-            own = problem.laws.traffic.of_classes([queue])
-            # With an idle partner, it is a system of two classes.
-            pair, first = Traffic(own.sources, own.mu.repeat(2), own.discrete), Schedule.of_beta(1)
+            alone = solver_for(problem.laws.traffic.of_classes([queue]))
+            own = problem.budget.of(alone, QUESTIONS_ON_TOP)
             asked = []
             if stated.overflow is not None and stated.buffer is not None:
-                asked.append(Target(0, False, stated.buffer[j, index], stated.overflow[j, index]))
+                asked.append(
+                    TailLimit(0, False, stated.buffer[j, index], stated.overflow[j, index])
+                )
             if stated.within is not None and stated.percentile is not None:
                 share, within = stated.percentile[j, index, None], stated.within[j, index]
                 if np.isfinite(within):
-                    asked.append(Target(0, True, within, 1 - share[0]))
-                    self.alone[1, j] = Delays(pair, first).quantile(0, share)[0][0]
-            for target, tail in zip(
-                asked, self._tails(ManySolver(pair), pair, first, asked).T, strict=True
-            ):
+                    asked.append(TailLimit(0, True, within, 1 - share[0]))
+                    self.alone[1, j] = own.delay_quantiles(first, share).value.item()
+            for target, tail in self._tails(own, first, asked, None).items():
                 if not target.is_delay:
                     self.alone[0, j] = tail[0]
                 if target.chance < 1:
@@ -75,7 +89,7 @@ class TailSearch:
         self._queues = np.array([x.queue for x in self.targets], int)
         self._chances = np.array([x.chance for x in self.targets])
 
-    def used(self, setting: Setting) -> float:
+    def used(self, setting: Split) -> float:
         """The largest share of a target that is used, with the error counted in."""
         return float((self._at(setting).sum(axis=0) / self._chances).max())
 
@@ -87,20 +101,28 @@ class TailSearch:
                 "no weights meet", self._on_top[0], excess > 1, "even on top"
             )
             return False
-        self.found = found = self._search(allowed)
+        with self._problem.budget.part(ROUNDS_SHARE):
+            self.found = found = self._search(allowed)
         (value, error), over = self._at(found), found.work > allowed * (1 + 1e-12)
         if (value <= self._chances).all() and not over.any():
-            if (used := self.used(found)) > 1:
+            if self.used(found) > 1:
                 warn("a target is within the error of its tail, so .best may miss it")
-            used = max(used, (found.work / allowed).max())
-            self.message = (
-                f"some weights meet the targets, with {100 * max(1 - used, 0):.3g}% to spare"
-            )
+            if self._is_cut_short:
+                warn(f"{OUT_OF_BUDGET}, so other weights may have a wider margin than .best")
+            self.message = self._approval(allowed)
             return True
         # If all of the top tier miss, one of them can gain only at the cost of another.
         clear = found.work - found.error > allowed
         clear[self._queues[value - error > self._chances]] = True
         tiers = found.tiers <= found.tiers[clear].min(initial=found.tiers.max())
+        if self._is_cut_short and not clear[tiers].all():
+            self.message = f"it is not known whether any weights meet the targets: {OUT_OF_BUDGET}"
+            warn(self.message)
+            return False
+        if not clear.any():
+            warn(UNDECIDED)
+            self.message = UNDECIDED
+            return False
         if not clear[tiers].all():
             warn("the search ended near the targets, so weights that meet them may still exist")
         missed = value > self._chances
@@ -109,26 +131,37 @@ class TailSearch:
         )
         return False
 
-    def _search(self, allowed: Array) -> Setting:
-        laws, queues = self._problem.laws, self._queues
-        inversion = Inversion(laws, max(self._rtol, STEP_RTOL))
+    def _search(self, allowed: Array) -> Split:
+        laws, queues, budget = self._problem.laws, self._queues, self._problem.budget
+        inversion = Inversion(laws, max(self._rtol, STEP_RTOL), budget)
         inversion.solver = self._problem.inversion.solver
         work, strain = laws.least[1 << queues], self._strain(self._on_top)
-        power, tried, last = np.ones(len(queues)), list[tuple[float, Setting]](), None
+        power, tried, last = np.ones(len(queues)), list[tuple[float, Split]](), None
         with progress("gpsq: meeting the targets", None, "rounds") as advance:
             for _ in range(MAX_ROUNDS):
                 caps = allowed.copy()
                 np.minimum.at(caps, queues, work * np.exp(-np.clip(strain / power, -10, 10)))
                 wanted = laws.widest(caps)[0]
-                if last and not (np.abs(wanted / last.work - 1) > max(SETTLED, self._rtol)).any():
+                if (
+                    last
+                    and not (np.abs(wanted / last.work - 1) > max(SETTLED_SHARE, self._rtol)).any()
+                ):
                     break
-                found = inversion.reach(wanted, last)
-                moved, after = np.log(found.work[queues] / work), self._strain(self._at(found))
+                if last and budget.has_ended:
+                    self._is_cut_short = True
+                    break
+                with budget.part(WEIGHTS_SHARE):
+                    found = inversion.reach(wanted, last)
+                tails = self._at(found, ROUGH_RTOL)
+                if abs((tails[0] / self._chances).max() - 1) < CLOSE_SHARE:
+                    tails = self._at(found)
+                moved, after = np.log(found.work[queues] / work), self._strain(tails)
                 if last:
                     far = np.abs(moved) > 10 * inversion.rtol
-                    power[far] = np.clip((after - strain)[far] / moved[far], *POWERS)
+                    power[far] = np.clip((after - strain)[far] / moved[far], *POWER_RANGE)
                 work, strain, last = found.work[queues], after, found
-                tried.append((max(self.used(found), (found.work / allowed).max()), found))
+                used = (tails.sum(axis=0) / self._chances).max()
+                tried.append((max(used, (found.work / allowed).max()), found))
                 advance(1)
         return min(tried, key=lambda x: x[0])[1]
 
@@ -136,32 +169,40 @@ class TailSearch:
         """Positive where a target is missed, and about the log of the work's excess."""
         return np.log(np.log(self._chances) / np.log(np.clip(tails.sum(axis=0), RAREST, LIKELIEST)))
 
-    def _at(self, setting: Setting) -> Array:
-        if (schedule := setting.schedule) not in self._known:
-            solver, traffic = self._problem.inversion.solver, self._problem.laws.traffic
-            self._known[schedule] = self._tails(solver, traffic, schedule, self.targets)
-        return self._known[schedule]
+    def _at(self, setting: Split, rtol: float | None = None) -> Array:
+        """The probabilities and their errors, as [2, target]. ``rtol`` is for those of delays."""
+        keys = [(setting.schedule, x, rtol if x.is_delay else None) for x in self.targets]
+        new = [key[1] for key in keys if key not in self._known]
+        found = self._tails(self._problem.inversion.solver, setting.schedule, new, rtol)
+        self._known |= {key: found[key[1]] for key in keys if key[1] in found}
+        # With little budget left, the finer answer can be the poorer.
+        rough = [self._known.get((*key[:2], ROUGH_RTOL), (1.0, 1.0)) for key in keys]
+        pairs = zip(map(self._known.__getitem__, keys), rough, strict=True)
+        return np.array([min(pair, key=lambda x: x[1]) for pair in pairs]).T
 
     def _tails(
-        self, solver: ManySolver, traffic: Traffic, schedule: Schedule, targets: list[Target]
-    ) -> Array:
-        """The probabilities and their errors, as [2, target]."""
-        found = np.zeros((2, len(targets)))
-        overflows, lengths = [x for x in targets if not x.is_delay], list[Tail]()
-        if overflows:
+        self, solver: Solver, schedule: Schedule, targets: list[TailLimit], rtol: float | None
+    ) -> dict[TailLimit, tuple[float, float]]:
+        found: dict[TailLimit, tuple[Array, Array]] = {}
+        if overflows := [x for x in targets if not x.is_delay]:
             chances = [
                 np.array([x.chance for x in overflows if x.queue == j and x.chance < 1])
-                for j in range(traffic.classes)
+                for j in range(len(schedule.tiers))
             ]
             lengths = solver.tails(schedule, self._rtol, chances)[0]
-        delays = Delays(traffic, schedule) if any(x.is_delay for x in targets) else None
-        for k, (queue, is_delay, level, _) in enumerate(targets):
-            levels = np.array([level])
-            tail = (
-                delays.tail(queue, levels) if delays and is_delay else lengths[queue].above(levels)
-            )
-            found[:, k] = np.nan_to_num(np.ravel(tail), nan=1.0)
-        return found
+            found |= {x: lengths[x.queue].above(np.array(x.level)) for x in overflows}
+        for x in (x for x in targets if x.is_delay):
+            found[x] = solver.delay_tails(schedule, np.array([x.level]), rtol, [x.queue])[:2]
+        return {x: known_chance(*found[x]) for x in targets}
+
+    def _approval(self, allowed: Array) -> str:
+        """It names the tightest target, as a margin in a probability is not one in a delay."""
+        tails, means = self._at(self.found).sum(axis=0) / self._chances, self.found.work / allowed
+        present, tightest = self._problem.present + 1, self.targets[tails.argmax()]
+        if means.max() > tails.max():
+            return met_with(1 - means.max(), f"the mean delay of class {present[means.argmax()]}")
+        what = f"the probability {tightest} of class {present[tightest.queue]}"
+        return met_with(1 - tails.max(), what)
 
     def _refusal(
         self, opening: str, value: Array, missed: Array, when: str, over: Array | None = None
@@ -170,8 +211,7 @@ class TailSearch:
         late = np.flatnonzero(() if over is None else over)
         who = present[np.union1d(self._queues[missed], late)]
         details = [
-            f"class {present[x.queue] + 1} has P({'delay' if x.is_delay else 'length'} > "
-            f"{x.level:g}) = {value[k]:.3g} and not {x.chance:.3g}"
+            f"class {present[x.queue] + 1} has {x} = {value[k]:.3g} and not {x.chance:.3g}"
             for k, x in enumerate(self.targets)
             if missed[k]
         ]

@@ -4,9 +4,8 @@ A class's tail falls as its share grows, so each target is met on one side of an
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -14,33 +13,64 @@ from ..runtime.batch import Batch
 from ..runtime.errors import warn
 from ..runtime.results import Array
 from ..runtime.schedule import Schedule
-from ..solvers.choice import solver_for
+from ..solvers.budget import OUT_OF_BUDGET, Budget
+from ..solvers.door import pair_means, solver_of_set
+from ..solvers.tolerances import tail_error
 
-# An edge is found to about the accuracy that the tails allow.
-EDGE_TOLERANCE = 1e-8
-EDGE_TOLERANCE_WITH_PHASES = 1e-6
+# An edge of a percentile's target is found to about the accuracy that its tails allow.
 PERCENTILE_EDGE_TOLERANCE = 1e-4
 # Added to probability/target, so that its log stays finite where the tail is zero.
 LOG_FLOOR = 1e-3
-# A target must be this many times its tail's error to be known to 1%.
-TRUSTED_TARGET = 100
+# The same for an infinite mean.
+MOST_USED = 1e30
+# An edge is reliable while a tail's error is within this share of its target, or the user's rtol.
+TRUSTED_SHARE = 0.01
 # Far more than a search for a weight takes, unless the tails are noise.
 MAX_STEPS = 60
+# A tail may take what is left of the budget, divided by this. One edge takes about ten.
+QUESTIONS = 15
+UNDECIDED = "it is not known whether any weights meet the targets: the tails are too uncertain"
 
 
-@dataclass(frozen=True, eq=False)
 class TailTarget:
-    """``probability`` gives a tail and its error at a beta, and must not exceed ``target``."""
+    """``probability`` gives a tail and its error at a beta, and must not exceed ``target``.
 
-    name: str
-    queue: int
-    target: float
-    probability: Callable[[float], tuple[float, float]]
-    tolerance: float
+    A search puts a mean or a loss in its place. ``largest`` is the most that it can be.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        queue: int,
+        target: float,
+        solve: Callable[[float], tuple[float, float]],
+        tolerance: float,
+        budget: Budget,
+        largest: float = 1.0,
+    ) -> None:
+        self.can_miss = target < largest
+        self.budget, self._is_cut_short = budget, False
+        self.name, self.queue, self.target, self.tolerance = name, queue, target, tolerance
+        self._solve, self._known = solve, dict[float, tuple[float, float]]()
+
+    def probability(self, beta: float) -> tuple[float, float]:
+        if beta not in self._known:
+            self._known[beta] = self._solve(beta)
+        return self._known[beta]
+
+    @property
+    def undecided(self) -> bool:
+        return self._is_cut_short or self._doubt() > self.target
+
+    def _doubt(self) -> float:
+        """The largest error of a tail that counted as a miss, but may not be one."""
+        missed = (e for p, e in self._known.values() if p - e <= self.target <= p)
+        return max(missed, default=0.0)
 
     def excess(self, beta: float) -> float:
         """Positive where the target is missed, and nearly linear in beta."""
-        return math.log((self.probability(beta)[0] / self.target + LOG_FLOOR) / (1 + LOG_FLOOR))
+        used = min(self.probability(beta)[0] / self.target, MOST_USED)
+        return math.log((used + LOG_FLOOR) / (1 + LOG_FLOOR))
 
     def edge(self) -> float:
         """The beta at which the class just meets its target; infinite if there is none."""
@@ -55,60 +85,68 @@ class TailTarget:
             edge = best
         elif self.excess(worst) > 0:
             # For one root, find_root's array bookkeeping made admissible() 40% slower than brentq.
-            edge = brentq(self.excess, 0, 1, xtol=self.tolerance)
+            edge = brentq(self._excess_while_affordable, 0, 1, xtol=self.tolerance)
+        if self._is_cut_short:
+            met = (beta for beta in self._known if self.excess(beta) <= 0)
+            edge = min(met, key=lambda beta: abs(beta - worst))
+            warn(f"{OUT_OF_BUDGET}, so the interval may be wider on class {self.queue + 1}'s side")
         self.report(edge, "the interval")
         return edge
 
+    def _excess_while_affordable(self, beta: float) -> float:
+        """A zero ends the search."""
+        self._is_cut_short = self.budget.has_ended and beta not in self._known
+        return 0.0 if self._is_cut_short else self.excess(beta)
+
     def report(self, beta: float, answer: str) -> None:
-        if self.target < TRUSTED_TARGET * (error := self.probability(beta)[1]):
+        error = max(self.probability(beta)[1], self._doubt())
+        if error > max(TRUSTED_SHARE, 2 * self.tolerance) * self.target:
             warn(
                 f"class {self.queue + 1}'s target of {self.target:g} is near or below the error "
                 f"of its {self.name}, {error:.0e}, so {answer} is unreliable"
             )
 
 
-def overflow_targets(batch: Batch, index: int, buffer: Array, overflow: Array) -> list[TailTarget]:
-    """One for each class, even if it is free."""
-    solver = solver_for(batch, index)
+class PairTails:
+    """One set's targets. By default an edge is found to about the accuracy of the tails."""
 
-    def above(queue: int, beta: float) -> tuple[float, float]:
-        value, error = solver.tails(beta, (queue,))[0].above(np.array(buffer[queue]))
-        return float(value), float(error)
+    def __init__(self, batch: Batch, index: int, rtol: float | None, budget: Budget) -> None:
+        self._solver = budget.of(solver_of_set(batch, index), QUESTIONS)
+        self._budget, self._present = budget, batch.rates[:, index] > 0
+        self._rtol, self._tolerance = rtol, pair_means(batch, rtol).rtol
 
-    tolerance = EDGE_TOLERANCE if batch.kernel.has_series else EDGE_TOLERANCE_WITH_PHASES
-    return [TailTarget("tail", j, overflow[j], cache(partial(above, j)), tolerance) for j in (0, 1)]
+    def overflows(self, buffer: Array, overflow: Array) -> list[TailTarget]:
+        """One for each class, even if it is free."""
+
+        def above(queue: int, beta: float) -> tuple[float, float]:
+            (tail,), _ = self._solver.tails(Schedule.of_beta(beta), tail_error(2), queues=[queue])
+            return known_chance(*tail.above(np.array(buffer[queue])))
+
+        return [
+            TailTarget("tail", j, overflow[j], partial(above, j), self._tolerance, self._budget)
+            for j in (0, 1)
+        ]
+
+    def percentiles(self, share: Array, within: Array) -> list[TailTarget]:
+        def late(queue: int, beta: float) -> tuple[float, float]:
+            asked = Schedule.of_beta(beta), within[queue, None], self._rtol, [queue]
+            return known_chance(*self._solver.delay_tails(*asked)[:2])
+
+        tolerance = self._rtol or PERCENTILE_EDGE_TOLERANCE
+        return [
+            TailTarget("delay's tail", j, 1 - share[j], partial(late, j), tolerance, self._budget)
+            for j in np.flatnonzero(np.isfinite(within) & self._present).tolist()
+        ]
+
+    def on_top(self, queue: int, share: Array) -> float:
+        """The class's percentile with strict priority."""
+        asked = Schedule.of_beta(1.0 - queue), share[queue, None], self._rtol, [queue]
+        return float(self._solver.delay_quantiles(*asked).value.item())
 
 
-class Percentiles:
-    """One set's targets on the delays of single customers."""
-
-    def __init__(self, batch: Batch, index: int, percentile: Array, within: Array) -> None:
-        from ..solvers.projection.delays import Delays
-
-        traffic = batch.traffic(index)
-        self._delays: Callable[[float], Delays] = lambda beta: Delays(
-            traffic, Schedule.of_beta(beta)
-        )
-        self._percentile, self._within = percentile, within
-        self._bound = np.flatnonzero(np.isfinite(within) & (traffic.rho > 0)).tolist()
-
-    def targets(self) -> Iterator[TailTarget]:
-        for j in self._bound:
-            late = cache(partial(self._late, j))
-            yield TailTarget(
-                "delay's tail", j, 1 - self._percentile[j], late, PERCENTILE_EDGE_TOLERANCE
-            )
-
-    def best(self) -> Array:
-        """Each class's percentile with strict priority; NaN if it has no target."""
-        found = np.full(2, np.nan)
-        for j in self._bound:
-            found[j] = self._delays(1.0 - j).quantile(j, self._percentile[j : j + 1])[0][0]
-        return found
-
-    def _late(self, queue: int, beta: float) -> tuple[float, float]:
-        value, error = self._delays(beta).tail(queue, self._within[queue : queue + 1])
-        return (float(value[0]), float(error[0])) if np.isfinite(value[0]) else (1.0, 1.0)
+def known_chance(value: Array, error: Array) -> tuple[float, float]:
+    """A probability that was not found may be anything. It counts as a miss, but no sure one."""
+    return (value.item(), error.item()) if error.item() < 1 else (1.0, 1.0)
 
 
 def some_weight(
@@ -118,9 +156,9 @@ def some_weight(
 
     It stops where both classes meet theirs or both miss, which takes far fewer solves than edges.
     """
-    first, second = ([x for x in targets if x.queue == j and x.target < 1] for j in (0, 1))
+    first, second = ([x for x in targets if x.queue == j and x.can_miss] for j in (0, 1))
     beta = min(max(guess, low), high) if first and second else high if first else low
-    tolerance = min((x.tolerance for x in targets), default=EDGE_TOLERANCE)
+    tolerance = min((x.tolerance for x in targets), default=0)
     untried, before = {low, high}, None
     for _ in range(MAX_STEPS):
         one, two = (max((x.excess(beta) for x in xs), default=-1) for xs in (first, second))
@@ -128,7 +166,7 @@ def some_weight(
             return one <= 0, beta
         untried.discard(beta)
         low, high = (beta, high) if one > 0 else (low, beta)
-        if high - low <= tolerance:
+        if high - low <= tolerance or targets[0].budget.has_ended:
             break
         # A secant step towards equal excesses, if it stays inside.
         gap, step = one - two, (low + high) / 2
