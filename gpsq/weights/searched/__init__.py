@@ -1,0 +1,1 @@
+"""Weights by a search over solves, for the models where the conservation laws fail."""
