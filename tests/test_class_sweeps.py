@@ -140,8 +140,8 @@ def test_files_that_are_refused(swept, text, words, message):
 
 def test_a_forced_simulation_gets_the_tolerance_that_mean_gives_it():
     evaluator = gpsq.load("continuous", classes=3)
-    assert Job.of_evaluator(evaluator, "queue", "simulation", None).rtol == 2e-2
-    assert Job.of_evaluator(evaluator, "queue", "auto", None).rtol == 1e-5
+    assert Job.of_evaluator(evaluator, "queue", "simulation", None).asked.rtol == 2e-2
+    assert Job.of_evaluator(evaluator, "queue", "auto", None).asked.rtol == 1e-5
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Sweeps use every worker, and report the death of any."""
 
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -74,6 +75,13 @@ def test_a_lost_worker_is_our_error(pool):
 def test_a_workers_own_error_comes_back():
     with Processes(2) as executor, pytest.raises(ValueError, match="invalid literal"):
         list(in_order(int, ["1", "x"], executor, 2))
+
+
+def test_a_worker_that_starts_afresh_gives_the_same_advice():
+    given = {"lam1": 0.2, "peak1": 0.5, "burst1": [0.5], "lam2": 0.4, "peak2": 1.2, "burst2": 10}
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        found = gpsq.sweep(gpsq.load("onoff"), given, 0.5, executor=pool)
+    assert "burst >= 1" in found.reason[0]
 
 
 def running(pid):

@@ -7,22 +7,28 @@ answer. Here each has a pipe of its own, which its death closes.
 import multiprocessing
 import pickle
 import signal
+import sys
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
 from queue import SimpleQueue
 from typing import Any
 
 from ..runtime.errors import Error
+
+# From Python 3.14 the default on Linux is a server that forks. It imports everything again, and
+# outlives a killed command. Forking is safe here, as the workers start before our threads do.
+_CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else None)
 
 
 class Processes(Executor):
     def __init__(self, count: int) -> None:
         self.num_workers = count
         self._threads = ThreadPoolExecutor(count)
-        self._processes: dict[Connection, multiprocessing.Process] = {}
+        self._processes: dict[Connection, BaseProcess] = {}
         self._idle: SimpleQueue[Connection] = SimpleQueue()
         self._losses: list[str] = []
         try:
@@ -46,7 +52,7 @@ class Processes(Executor):
     def _start(self) -> None:
         ours, theirs = multiprocessing.Pipe()
         with theirs:
-            process = multiprocessing.Process(target=_serve, args=(theirs, ours), daemon=True)
+            process = _CONTEXT.Process(target=_serve, args=(theirs, ours), daemon=True)
             process.start()
         self._processes[ours] = process
         self._idle.put(ours)

@@ -1,10 +1,10 @@
-"""Means over many rows of parameters, in chunks, on any ``concurrent.futures`` executor."""
+"""One question over many rows of parameters, in chunks, on any ``concurrent.futures`` executor."""
 
 import os
 import sys
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from numbers import Number
 from pathlib import Path
 from typing import Any, TextIO
@@ -19,10 +19,11 @@ from ..runtime.kernel import Kernel
 from ..runtime.names import with_rates
 from ..runtime.progress import progress
 from ..runtime.results import Array, Mean
-from ..runtime.weights import Weights
+from ..runtime.weights import Weights, allow_beta
 from ..system import Evaluator
 from . import weight_columns
 from .job import Job, joined
+from .questions import NOT_MET
 from .sweep_table import SweepTable
 from .workers import chunk_size, in_order, worker_count
 
@@ -59,12 +60,10 @@ def _take_sharing(kernel: Kernel, given: dict[str, Any], beta: Any) -> dict[str,
             raise InputError(f"{name} is given twice, as a column and in the Weights")
         return weight_columns.of_weights(beta, kernel.classes)
     if beta is not None:
-        if kernel.classes > 2:
-            raise InputError("beta is for two classes: give gpsq.Weights, or columns from weight1")
+        allow_beta(kernel.classes, "gpsq.Weights, or columns from weight1")
         return {"beta": real_array("beta", beta)}
-    if not found and kernel.classes == 2:
-        raise InputError("give beta, as a column or as an argument, or columns from weight1")
-    weight_columns.require_complete(kernel, found)
+    no_beta = "give beta, as a column or as an argument, or columns from weight1"
+    weight_columns.require_complete(kernel, found, no_beta)
     return {name: real_array(name, given.pop(name)) for name in found}
 
 
@@ -73,20 +72,29 @@ def sweep(
     points: Any,
     beta: Any = None,
     *,
-    of: str = "queue",
+    of: str | None = None,
+    percentile: Any = None,
+    t: Any = None,
+    k: Any = None,
+    overflow: Any = None,
     method: str = "auto",
     rtol: float | None = None,
     executor: Executor | None = None,
     chunk: int = 4096,
 ) -> Mean:
-    """The Mean, as [queue, point], of ``evaluator``'s model at each of many ``points``.
+    """Answers for ``evaluator``'s model at each of many ``points``: a Mean, as [queue, point].
 
     ``points`` is a DataFrame or mapping of parameters. The weight ``beta`` is an argument,
     which may be a Weights, or a column. Without it, the columns weight1, weight2 and so on hold the
     weights, and tier1, tier2 and so on any tiers.
 
-    ``of``, ``method`` and ``rtol`` are as in System.mean. Points are solved at most
-    ``chunk`` at a time, on all workers of a concurrent.futures ``executor`` if one is given.
+    ``of``, ``method`` and ``rtol`` are as in System.mean, and ``of`` may also be ``"variance"``.
+    In place of means, one of these asks for more: ``percentile``, such as 0.99, of the delay, or
+    of the length with ``of="queue"``; ``t`` for P(delay > t); ``k`` for P(length > k); or
+    ``overflow`` for buffer sizes. A list of levels gives [queue, level, point].
+
+    Points are solved at most ``chunk`` at a time, on all workers of a concurrent.futures
+    ``executor`` if one is given.
 
     A bad point gets NaN and a ``.reason``, and does not stop the rest. Columns of text or dates
     are passed over. An unknown column of numbers is an error: it may be a misspelt parameter.
@@ -96,7 +104,9 @@ def sweep(
     >>> sweep(gpsq.load("binomial"), points, beta=0.3).value[0].round(4)
     array([1.4679,    nan])
     """
-    job = Job.of_evaluator(evaluator, of, method, rtol)
+    job = Job.of_evaluator(
+        evaluator, of, method, rtol, percentile=percentile, t=t, k=k, overflow=overflow
+    )
     given = with_rates(merged(points, {}), job.kernel.service_rates)
     chunk = job.rows_at_once(chunk)
     sharing = _take_sharing(job.kernel, given, beta)
@@ -121,9 +131,10 @@ def sweep(
         for part in in_order(job.solve, chunks, executor, workers):
             parts.append(part)
             advance(part.reason.size)
-    result, rtol = joined(parts, shape), job.rtol
-    if missed := np.count_nonzero((result.error > rtol * result.value).any(axis=0)):
-        warn(f"rtol = {rtol:g} was not met at {missed} of {size} points. See .error and .reason")
+    result, rtol = joined(parts, shape), job.asked.rtol
+    if missed := sum(NOT_MET in reason for reason in result.reason[result.reason != ""]):
+        goal = "the tolerance" if rtol is None else f"rtol = {rtol:g}"
+        warn(f"{goal} {NOT_MET} at {missed} of {size} points. See .error and .reason")
     return result
 
 
@@ -133,7 +144,11 @@ def sweep_file(
     output: str | os.PathLike[str] | None = None,
     *,
     constants: Mapping[str, float] | None = None,
-    of: str = "queue",
+    of: str | None = None,
+    percentile: Any = None,
+    t: Any = None,
+    k: Any = None,
+    overflow: Any = None,
     method: str = "auto",
     rtol: float | None = None,
     executor: Executor | None = None,
@@ -146,21 +161,23 @@ def sweep_file(
     Returns the number of rows, and the number of those with a reason. ``constants`` holds the
     parameters that are not columns; likewise beta, or weight1, tier1 and so on.
     The file's ``encoding`` and ``decimal`` mark
-    are detected unless given. ``evaluator``, ``of``, ``method``, ``rtol``, ``executor`` and
-    ``chunk`` are as in ``sweep``.
+    are detected unless given. ``evaluator``, ``of``, ``percentile``, ``t``, ``k``, ``overflow``,
+    ``method``, ``rtol``, ``executor`` and ``chunk`` are as in ``sweep``.
     """
-    job = Job.of_evaluator(evaluator, of, method, rtol)
+    job = Job.of_evaluator(
+        evaluator, of, method, rtol, percentile=percentile, t=t, k=k, overflow=overflow
+    )
     chunk = job.rows_at_once(chunk)
     check_output(None if output is None else Path(output), Path(source))
     workers = worker_count(executor)
     constants = with_rates(merged(constants, {}), job.kernel.service_rates)
     rows = flagged = 0
     with (
-        SweepTable(Path(source), job.kernel, constants, encoding, decimal) as points,
+        closing(SweepTable(Path(source), job.kernel, constants, encoding, decimal)) as points,
         _standard_output() if output is None else atomic_text(Path(output)) as stream,
         progress("gpsq: sweeping", None, "rows") as advance,
     ):
-        stream.write(points.heading(of))
+        stream.write(points.heading(job.headings))
         chunks = points.chunks(chunk, workers)
         for text, count, bad in in_order(job.solve_rows, chunks, executor, workers):
             stream.write(text)

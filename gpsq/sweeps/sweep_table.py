@@ -14,13 +14,15 @@ import numpy as np
 
 from ..files.numbers import NumberFormat, is_plain, looks_numeric
 from ..files.table import Table, heading_key
-from ..runtime.arrays import real_number, unit_array
+from ..files.text import open_text
+from ..runtime.arrays import real_array, real_number, unit_array
 from ..runtime.batch import check_names
+from ..runtime.buffers import HOW_TO_GET_BUFFERS, buffer_flaw, buffer_names
 from ..runtime.errors import InputError, warn
 from ..runtime.kernel import Kernel
 from ..runtime.names import canonical
 from ..runtime.results import Array, Mean
-from ..runtime.weights import Weights
+from ..runtime.weights import Weights, allow_beta
 from . import weight_columns
 from .workers import chunk_size
 
@@ -28,7 +30,7 @@ _ONLY_DIGITS = re.compile(r"[0-9.eE+\- ]*")
 # The header is sought this far down, which is past any likely preamble.
 HEADER_ROWS = 50
 # A column this similar to a parameter's name is probably a misspelling of it.
-MISSPELT = 0.75
+MISSPELT_SIMILARITY = 0.75
 # Short rows are padded to the header's width, so a very wide table goes in fewer rows at a time.
 CHUNK_CELLS = 2**20
 
@@ -37,6 +39,14 @@ def as_text(cell: str) -> str:
     """Keep a spreadsheet from running the cell as a formula."""
     risky = cell[:1] in ("\t", "\r") or cell.lstrip()[:1] in ("=", "+", "-", "@")
     return f"'{cell}" if risky and not is_plain(cell) else cell
+
+
+def _constant(kernel: Kernel, name: str, value: Any) -> float:
+    if name in kernel.buffers and not (places := real_array(name, value)).ndim:
+        if flaw := buffer_flaw(name, float(places)):
+            raise InputError(flaw)
+        return float(places)
+    return real_number(name, value, -np.inf, np.inf)
 
 
 def _lines(rows: Any) -> str:
@@ -53,6 +63,7 @@ class Chunk:
     constants: dict[str, float]
     format: NumberFormat
     sharing: list[str]
+    buffers: tuple[str, ...] = ()
     _cells: list[list[str]] = field(default_factory=list)
     _problems: dict[int, str] = field(default_factory=dict)
 
@@ -80,8 +91,9 @@ class Chunk:
             [as_text(cell.strip(" ").replace("\r\n", "\n").replace("\r", "\n")) for cell in cells]
             for cells in self._cells
         ]
-        values = [["" if x != x else repr(x) for x in row] for row in mean.value.tolist()]
-        errors = [["" if x != x else f"{x:.2e}" for x in row] for row in mean.error.tolist()]
+        value, error = (x.reshape(-1, len(reasons)).tolist() for x in (mean.value, mean.error))
+        values = [["" if x != x else repr(x) for x in row] for row in value]
+        errors = [["" if x != x else f"{x:.2e}" for x in row] for row in error]
         rows = zip(
             *kept, *values, *errors, mean.method.tolist(), map(as_text, reasons), strict=True
         )
@@ -96,7 +108,8 @@ class Chunk:
         values = np.full(len(cells), np.nan)
         for i, cell in enumerate(cells):
             try:
-                cells[i] = self.format.quotient(cell)
+                is_unlimited = name in self.buffers and cell.strip().lower() in ("inf", "∞")
+                cells[i] = "inf" if is_unlimited else self.format.quotient(cell)
                 values[i] = float(cells[i])
             except ValueError as problem:
                 self._problems.setdefault(i, f"{name} {problem}")
@@ -112,34 +125,40 @@ class SweepTable(Table):
         encoding: str | None,
         decimal: str | None,
     ) -> None:
-        self._classes = kernel.classes
-        if "beta" in kernel.parameters and self._classes == 2:
-            raise InputError("the model has a parameter named beta, which is the weight's column")
-        if self._classes > 2 and isinstance(weights := constants.get("beta"), Weights):
+        self._classes, self._buffers = kernel.classes, kernel.buffers
+        # The names that can stand for all the weights at once.
+        self._shorthands: set[str] = set()
+        if self._classes == 2:
+            if "beta" in kernel.parameters:
+                raise InputError(
+                    "the model has a parameter named beta, which is the weight's column"
+                )
+            self._shorthands = {"beta"}
+        elif isinstance(weights := constants.get("beta"), Weights):
             stated = weight_columns.of_weights(weights, self._classes)
             weight_columns.require_complete(kernel, stated)
             if twice := stated.keys() & constants.keys():
                 raise InputError(f"{min(twice)} is given twice, by name and in the Weights")
             constants = {n: x for n, x in constants.items() if n != "beta"} | stated
-        self._names = (*kernel.parameters, *["beta"] * (self._classes == 2), *kernel.fixed)
+        self._names = (*kernel.parameters, *self._shorthands, *kernel.fixed)
         self._weights = weight_columns.among(kernel, weight_columns.names(self._classes))
         self._by_key: dict[str, list[str]] = {}
         for name in self._names:
             self._by_key.setdefault(heading_key(name), []).append(name)
-        self._constants = {n: real_number(n, x, -np.inf, np.inf) for n, x in constants.items()}
+        self._constants = {n: _constant(kernel, n, x) for n, x in constants.items()}
         self._check_constants(kernel)
-        super().__init__(path, encoding, self._find_header)
+        stream = open_text(path, encoding)
         try:
+            super().__init__(path, stream, self._find_header)
             self._columns, self._sharing = self._match(kernel)
             self._check_preamble()
             self._format = self.number_format(list(self._columns.values()), decimal)
         except BaseException:
-            self.__exit__()
+            stream.close()
             raise
 
-    def heading(self, of: str) -> str:
-        means = [f"{of}{j + 1}" for j in range(self._classes)]
-        added = [*means, *(f"{name}_error" for name in means), "method", "reason"]
+    def heading(self, answers: list[str]) -> str:
+        added = [*answers, *(f"{name}_error" for name in answers), "method", "reason"]
         while set(added) & set(map(str.casefold, self.header)):
             added = [f"gpsq_{name}" for name in added]
         return _lines([[*map(as_text, self.header), *added]])
@@ -154,14 +173,19 @@ class SweepTable(Table):
             rows = chain(first, rows)
         while part := list(islice(rows, size)):
             yield Chunk(
-                part, len(self.header), self._columns, self._constants, self._format, self._sharing
+                part,
+                len(self.header),
+                self._columns,
+                self._constants,
+                self._format,
+                self._sharing,
+                self._buffers,
             )
 
     def _check_constants(self, kernel: Kernel) -> None:
         """What would spoil every row is an error."""
         if "beta" in self._constants and "beta" not in kernel.parameters:
-            if self._classes > 2:
-                raise InputError("beta is for two classes: give weights")
+            allow_beta(self._classes, "weights")
             unit_array("beta", self._constants["beta"])
         names = weight_columns.names(self._classes)
         stated = {
@@ -214,7 +238,7 @@ class SweepTable(Table):
         columns: dict[str, int] = {}
         # Beside a beta, a column named like a weight is the user's own.
         named = {*self._constants, *(n for cell in self.header for n in self._meanings(cell))}
-        by_beta = self._classes == 2 and "beta" in named
+        by_beta = not named.isdisjoint(self._shorthands)
         for i, cell in enumerate(self.header):
             meanings = self._meanings(cell) or ([] if by_beta else self._as_weight(cell))
             if len(meanings) > 1:
@@ -233,10 +257,9 @@ class SweepTable(Table):
                 raise InputError(f"give beta or {sharing[0]} and the other weights, not both")
             sharing = ["beta"] if by_beta else sharing
             check_names(kernel, given - {*sharing})
-            if not sharing and self._classes == 2:
-                raise InputError("beta is missing: add a column, or give --beta or --weights")
             if not by_beta:
-                weight_columns.require_complete(kernel, sharing)
+                no_beta = "beta is missing: add a column, or give --beta or --weights"
+                weight_columns.require_complete(kernel, sharing, no_beta)
         except InputError as error:
             shown = [cell[:40] for cell in self.header[:20]]
             raise InputError(f"{self.path}: {error}. Its columns are {shown}") from None
@@ -255,10 +278,19 @@ class SweepTable(Table):
                     "for more, give --classes, or classes in a model file",
                     UserWarning,
                 )
+        if not kernel.buffers and (limits := sorted(others.keys() & buffer_names(self._classes))):
+            warn(
+                f"column {others[limits[0]]!r} is not used, as the model has no buffers: "
+                f"for them, give {HOW_TO_GET_BUFFERS}",
+                UserWarning,
+            )
         tiers = [] if by_beta else [name for name in self._weights if name.startswith("tier")]
-        for name in sorted({*kernel.service_rates, *tiers} - given - kernel.fixed.keys()):
-            for key in get_close_matches(name, others, n=1, cutoff=MISSPELT):
+        for name in sorted(
+            {*kernel.service_rates, *kernel.buffers, *tiers} - given - kernel.fixed.keys()
+        ):
+            for key in get_close_matches(name, others, n=1, cutoff=MISSPELT_SIMILARITY):
                 warn(
-                    f"{name} is taken as 1; rename column {others[key]!r} if it holds {name}",
+                    f"{name} is taken as {kernel.default(name):g}; "
+                    f"rename column {others[key]!r} if it holds {name}",
                     UserWarning,
                 )

@@ -20,9 +20,14 @@ def among(kernel: Kernel, given: Collection[str]) -> list[str]:
     return [name for name in names(kernel.classes) if name in given and name not in own]
 
 
-def require_complete(kernel: Kernel, found: Collection[str]) -> None:
-    """Every class needs a weight. Tiers are given for all classes or for none."""
+def require_complete(kernel: Kernel, found: Collection[str], no_beta: str = "") -> None:
+    """Every class needs a weight. Tiers are given for all classes or for none.
+
+    ``no_beta`` is what to say where nothing is given, and a beta would have done.
+    """
     every, classes = names(kernel.classes), kernel.classes
+    if not found and classes == 2:
+        raise InputError(no_beta)
     needed = every if any(name in found for name in every[classes:]) else every[:classes]
     for name in needed:
         if name in kernel.parameters or name in kernel.fixed:
