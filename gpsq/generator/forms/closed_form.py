@@ -6,9 +6,8 @@ from typing import Any
 
 import mpmath
 import sympy
-from sympy.printing.latex import LatexPrinter
-from sympy.printing.str import StrPrinter
 
+from ...model.printing import Latex, Text
 from ...runtime.errors import InputError, whole_number
 from ...runtime.names import SERVICE_RATES, missing, name_of, warn_of_look_alikes
 from ..algebra.steps import Step
@@ -28,12 +27,12 @@ def _positive_first(terms: sympy.Expr) -> list[sympy.Expr]:
     return sorted(terms.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign())
 
 
-class _Text(StrPrinter):
+class _Text(Text):
     def _as_ordered_terms(self, expr: sympy.Expr, order: object = None) -> list[sympy.Expr]:
         return _positive_first(expr)
 
 
-class _Latex(LatexPrinter):
+class _Latex(Latex):
     def _as_ordered_terms(self, expr: sympy.Expr, order: object = None) -> list[sympy.Expr]:
         return _positive_first(expr)
 
@@ -46,6 +45,12 @@ class Root:
     equation: sympy.Expr
     where: str
     bracket: tuple[int, int]
+
+    @property
+    def interval(self) -> str:
+        """The range that ``where`` states in LaTeX, as text."""
+        opening = "[" if r"\le " in self.where else "("
+        return f"{opening}{self.bracket[0]}, {self.bracket[1]})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,11 +117,8 @@ class ClosedForm:
         """A LaTeX ``aligned`` environment with one line a step; only the last ``limit``, if
         given.
         """
-
-        def show(value: sympy.Expr) -> str:
-            return str(_Latex({"symbol_names": self.typeset}).doprint(value))
-
         skipped = max(0, len(self.steps) - limit) if limit else 0
+        show = _Latex(self._formulas(skipped), self.typeset).doprint
         lines = [rf"0 &= {show(r.equation)} \quad {r.where}" for r in [self.root] if r]
         if skipped:
             lines.append(rf"&\vdots \quad \text{{({skipped} steps)}}")
@@ -127,10 +129,18 @@ class ClosedForm:
         return f"$${self.latex(MAX_TYPESET_STEPS)}$$"
 
     def __repr__(self) -> str:
-        lines = [f"{r.symbol} solves {r.equation} = 0 in {r.bracket}" for r in [self.root] if r]
+        show, lines = _Text(self._formulas()).doprint, []
+        if root := self.root:
+            equation = Text(self._formulas()).doprint(root.equation)
+            lines.append(f"{show(root.symbol)} solves {equation} = 0 in {root.interval}")
         return "\n".join(
-            lines + [f"{symbol} = {_Text().doprint(value)}" for symbol, value in self.steps]
+            lines + [f"{show(symbol)} = {show(value)}" for symbol, value in self.steps]
         )
+
+    def _formulas(self, skipped: int = 0) -> list[sympy.Expr]:
+        """All that is printed."""
+        root = [self.root.symbol, self.root.equation] if self.root else []
+        return root + [side for step in self.steps[skipped:] for side in step]
 
     def _run(self, known: dict[sympy.Symbol, Any]) -> Any:
         if root := self.root:

@@ -1,6 +1,7 @@
 """Named steps as a paper would write them, starting from derivatives of the arrivals."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import factorial
 
 import sympy
@@ -8,6 +9,7 @@ from sympy import Expr, Symbol
 
 from ...model.formula import z1, z2
 from ...model.model import Model
+from ...model.printing import Spellings, named_in
 from ...runtime.errors import InputError
 from ..algebra.jets import Expansion, Jet, coefficient
 from ..algebra.primitives import PowerAtZero
@@ -16,17 +18,26 @@ from ..algebra.steps import Step, Steps, needed
 from . import tidy
 from .closed_form import ClosedForm, Root
 from .limits import derivative_at
+from .partials import partial_at
+
+
+def fresh_names(model: Model) -> tuple[Steps, Spellings]:
+    """Where steps get their names, in text and in LaTeX, apart from all of the model's own."""
+    stated = named_in([model.pgf, *map(Symbol, model.parameters)])
+    own = [model._own_symbols.get(named, named) for named in (*model.variables, *stated)]
+    return Steps(x.name for x in (*model.variables, *stated, *own)), Spellings(own, model.classes)
 
 
 class Notation:
     """Runs the recursion on symbols that stand for derivatives, and defines those symbols."""
 
-    def __init__(self, model: Model, pgf: Expr, root_name: str) -> None:
+    def __init__(self, model: Model, pgf: Expr, root_name: str, whole: Model | None = None) -> None:
+        """If ``model`` is a part of a ``whole``, the names of the whole are kept free."""
         self.model, self.pgf = model, pgf
-        self.steps = Steps(["z1", "z2", *model.parameters])
+        self.steps, self.typeset = fresh_names(whole or model)
         self.root = self.steps.symbol(root_name)
-        self.letter = "A" if model.discrete else r"\Lambda"
-        self.typeset = {Symbol(f"lam{j}"): rf"\lambda_{j}" for j in (1, 2)}
+        self.typeset[self.root] = sympy.latex(Symbol(root_name))
+        self.letter = self.typeset.pgf_letter(model.pgf, model.variables, model.discrete)
         self.loads: dict[Expr, tuple[Expr, Expr]] = {}
         self._landmarks: set[Expr] = set()
         self._derivatives: dict[tuple[Expr, Expr, int, int], Expr] = {}
@@ -64,7 +75,7 @@ class Notation:
 
         def entry(node: Expr, i: int, j: int) -> Expr:
             point, powers = ((node, origin), (j, i)) if swap else ((origin, node), (i, j))
-            return self.taylor(point, *powers, max(sizes[0], 2)) - (0 if i or j else less)
+            return self.taylor(point, *powers, max(sizes[0], 2, i + j)) - (0 if i or j else less)
 
         jet: Jet = []
         for i, size in enumerate(sizes):
@@ -72,11 +83,14 @@ class Notation:
             row = rows.series(f"L{i}", size, terms.__getitem__)
             if rows.form is Form.PLAIN:
                 row.set_tail(0, entry(ONE, i, 0), entry(ONE, i, 1))
+                row.past_tail = partial(entry, ONE, i)
             jet.append(row)
         return jet
 
     def closed_form(self, result: Symbol, root: Root | None, merge: bool) -> ClosedForm:
         steps = self.steps.needed_for([result])
+        if any(value.has(sympy.zoo, sympy.nan) for _, value in steps):
+            raise InputError("this closed form divides by 0, as when a class has no arrivals")
         if merge:
             steps = self._merged(steps)
         if any(x.args[0].is_number for _, value in steps for x in value.atoms(PowerAtZero)):
@@ -95,10 +109,9 @@ class Notation:
             return ONE if self.model.discrete else ZERO
         at = dict(zip((z1, z2), point, strict=True))
         if self.model.unspecified:
-            value = sympy.diff(self.pgf, (z1, i), (z2, j))
-            moving = [z for z, count in ((z1, i), (z2, j)) if count]
-            value = value.xreplace({z: at[z] for z in at if z not in moving})
-            value = sympy.Subs(value, moving, [at[z] for z in moving]) if moving else value
+            value = partial_at(self.pgf, {z1: i, z2: j}, at, self.model._ones)
+            if value.is_Atom:
+                return value
         elif self.model.singular:
             value = derivative_at(self.pgf, point, i, j)
         else:
@@ -111,7 +124,7 @@ class Notation:
         orders = f"^{{({i},{j})}}" if i or j else ""
         name = "A" + "".join("Y" if x.is_Symbol else str(x) for x in point)
         name += f"_d{i}_{j}" if i or j else ""
-        where = ", ".join(map(sympy.latex, point))
+        where = ", ".join(self.typeset.get(x) or str(x) for x in point)
         return self.landmark(name, f"{self.letter}{orders}({where})", value)
 
     def _expanded(self, point: tuple[Expr, Expr], i: int, j: int, degree: int) -> Expr:
