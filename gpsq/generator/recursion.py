@@ -5,11 +5,13 @@ Boxma, "Power series approximations for two-class generalized processor sharing 
 Both kinds of time share G = mu2·(z2 - 1) - S·Λ, where Λ = A - 1 in discrete time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from math import factorial
 
 from sympy import Add, Expr
+from sympy.functions.combinatorial.numbers import stirling
 
 from .algebra.jets import Jet, coefficient
 from .algebra.rows import ONE, ZERO, Form, Row, Rows, Term
@@ -37,7 +39,7 @@ class Queues:
 
 
 class Recursion:
-    """Works at z1 = 0 for the series, and at z1 = 1 for the priority moments."""
+    """Works at z1 = 0 for the series, and at z1 = 1 for the moments."""
 
     def __init__(self, rows: Rows, queues: Queues, arrivals: Jet, size: int) -> None:
         self.rows, self.queues, self.arrivals = rows, queues, arrivals
@@ -104,32 +106,55 @@ class Recursion:
             factor.append(let(f"F_{i}", -known / bottom[0]))
         return self._scaled(factor, nx, sizes)
 
+    def next_pgf(
+        self, m: int, dividend: Sequence[list[Term]], sizes: Sequence[int], at_one: bool
+    ) -> list[list[Term]]:
+        """V_m = N·H·X, where X is the quotient of (V_{m-1} - V_{m-1}(0, z2))/z1."""
+        q, rows = self.queues, self.rows
+        nx, _ = self.divide(m, dividend, sizes)
+        first: list[Term]
+        if at_one:
+            # H starts with mu2·(z2 - 1), which gives back the degree that the division took.
+            first = [(q.mu2, row and rows.inflate(row)) for row in [*nx, None]]
+        else:
+            h0 = rows.line("H0", q.mu1, q.mu1)
+            first = [(ONE, row, h0) for row in nx]
+        h1 = rows.line("H1", -q.mu1, q.mu2 - q.mu1)
+        return [[term, (ONE, row, h1)] for term, row in zip(first, [None, *nx], strict=False)]
+
+    def pgfs(self, order: int) -> Iterator[list[list[Term]]]:
+        """V_m at (0, Y0) for m below the order, each with the terms that the later ones need."""
+        rows = self.rows
+        for m in range(order):
+            sizes = [size - 1 for size in series_sizes(order - m)]
+            if m == 0:
+                v = _as_sums(self.priority_pgf(sizes, at_one=False))
+            else:
+                v = self.next_pgf(m, v[1:], sizes, at_one=False)
+                # People want each V named. A kernel saves a store by adding its terms in place.
+                if rows.form is Form.PLAIN:
+                    v = _as_sums([rows.combine(f"V{m}_{i}", n, v[i]) for i, n in enumerate(sizes)])
+            yield v
+
     def boundary_slopes(self, order: int) -> tuple[list[Expr], Expr]:
         """The derivative of V_m in z2 at (0, 1) for m below the order, and the last one's noise.
 
         Each order takes a difference in z1 and scales it by about mu1/g(1). Rounding errors do not
         cancel in that difference, so the noise, in ulps, is the last row of V0 scaled up.
         """
-        q, rows = self.queues, self.rows
-        h0, h1 = rows.line("H0", q.mu1, q.mu1), rows.line("H1", -q.mu1, q.mu2 - q.mu1)
         slopes = []
-        for m in range(order):
-            sizes = [size - 1 for size in series_sizes(order - m)]
+        for m, v in enumerate(self.pgfs(order)):
             if m == 0:
-                v0 = self.priority_pgf(sizes, at_one=False)
-                gain = 2 * q.mu1 / self.deflated_kernel.tail(0)[0]
-                noise = v0[-1].tail(0)[0] * gain ** (order - 1) if v0[-1] else ZERO
-                v = _as_sums(v0)
-            else:
-                nx, _ = self.divide(m, v[1:], sizes)
-                before: Jet = [None, *nx]
-                v = [[(ONE, nx[i], h0), (ONE, before[i], h1)] for i in range(len(sizes))]
-                # People want each V named. A kernel saves a store by adding its terms in place.
-                if rows.form is Form.PLAIN:
-                    v = _as_sums([rows.combine(f"V{m}_{i}", n, v[i]) for i, n in enumerate(sizes)])
-            first = rows.combine(f"V{m}_0", 0, v[0])
+                gain = 2 * self.queues.mu1 / self.deflated_kernel.tail(0)[0]
+                last = v[-1][0][1]
+                noise = last.tail(0)[0] * gain ** (order - 1) if last else ZERO
+            first = self.rows.combine(f"V{m}_0", 0, v[0])
             slopes.append(first.tail(0)[1] if first else ZERO)
         return slopes, noise
+
+    def boundaries(self, order: int) -> Jet:
+        """V_m(0, z2) for m below the order."""
+        return [self.rows.combine(f"V{m}_0", 0, v[0]) for m, v in enumerate(self.pgfs(order))]
 
 
 class IndependentRecursion(Recursion):
@@ -177,8 +202,37 @@ def next_coefficient(queues: Queues, previous: Expr, boundary_slope: Expr) -> Ex
 
 def priority_jet(rows: Rows, queues: Queues, arrivals: Jet, degree: int) -> Jet:
     """Taylor series of V0 at (1, 1), from that of Λ to one more degree."""
+    return moment_jets(rows, queues, arrivals, degree, [])[0]
+
+
+def moment_jets(
+    rows: Rows, queues: Queues, arrivals: Jet, degree: int, boundaries: Jet
+) -> list[Jet]:
+    """Taylor series at (1, 1) of V0, and of V_{m+1} for each V_m(0, z2) among the boundaries."""
     recursion = Recursion(rows, queues, arrivals, degree + 2)
-    return recursion.priority_pgf(range(degree + 1, -1, -1), at_one=True)
+    sizes = range(degree + 1, 0, -1)
+    jets = [recursion.priority_pgf([*sizes, 0], at_one=True)]
+    for m, boundary in enumerate(boundaries, start=1):
+        # z1·W = V - V(0, z2), and z1 = 1 + (z1 - 1): each row of W is taken from the next of V.
+        taken = boundary and rows.series(f"B{m}", 0, boundary.taylor_at_one)
+        dividend: Jet = []
+        for i, size in enumerate(sizes[:-1]):
+            taken = rows.combine(f"W{m}_{i}", size, [(ONE, jets[-1][i]), (-ONE, taken)])
+            dividend.append(taken)
+        v = recursion.next_pgf(m, _as_sums(dividend), sizes[1:], at_one=True)
+        jets.append([rows.combine(f"U{m}_{i}", n, v[i]) for i, n in enumerate(sizes)])
+    return jets
+
+
+def raw_moment(pgf: Jet, i: int, j: int) -> Expr:
+    """E[u1**i * u2**j] from a Taylor series at (1, 1), which holds the factorial moments."""
+    return Add(
+        *(
+            stirling(i, a) * stirling(j, b) * factorial(a) * factorial(b) * coefficient(pgf, a, b)
+            for a in range(i + 1)
+            for b in range(j + 1)
+        )
+    )
 
 
 def second_moments(pgf: Jet) -> tuple[list[Expr], list[Expr], Expr]:

@@ -2,6 +2,7 @@
 
 The two numbers are the divided differences f[node^d, 1] and f[node^d, 1, 1], where the depth d
 counts the copies of the node. At depth 0 they are f(1) and f'(1). See docs/method.md.
+In the plain form the Taylor series at 1 goes on past those two, as far as it is asked for.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,11 +32,22 @@ class Row:
         self._term = term
         self._taylor: list[Expr] = []
         self.tails: dict[int, Tail] = {}
+        # Taylor term k >= 2 at z2 = 1, for a row that can go on past its tail.
+        self.past_tail: Callable[[int], Expr] | None = None
+        self._past_tail: list[Expr] = []
 
     def __getitem__(self, k: int) -> Expr:
         while (known := len(self._taylor)) <= k:
             self._taylor.append(self.algebra.let(f"{self.name}_{known}", self._term(known)))
         return self._taylor[k]
+
+    def taylor_at_one(self, k: int) -> Expr:
+        if k < 2:
+            return self.tail(0)[k]
+        assert self.past_tail is not None
+        while (known := 2 + len(self._past_tail)) <= k:
+            self._past_tail.append(self.algebra.let(f"{self.name}s{known}", self.past_tail(known)))
+        return self._past_tail[k - 2]
 
     def set_tail(self, depth: int, first: Expr, second: Expr) -> None:
         let = self.algebra.let
@@ -60,6 +72,7 @@ class Line(Row):
     ) -> None:
         super().__init__(algebra, name, lambda k: (at_node, slope, ZERO)[min(k, 2)])
         self.at_one = at_one
+        self.past_tail = lambda k: ZERO
 
     def tail(self, depth: int) -> Tail:
         if depth == 0:
@@ -67,6 +80,8 @@ class Line(Row):
         return (self[1] if depth == 1 else ZERO), ZERO
 
 
+# Reads a Taylor term of a row, at the node or at 1.
+Reader = Callable[[Row, int], Expr]
 # scalar·f, or scalar·f·g. A missing row is zero.
 Term = tuple[Expr, Row | None] | tuple[Expr, Row | None, Row | None]
 
@@ -107,14 +122,18 @@ class Rows:
         if len(live) == 1 and live[0][0] == 1 and len(live[0][1]) == 1:
             return live[0][1][0]
 
-        def term(k: int) -> Expr:
+        def term(k: int, at: Reader = Row.__getitem__) -> Expr:
             parts = []
             for scalar, (f, *g) in live:
-                pairs = [(f[j], g[0][k - j]) for j in range(k + 1)] if g else [(f[k], ONE)]
+                if g:
+                    pairs = [(at(f, j), at(g[0], k - j)) for j in range(k + 1)]
+                else:
+                    pairs = [(at(f, k), ONE)]
                 parts += _products(scalar, pairs)
             return Add(*parts)
 
         row = self.series(name, size, term)
+        row.past_tail = lambda k: term(k, Row.taylor_at_one)
         if (depth := self.depth(size)) is not None:
             first, second = [], []
             for scalar, (f, *g) in live:
@@ -132,11 +151,12 @@ class Rows:
         return row
 
     def quotient(self, name: str, size: int, top: Row, bottom: Row) -> Row:
-        def term(k: int) -> Expr:
-            known = _products(-ONE, [(row[j], bottom[k - j]) for j in range(k)])
-            return Add(top[k], *known) * self.let(f"{bottom.name}i", 1 / bottom[0])
+        def term(k: int, at: Reader = Row.__getitem__) -> Expr:
+            known = _products(-ONE, [(at(row, j), at(bottom, k - j)) for j in range(k)])
+            return Add(at(top, k), *known) * self.let(f"{bottom.name}i", 1 / at(bottom, 0))
 
         row = Row(self, name, term)
+        row.past_tail = lambda k: term(k, Row.taylor_at_one)
         if size:
             row[size - 1]
         if (depth := self.depth(size)) is not None:
@@ -157,7 +177,12 @@ class Rows:
             value, slope = f.tail(0)
             first = self.let(f"{row.name}q0", (value if vanishes else value - f[0]) / self.h)
             row.set_tail(0, first, (slope - first) / self.h)
+            row.past_tail = lambda k: (f.taylor_at_one(k) - row.taylor_at_one(k - 1)) / self.h
         return row
+
+    def inflate(self, f: Row) -> Row:
+        """The Taylor terms of (z2 - node)·f(z2), which has one more of them."""
+        return Row(self, f"{f.name}u", lambda k: f[k - 1] if k else ZERO)
 
 
 def _leibniz(f: Row, g: Row, depth: int) -> tuple[list[Tail], list[Tail]]:

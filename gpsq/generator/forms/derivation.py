@@ -1,42 +1,48 @@
 """Closed forms of the series coefficients and of the priority moments."""
 
 from collections.abc import Sequence
-from math import factorial
+from dataclasses import replace
+from functools import partial
 
 import sympy
 from sympy import Expr, Symbol
-from sympy.functions.combinatorial.numbers import stirling
 
 from ...model.formula import z1, z2
 from ...model.model import Model
-from ...runtime.errors import InputError, one_of, whole_number
+from ...runtime.errors import InputError, one_of, require_two, whole_number
 from ..algebra.jets import Jet, coefficient
 from ..algebra.rows import ONE, ZERO, Form, Rows
-from ..algebra.steps import Step
+from ..algebra.steps import Step, needed
 from ..recursion import (
     Queues,
     Recursion,
+    moment_jets,
     next_coefficient,
-    priority_jet,
+    raw_moment,
     second_moments,
     series_sizes,
 )
 from .closed_form import ClosedForm, Root
 from .limits import derivative_at
 from .notation import Notation
+from .one_queue import OneQueue
 from .priorities import Priorities
 
 # The steps, and the time to derive and compile them, grow steeply with both of these.
 MAX_ORDER = 16
 MAX_MOMENT = 10
+# For a coefficient of a moment's series: the power of beta and the moment's order together.
+MAX_ORDER_AND_MOMENT = 12
+
+Powers = tuple[int, int]
 
 
 class Derivation:
     """Closed forms for one ``model``, up to the power ``order``, derived when first asked for.
 
     ``Y0`` is the root in (0, 1) of the kernel at z1 = 0. About beta = 1 the queues trade places,
-    and the same symbol stands for the root at z2 = 0. From three classes there is no series: only
-    ``mean``, ``means`` and ``work`` exist.
+    and the same symbol stands for the root at z2 = 0. From three classes there is no series: the
+    forms are those of one queue, or of the work, under strict priorities.
 
     >>> from gpsq import Model, derive
     >>> derive(Model("a*(z1 - 1) + b*(z2 - 1)", time="continuous")).coefficient(queue=2, m=0)
@@ -50,7 +56,8 @@ class Derivation:
         self.Y0: Symbol = self._notation.root
         self._priorities = Priorities(model)
         self._series: dict[tuple[int, int, int], Symbol] = {}
-        self._pgfs: dict[tuple[int, int], Jet] = {}
+        self._pgfs: dict[tuple[int, int], list[Jet]] = {}
+        self._terms: dict[str, Symbol] = {}
 
     def coefficient(self, queue: int, m: int, about: int = 0) -> Expr:
         """What ``closed_form`` gives for ``queue``, ``m`` and ``about``, as one sympy
@@ -66,7 +73,7 @@ class Derivation:
 
         The series is in beta when ``about`` is 0, and in 1 - beta when it is 1.
         """
-        self._require_two("the series in beta")
+        self._require_series("the series in beta")
         one_of("queue", queue, (1, 2))
         one_of("about", about, (0, 1))
         m = whole_number("m", m, 0, self.order)
@@ -75,7 +82,7 @@ class Derivation:
 
     def equation(self, about: int = 0) -> Expr:
         """The expression that is zero at the root ``Y0``, for the series at beta = ``about``."""
-        self._require_two("the root Y0 of the series in beta")
+        self._require_series("the root Y0 of the series in beta")
         one_of("about", about, (0, 1))
         mu, y = self.model.mu[1 - about], self.Y0
         value = self.model.pgf.xreplace({z1: y, z2: ZERO} if about else {z1: ZERO, z2: y})
@@ -91,7 +98,7 @@ class Derivation:
         ``high`` may list classes in an order of strict priorities, from the top down.
         """
         order = self._priorities.order(high)
-        if self.model.classes == 2:
+        if self.model.has_series:
             return self.closed_form(queue, 0, about=2 - order[0])
         return self._priorities.means([whole_number("queue", queue, 1, self.model.classes)], order)
 
@@ -100,6 +107,20 @@ class Derivation:
         order = self._priorities.order(range(1, self.model.classes) if high is None else high)
         return self._priorities.means(order, order)
 
+    def delay(self, queue: int, high: int | Sequence[int]) -> ClosedForm:
+        """The ClosedForm of the mean delay in ``queue`` under the strict priorities ``high``."""
+        queue = whole_number("queue", queue, 1, self.model.classes)
+        return self._priorities.delays([queue], self._priorities.order(high))
+
+    def delays(self, high: int | Sequence[int] | None = None) -> ClosedForm:
+        """One ClosedForm with every mean delay that the order ``high`` decides, as ``means``."""
+        order = self._priorities.order(range(1, self.model.classes) if high is None else high)
+        return self._priorities.delays(order, order)
+
+    def queue_moment(self, queue: int, power: int, high: int | Sequence[int]) -> ClosedForm:
+        """The ClosedForm of a ``queue``'s moment of this ``power``, under priorities ``high``."""
+        return self._one_queue(queue, high).moment(whole_number("power", power, 0, MAX_MOMENT))
+
     def work(self, classes: int | Sequence[int]) -> ClosedForm:
         """The ClosedForm of the mean work of these ``classes`` when they are above all others.
 
@@ -107,9 +128,11 @@ class Derivation:
         """
         return self._priorities.work(self._priorities.listed("classes", classes, ordered=False))
 
-    def variance(self, queue: int, high: int) -> ClosedForm:
-        """The ClosedForm of the variance of ``queue``'s length when class ``high`` has priority."""
-        self._require_two("a closed form of the variance")
+    def variance(self, queue: int, high: int | Sequence[int]) -> ClosedForm:
+        """The ClosedForm of the variance of ``queue``'s length under the priorities ``high``."""
+        if not self.model.has_series:
+            return self._one_queue(queue, high).variance()
+        high = self._priorities.order(high)[0]
         one_of("queue", queue, (1, 2))
         variances = second_moments(self._priority(high, 2))[1]
         return self._moment(f"var{queue}", rf"\mathrm{{Var}}[u_{queue}]", variances[queue == high])
@@ -124,52 +147,112 @@ class Derivation:
 
         The powers ``i`` and ``j`` are whole numbers that add up to at most 10.
         """
-        i, j = whole_number("i", i, 0, MAX_MOMENT), whole_number("j", j, 0, MAX_MOMENT)
-        if i + j > MAX_MOMENT:
-            raise InputError(f"moments go up to a total order of {MAX_MOMENT}")
-        pgf = self._priority(high, i + j)
-        low, top = (i, j) if high == 2 else (j, i)
-        terms = (
-            stirling(low, a)
-            * stirling(top, b)
-            * factorial(a)
-            * factorial(b)
-            * coefficient(pgf, a, b)
-            for a in range(low + 1)
-            for b in range(top + 1)
-        )
+        i, j = _powers(i, j)
+        value = raw_moment(self._priority(high, i + j), *((i, j) if high == 2 else (j, i)))
         typeset = rf"\mathrm{{E}}[u_1^{{{i}}} u_2^{{{j}}}]"
-        return self._moment(f"m{i}_{j}", typeset, sympy.Add(*terms), i + j)
+        return self._moment(f"m{i}_{j}", typeset, value, i + j)
+
+    def moment_coefficient(self, i: int, j: int, m: int, about: int = 0) -> ClosedForm:
+        """The ClosedForm of the coefficient of beta**m in E[u1**i * u2**j].
+
+        The series is in 1 - beta when ``about`` is 1. ``i + j`` is at most 10, and ``i + j + m``
+        at most 12.
+        """
+        i, j = _powers(i, j)
+        m = self._checked_power(m, about, i + j)
+        return self._term_form(self._moment_term(i, j, m, about), m, about, i + j)
+
+    def variance_coefficient(self, queue: int, m: int, about: int = 0) -> ClosedForm:
+        """The ClosedForm of coefficient ``m``, at most 10, of the variance of ``queue``'s length.
+
+        The series is in beta when ``about`` is 0, and in 1 - beta when it is 1.
+        """
+        m = self._checked_power(m, about, 2)
+        one_of("queue", queue, (1, 2))
+        queue = int(queue)
+        value = self._centred(queue, queue, m, about)
+        term = self._term("var", "Var", str(queue), f"u_{queue}", m, about, value)
+        return self._term_form(term, m, about, 2)
+
+    def covariance_coefficient(self, m: int, about: int = 0) -> ClosedForm:
+        """The ClosedForm of coefficient ``m``, at most 10, of the queue lengths' covariance.
+
+        The series is in beta when ``about`` is 0, and in 1 - beta when it is 1.
+        """
+        m = self._checked_power(m, about, 2)
+        term = self._term("cov", "Cov", "", "u_1, u_2", m, about, self._centred(1, 2, m, about))
+        return self._term_form(term, m, about, 2)
 
     def summary(self, about: int = 0) -> ClosedForm:
         """One ClosedForm with every coefficient of both queues' series at beta = ``about``."""
         forms = [self.closed_form(q, m, about) for m in range(self.order + 1) for q in (2, 1)]
-        steps: dict[Symbol, Step] = {}
-        for step in (step for form in forms for step in form.steps):
-            steps.setdefault(step.symbol, step)
-        root = self._root(about) if self.order else None
-        return ClosedForm(list(steps.values()), root, self._notation.typeset)
+        return self._joined(forms)
 
     def latex(self, about: int = 0) -> str:
         """The ``summary`` of the series at beta = ``about``, as LaTeX."""
         return self.summary(about).latex()
 
+    def _overview(self) -> ClosedForm:
+        """What to show a user who has asked for nothing in particular."""
+        if not self.model.has_series:
+            return self.delays() if self.model.has_laws else self.means()
+        return (self if self.order <= 1 else Derivation(self.model, 1)).summary()
+
+    def _moments_series(
+        self, about: int, powers: Sequence[Powers], variances: Sequence[int], covariance: bool
+    ) -> ClosedForm:
+        """Every coefficient of these moments, for the command line."""
+        degrees = [sum(_powers(*pair)) for pair in powers] + [2] * bool(variances or covariance)
+        self._checked_power(self.order, about, max(degrees))
+        series = [partial(self.moment_coefficient, *pair) for pair in powers]
+        series += [partial(self.variance_coefficient, queue) for queue in variances]
+        series += [partial(self.covariance_coefficient)] * covariance
+        # From the last, whose derivation holds the others.
+        forms = [term(m, about) for m in range(self.order, -1, -1) for term in series[::-1]]
+        return self._joined(forms[::-1])
+
+    def _moments_under(
+        self,
+        high: Sequence[int],
+        powers: Sequence[Powers],
+        variances: Sequence[int],
+        covariance: bool,
+    ) -> ClosedForm:
+        """These moments under strict priorities, for the command line."""
+        require_two(self.model.classes, "a closed form of the covariance")
+        top = self._priorities.order(high)[0]
+        forms = [self.moment(*pair, top) for pair in powers]
+        forms += [self.variance(queue, top) for queue in variances]
+        return self._joined(forms + ([self.covariance(top)] if covariance else []))
+
     def _repr_latex_(self) -> str:
-        if self.model.classes > 2:
-            return self.means()._repr_latex_()
-        return Derivation(self.model, min(self.order, 1)).summary()._repr_latex_()
+        return self._overview()._repr_latex_()
 
     def __repr__(self) -> str:
-        if self.model.classes > 2:
+        if not self.model.has_series:
             return f"<Derivation of {self.model!r}>"
         return f"<Derivation to order {self.order} of {self.model!r}>"
 
-    def _require_two(self, wanted: str) -> None:
-        if self.model.classes > 2:
-            raise InputError(f"{wanted} exists only for two classes")
+    def _require_series(self, what: str) -> None:
+        require_two(self.model.classes, what)
+        self._require_no_laws(what)
+
+    def _require_no_laws(self, what: str) -> None:
+        if self.model.has_laws:
+            raise InputError(
+                f"{what} is not available for service times in continuous time: "
+                "their closed forms are the mean lengths, delays and work under strict priorities"
+            )
+
+    def _one_queue(self, queue: int, high: int | Sequence[int]) -> OneQueue:
+        self._require_no_laws("a closed form of a higher moment")
+        queue = whole_number("queue", queue, 1, self.model.classes)
+        above = self._priorities.above(queue, self._priorities.order(high))
+        return OneQueue(self.model, queue, above)
 
     def _root(self, about: int) -> Root:
-        return Root(self.Y0, self.equation(about), "(0 < Y_0 < 1)", (0, 1))
+        where = f"(0 < {self._notation.typeset[self.Y0]} < 1)"
+        return Root(self.Y0, self.equation(about), where, (0, 1))
 
     def _moment(self, name: str, typeset: str, value: Expr, degree: int = 2) -> ClosedForm:
         result = self._notation.landmark(name, typeset, value)
@@ -180,16 +263,81 @@ class Derivation:
         mu, load = self.model.mu, self._notation.load
         return Queues(self.model.discrete, mu[low - 1], mu[top - 1], load(low), load(top))
 
+    def _joined(self, forms: Sequence[ClosedForm]) -> ClosedForm:
+        """The steps of all these forms, each once."""
+        steps: dict[Symbol, Step] = {}
+        for step in (step for form in forms for step in form.steps):
+            steps.setdefault(step.symbol, step)
+        root = next((form.root for form in forms if form.root), None)
+        results = [form.steps[-1].symbol for form in forms]
+        return replace(forms[-1], steps=needed(list(steps.values()), results), root=root)
+
     def _priority(self, high: int, degree: int) -> Jet:
         """The pgf's Taylor series at (1, 1), with the class on top in second place."""
-        self._require_two("a closed form of a higher moment")
+        self._require_series("a closed form of a higher moment")
         one_of("high", high, (1, 2))
-        if (high, degree) not in self._pgfs:
+        return self._pgf_term(0, 2 - high, degree)
+
+    def _pgf_term(self, m: int, about: int, degree: int) -> Jet:
+        """The Taylor series of V_m at (1, 1), with the class on top in second place."""
+        if len(self._pgfs.get((about, degree), [])) <= m:
+            boundaries = self._recursion(m, about).boundaries(m) if m else []
             rows = Rows(self._notation.steps, Form.TAYLOR, ONE, ZERO)
             sizes, less = range(degree + 2, 0, -1), sympy.S(int(self.model.discrete))
-            arrivals = self._notation.jet(rows, ONE, sizes, high == 1, less)
-            self._pgfs[high, degree] = priority_jet(rows, self._queues(high == 1), arrivals, degree)
-        return self._pgfs[high, degree]
+            arrivals = self._notation.jet(rows, ONE, sizes, about == 1, less)
+            queues = self._queues(about == 1)
+            self._pgfs[about, degree] = moment_jets(rows, queues, arrivals, degree, boundaries)
+        return self._pgfs[about, degree][m]
+
+    def _recursion(self, order: int, about: int) -> Recursion:
+        """The recursion at (0, Y0). Lower orders are a part of this one, and share its steps."""
+        rows = Rows(self._notation.steps, Form.PLAIN, self.Y0, 1 - self.Y0)
+        less = sympy.S(int(self.model.discrete))
+        arrivals = self._notation.jet(rows, ZERO, series_sizes(order), about == 1, less)
+        return Recursion(rows, self._queues(about == 1), arrivals, 2 * order - 1)
+
+    def _checked_power(self, m: int, about: int, degree: int) -> int:
+        self._require_series("the series in beta")
+        one_of("about", about, (0, 1))
+        m = whole_number("m", m, 0, self.order)
+        if m + degree > MAX_ORDER_AND_MOMENT:
+            raise InputError(
+                f"the series of a moment of order {degree} goes up to the power "
+                f"{MAX_ORDER_AND_MOMENT - degree}, not {m}: "
+                f"the limit of i + j + m is {MAX_ORDER_AND_MOMENT}"
+            )
+        return m
+
+    def _moment_term(self, i: int, j: int, m: int, about: int) -> Symbol:
+        if i + j:
+            value = raw_moment(self._pgf_term(m, about, i + j), *((j, i) if about else (i, j)))
+        else:
+            value = ZERO if m else ONE
+        return self._term("m", "E", f"{i}_{j}", f"u_1^{{{i}}} u_2^{{{j}}}", m, about, value)
+
+    def _centred(self, first: int, second: int, m: int, about: int) -> Expr:
+        """Coefficient m of E[u_first·u_second] - E[u_first]·E[u_second]."""
+        i = [first, second].count(1)
+        product = self._moment_term(i, 2 - i, m, about)
+        return product - sympy.Add(
+            *(
+                self._coefficient(first, m - k, about) * self._coefficient(second, k, about)
+                for k in range(m + 1)
+            )
+        )
+
+    def _term(
+        self, stem: str, operator: str, label: str, of: str, m: int, about: int, value: Expr
+    ) -> Symbol:
+        """The step for coefficient m of operator[of]. As with v, a tilde marks 1 - beta."""
+        name = f"{stem}{'t' if about else ''}{label}_{m}"
+        if name not in self._terms:
+            head = rf"\widetilde{{\mathrm{{{operator}}}}}" if about else rf"\mathrm{{{operator}}}"
+            self._terms[name] = self._notation.landmark(name, f"{head}[{of}]_{{{m}}}", value)
+        return self._terms[name]
+
+    def _term_form(self, term: Symbol, m: int, about: int, degree: int) -> ClosedForm:
+        return self._notation.closed_form(term, self._root(about), merge=m == 0 and degree <= 2)
 
     def _coefficient(self, queue: int, m: int, about: int) -> Symbol:
         top = 2 - about
@@ -202,11 +350,7 @@ class Derivation:
         if queue != top:
             value = -queues.mu1 / queues.mu2 * self._coefficient(top, m, about)
             return self._name(queue, m, about, value)
-        rows = Rows(self._notation.steps, Form.PLAIN, self.Y0, 1 - self.Y0)
-        less = sympy.S(int(self.model.discrete))
-        # Lower orders are a part of this one, and their steps are shared.
-        arrivals = self._notation.jet(rows, ZERO, series_sizes(m), about == 1, less)
-        slopes, _ = Recursion(rows, queues, arrivals, 2 * m - 1).boundary_slopes(m)
+        slopes, _ = self._recursion(m, about).boundary_slopes(m)
         for k, slope in enumerate(slopes):
             if (top, k + 1, about) not in self._series:
                 previous = self._coefficient(top, k, about)
@@ -222,3 +366,10 @@ class Derivation:
         symbol = self._notation.landmark(f"{name}{queue}_{m}", f"{letter}_{{{queue},{m}}}", value)
         self._series[queue, m, about] = symbol
         return symbol
+
+
+def _powers(i: int, j: int) -> Powers:
+    i, j = whole_number("i", i, 0, MAX_MOMENT), whole_number("j", j, 0, MAX_MOMENT)
+    if i + j > MAX_MOMENT:
+        raise InputError(f"moments go up to a total order of {MAX_MOMENT}")
+    return i, j
