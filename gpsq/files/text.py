@@ -25,16 +25,22 @@ _NOT_TEXT = {
 
 def open_text(path: Path, encoding: str | None = None) -> TextIO:
     """A seekable stream with line ends untouched, known to decode to its end."""
+    return as_text(path, open_seekable(path), encoding)
+
+
+def open_seekable(path: str | Path) -> IO[bytes]:
+    """The file's bytes, or a copy of them if it is a pipe."""
     try:
-        raw: IO[bytes] = path.open("rb")
+        raw: IO[bytes] = Path(path).open("rb")  # noqa: SIM115
         if not raw.seekable():
             with raw as pipe:
                 shutil.copyfileobj(pipe, raw := tempfile.TemporaryFile())  # noqa: SIM115
+            raw.seek(0)
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
     except ValueError:
         raise InputError(f"cannot read {str(path)!r}: no file can have that name") from None
-    return as_text(path, raw, encoding)
+    return raw
 
 
 def as_text(path: Path, raw: IO[bytes], encoding: str | None) -> TextIO:
