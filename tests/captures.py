@@ -23,8 +23,31 @@ def ip(src="10.0.0.1", dst="10.0.0.2", dscp=0, protocol=17, ports=(1, 2), extra=
     return struct.pack(">IHBB", *head) + a + b + body
 
 
-def frame(packet, link=1, vlans=(), outgoing=False):
-    kind = b"\x86\xdd" if packet[0] >> 4 == 6 else b"\x08\x00"
+def pppoe(packet, protocol=None):
+    """The ethertype and the bytes, as ``frame`` takes them."""
+    body = (protocol or (b"\0\x57" if packet[0] >> 4 == 6 else b"\0\x21")) + packet
+    return 0x8864, struct.pack(">BBHH", 0x11, 0, 7, len(body)) + body
+
+
+def mpls(payload, labels=1):
+    stack = [(16 + k) << 12 | (k == labels - 1) << 8 | 64 for k in range(labels)]
+    return 0x8847, struct.pack(f">{labels}I", *stack) + payload
+
+
+def wifi(packet, control=b"\x08\x01", header=24):
+    return control + bytes(header - 2) + b"\xaa\xaa\3\0\0\0" + frame(packet)[12:]
+
+
+def radiotap(flags=0):
+    """With two words of present fields, a timer and flags."""
+    return struct.pack("<2xHII12xB", 25, 1 << 31 | 3, 0, flags)
+
+
+def frame(packet, link=1, vlans=(), outgoing=False, index=1):
+    if isinstance(packet, tuple):
+        kind, packet = packet[0].to_bytes(2), packet[1]
+    else:
+        kind = b"\x86\xdd" if packet[0] >> 4 == 6 else b"\x08\x00"
     if link == 1:
         tags = [struct.pack(">HH", 0x8100, 0xA000 | vlan) for vlan in vlans]
         if len(tags) > 1:
@@ -33,7 +56,7 @@ def frame(packet, link=1, vlans=(), outgoing=False):
     if link == 113:
         return struct.pack(">HHH8x", 4 * outgoing, 1, 6) + kind + packet
     if link == 276:
-        return kind + struct.pack(">2xIHBB8x", 1, 1, 4 * outgoing, 6) + packet
+        return kind + struct.pack(">2xIHBB8x", index, 1, 4 * outgoing, 6) + packet
     family = 2 if kind == b"\x08\x00" else 24
     return {0: struct.pack("<I", family), 108: struct.pack(">I", family), 101: b""}[link] + packet
 

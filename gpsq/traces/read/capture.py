@@ -2,17 +2,19 @@
 
 import ipaddress
 import struct
+from collections import Counter
 from collections.abc import Collection, Iterator
 from functools import partial
-from typing import IO, NamedTuple
+from typing import IO
 
 import numpy as np
 
 from ...runtime.errors import InputError, warn
 from ...runtime.results import Array
-from ..records import Column, Records
-from ._packets import LINKS, NO_TIME, Damage, Parser
+from ..records import Column, NoRecordsError, Records, Seen
+from ._packets import NO_TIME, Damage, Parser
 from .fields import EITHER
+from .transport import tcp_rows
 
 SECTION = b"\n\r\r\n"
 # For each magic number: the ticks in a second, and the bytes of a packet's header.
@@ -22,12 +24,6 @@ FIELDS = (*NUMBERED, "src", "dst", "direction", "interface")
 # Both stay in the processor's cache.
 CHUNK_BYTES, CHUNK_ROWS = 2**18, 2**14
 NAME_OPTION, RESOLUTION_OPTION, OFFSET_OPTION = 2, 9, 14
-
-
-class _Interface(NamedTuple):
-    name: str
-    link: int
-    ticks: int
 
 
 def is_capture(start: bytes) -> bool:
@@ -42,7 +38,7 @@ def read_capture(stream: IO[bytes], name: str, wanted: Collection[str] = FIELDS)
     try:
         reader.read(stream)
     except Damage as damage:
-        count = reader.packets + reader.parser.count
+        count = reader.parser.packets
         raise InputError(f"{name} is damaged after {count} packets: {damage}") from None
     return reader.records()
 
@@ -51,10 +47,10 @@ class _Reader:
     def __init__(self, name: str, fields: list[str]) -> None:
         self.name, self.fields, self.packets = name, fields, 0
         self.parser = Parser(CHUNK_ROWS, "src" in fields or "dst" in fields)
-        self.interfaces: list[_Interface] = []
-        self.used: set[int] = set()
+        self.link_types: Counter[int] = Counter()
         # A bytearray grows in place, so the columns are never held twice.
         self.columns = {field: bytearray() for field in ("time", "size", *fields)}
+        self.tcp = bytearray()
 
     def read(self, stream: IO[bytes]) -> None:
         parser, data = self.parser, stream.read(24)
@@ -75,6 +71,10 @@ class _Reader:
         if left := data[parser.position :]:
             if not header and _holds_its_end(left, self._order):
                 raise Damage("a block's length field reaches beyond the end of the file")
+            if header and len(left) >= header and not parser.short_lengths:
+                captured, size = struct.unpack_from(self._order + "8xII", left)
+                if captured > size:
+                    raise Damage("a packet's length field reaches beyond the end of the file")
             if self.packets:
                 warn(f"{self.name} was cut off: read its first {self.packets} packets", UserWarning)
 
@@ -88,7 +88,8 @@ class _Reader:
         self.parser.start_section(data[0] == 0xA1)
         magic, snap, link = struct.unpack(self._order + "I12xII", data)
         ticks, header = PCAP[magic]
-        self._add_interface("", link & 0xFFFF, snap, ticks, 0)
+        self.parser.add_interface("", link & 0xFFFF, snap, ticks, 0)
+        self.link_types[link & 0xFFFF] += 1
         self.parser.position = len(data)
         return header
 
@@ -113,22 +114,18 @@ class _Reader:
         if (ticks := 2 ** (power - 128) if power >= 128 else 10**power) >= 2**64:
             raise Damage("an interface's clock is finer than its times can count")
         name = options.get(NAME_OPTION, b"").rstrip(b"\0").decode(errors="replace")
-        self._add_interface(name, link, snap, ticks, offset)
-
-    def _add_interface(self, name: str, link: int, snap: int, ticks: int, offset: int) -> None:
-        self.parser.add_interface(link, snap, ticks, offset)
-        self.interfaces.append(_Interface(name or str(len(self.interfaces)), link, ticks))
+        self.parser.add_interface(name, link, snap, ticks, offset)
+        self.link_types[link] += 1
 
     def _keep_rows(self) -> None:
-        rows = self.parser.rows[: self.parser.count]
         for field, column in self.columns.items():
-            column += np.ascontiguousarray(rows[field]).data
-        self.used.update(np.flatnonzero(np.bincount(rows["interface"])).tolist())
-        self.packets, self.parser.count = self.packets + len(rows), 0
+            self.parser.append_column(field, column)
+        self.tcp += tcp_rows(self.parser.rows[: self.parser.count]).tobytes()
+        self.packets, self.parser.count = self.parser.packets, 0
 
     def records(self) -> Records:
         if not self.packets:
-            raise InputError(f"{self.name} holds no whole packet")
+            raise NoRecordsError(f"{self.name} holds no whole packet")
         if self.parser.untimed == self.packets:
             raise InputError(f"{self.name} has only simple packet blocks, which hold no times")
         arrays = {k: np.frombuffer(x, self.parser.rows.dtype[k]) for k, x in self.columns.items()}
@@ -141,20 +138,31 @@ class _Reader:
                 "packet before",
                 UserWarning,
             )
-        used = [self.interfaces[i] for i in self.used]
-        if self.fields and (unknown := {interface.link for interface in used} - LINKS):
-            warn(
-                f"{self.name} has packets of link type {min(unknown)}, whose headers are not read: "
-                "they have only a time, a size and an interface",
-                UserWarning,
-            )
         self._warn_of_short_packets()
         origin = int(stamps.min())
-        stamps -= origin
-        times, sizes = stamps / 1e9, arrays.pop("size").astype(float)
+        times, sizes = stamps.view(float), arrays.pop("size").astype(float)
+        for start in range(0, len(times), CHUNK_ROWS):  # in place, as fresh memory is slow
+            part = slice(start, start + CHUNK_ROWS)
+            times[part] = (stamps[part] - origin) / 1e9
         fields = {field: partial(self._column, field, codes) for field, codes in arrays.items()}
-        tick = max(1e-9, *(1 / interface.ticks for interface in used))
-        return Records(times, origin, sizes, fields, tick)
+        tick = max(1e-9, 1 / self.parser.coarsest_ticks())
+        tcp = np.frombuffer(self.tcp, bool)
+        return Records(times, origin, sizes, fields, tick, self._seen(), tcp)
+
+    def _seen(self) -> Seen:
+        parser = self.parser
+        wrapped = {"PPPoE": parser.in_pppoe, "MPLS": parser.in_mpls}
+        return Seen(
+            capture=True,
+            dropped=parser.dropped(),
+            unopened=parser.unopened() if {*self.fields} - {"interface"} else {},
+            wrapped={name: count for name, count in wrapped.items() if count},
+            repeated=parser.repeats.copies,
+            repeats=parser.repeats.firsts(self.packets),
+            short=parser.short_lengths,
+            interfaces=parser.by_interface(),
+            link_types=dict(self.link_types),
+        )
 
     def _warn_of_short_packets(self) -> None:
         """They would pass for the rest, or fail a filter."""
@@ -169,7 +177,7 @@ class _Reader:
 
     def _column(self, field: str, codes: Array) -> Column:
         if field == "interface":
-            return Column(codes, [interface.name for interface in self.interfaces])
+            return Column(codes, list(self.parser.labels))
         if field == "direction":
             return Column(codes, ["", "in", "out"])
         if field in NUMBERED:

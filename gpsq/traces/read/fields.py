@@ -21,11 +21,12 @@ DSCP |= {f"AF{n}{drop}": 8 * n + 2 * drop for n in range(1, 5) for drop in range
 PROTOCOLS = {"ICMP": 1, "IGMP": 2, "TCP": 6, "UDP": 17, "DCCP": 33, "GRE": 47, "ESP": 50, "AH": 51}
 PROTOCOLS |= {"ICMPV6": 58, "OSPF": 89, "PIM": 103, "VRRP": 112, "SCTP": 132, "UDPLITE": 136}
 NAMED = {"dscp": DSCP, "protocol": PROTOCOLS}
-LARGEST = {"dscp": 63, "protocol": 255, "vlan": 4095, "size": 2**53}
-LARGEST |= dict.fromkeys(("port", "sport", "dport"), 65535)
+LARGEST_VALUES = {"dscp": 63, "protocol": 255, "vlan": 4095, "size": 2**53}
+LARGEST_VALUES |= dict.fromkeys(("port", "sport", "dport"), 65535)
 ADDRESSES = ("address", "src", "dst")
 NETWORKS = ipaddress.IPv4Network | ipaddress.IPv6Network
 EITHER = {"port": ("sport", "dport"), "address": ("src", "dst")}
+LABEL = " label"  # ends the field of a rule that goes by text, where numbers are usual
 _NUMBER = r"0[xX][0-9a-fA-F]{1,13}|[0-9]{1,16}"
 # Wireshark's long names of DSCPs.
 _SPELLED = {"EXPEDITED FORWARDING": "EF", "ASSURED FORWARDING ": "AF", "CLASS SELECTOR ": "CS"}
@@ -43,7 +44,7 @@ def field_names(records: Records) -> list[str]:
 def find_field(records: Records, wanted: object) -> str:
     known, wanted = field_names(records), str(wanted)
     # "Protocol" means the field protocol, with its names and numbers, where the file has both.
-    for name in [wanted.lower()] * (wanted.lower() in (*LARGEST, *ADDRESSES)) + [wanted]:
+    for name in [wanted.lower()] * (wanted.lower() in (*LARGEST_VALUES, *ADDRESSES)) + [wanted]:
         if name in known:
             return name
     if len(close := [name for name in known if name.lower() == wanted.lower()]) == 1:
@@ -68,12 +69,17 @@ def _meaning(field: str, column: Column) -> str:
     """The field that a column holds by its heading and its values: a "source" may be any text."""
     if (meaning := meaning_of(field)) != field:
         for label in map(outermost, column.labels):
-            if meaning in LARGEST and number_of(meaning, label) is not None:
+            if meaning in LARGEST_VALUES and number_of(meaning, label) is not None:
                 return meaning
             with suppress(ValueError):
                 if meaning in ADDRESSES and ipaddress.ip_address(label):
                     return meaning
     return field
+
+
+def is_typed(field: str, columns: list[Column]) -> bool:
+    """Whether its values are numbers or addresses, and not any text."""
+    return _meaning(field, columns[0]) in (*LARGEST_VALUES, *ADDRESSES)
 
 
 def number_of(field: str, text: str) -> int | None:
@@ -99,7 +105,7 @@ def select(
         return Rule(field, rule.values), chosen
     labels = {label for column in columns for label in column.labels}
     texts = _texts(given, labels)
-    typed = field in LARGEST or field in ADDRESSES
+    typed = field in LARGEST_VALUES or field in ADDRESSES
     values = tuple(_value(field, text, labels) for text in texts) if typed else tuple(texts)
     chosen = np.zeros(len(records.times), bool)
     for codes, names in columns:
@@ -107,8 +113,8 @@ def select(
     # Wireshark names the topmost protocol, such as DNS, which no header's number stands for.
     dissected = field == "protocol" and any(x and number_of(field, x) is None for x in labels)
     if typed and (dissected or any(isinstance(value, str) for value in values)):
-        return Rule(f"{field} label", tuple(texts)), chosen
-    if field in LARGEST.keys() - {"size"}:
+        return Rule(field + LABEL, tuple(texts)), chosen
+    if field in LARGEST_VALUES.keys() - {"size"}:
         words = [x for x in labels if x and number_of(field, x.partition(",")[0]) is None]
         if words:
             warn(f"the {field} {min(words)!r} is no number, and so matches none", UserWarning)
@@ -134,8 +140,8 @@ def _value(field: str, text: str, labels: set[str]) -> object:
         with suppress(ValueError):
             return ipaddress.ip_network(text, strict=False)
     elif (span := _span(field, text)) is not None:
-        if not 0 <= span[0] <= span[1] <= LARGEST[field]:
-            raise InputError(f"{field} {text!r} is not a range within 0 to {LARGEST[field]}")
+        if not 0 <= span[0] <= span[1] <= LARGEST_VALUES[field]:
+            raise InputError(f"{field} {text!r} is not a range within 0 to {LARGEST_VALUES[field]}")
         return span
     if not text or text.casefold() in {label.casefold() for label in labels}:
         return text
@@ -150,14 +156,14 @@ def _span(field: str, text: str) -> tuple[int, int] | None:
     if match := re.fullmatch(r"([<>]=?)\s*(\w.*)", text):
         if (n := number_of(field, match[2])) is None:
             return None
-        top = LARGEST[field]
+        top = LARGEST_VALUES[field]
         return {"<": (0, n - 1), "<=": (0, n), ">": (n + 1, top), ">=": (n, top)}[match[1]]
     ends = [number_of(field, end.strip()) for end in text.split("-", 1)]
     return None if ends[0] is None or ends[-1] is None else (ends[0], ends[-1])
 
 
 def _matches(field: str, label: str, values: tuple[object, ...]) -> bool:
-    if field not in LARGEST and field not in ADDRESSES:
+    if field not in LARGEST_VALUES and field not in ADDRESSES:
         return label in values
     if any(isinstance(value, str) and value.casefold() == label.casefold() for value in values):
         return True
