@@ -24,11 +24,17 @@ ZONES |= {"EEST": 3, "JST": 9, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MONTHS = "january february march april may june july august september october november december"
 _FILLERS = "monday tuesday wednesday thursday friday saturday sunday"
+# Windows names zones in the user's language: "Paris, Madrid (heure d'été)", "RTZ 2 (зима)".
+_ZONE = (
+    r"(?:[^\W\d]|\((?=[^\W\d]))"
+    r"(?:[A-Za-z_ .'()\u00a0-\uffff]|-(?=[^\W\d])|(?<=[a-z]), (?=[A-Z])"
+    r"|(?:(?<=TZ )|(?<=Time ))[0-9]{1,2}(?![0-9]))*?"
+)
 _MOMENT = re.compile(
     r"(?P<day>.*?)T?(?<![0-9])(?P<hour>[0-9]{1,2}):(?P<minute>[0-5][0-9])"
     r"(?::(?P<second>[0-5][0-9]|60))?\s*(?:(?P<half>[AaPp])\.?[Mm]\.?(?!\w))?\s*"
     r"(?:(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>[01]?[0-9])(?::?(?P<minutes>[0-5][0-9]))?)?\s*"
-    r"(?P<zone>[^\W\d](?:[^\W\d]|[ .])*?)?(?P<year> [0-9]{4})?"
+    rf"(?P<zone>{_ZONE})?(?P<year> [0-9]{{4}})?"
 )
 _COMPACT = re.compile(r"([0-9]{4})([0-9]{2})([0-9]{2})T([0-9]{2})([0-9]{2})([0-9]{2})")
 

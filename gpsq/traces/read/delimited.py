@@ -1,5 +1,6 @@
 """Read the cells of a log with commas, tabs or spaces between them."""
 
+import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -7,46 +8,95 @@ from itertools import islice
 from pathlib import Path
 from typing import TextIO
 
+import numpy as np
+
 from ...files.numbers import is_plain
+from ...files.records import used
 from ...files.table import Table
 from ...runtime.errors import InputError, warn
-from .cells import BLOCK_ROWS, Cells
+from ._rows import Splitter
+from .bad_rows import BadRows
+from .cells import BLOCK_ROWS, MAX_ROWS_BETWEEN_TRIES, Cells
 from .dates import any_moment
-from .headings import HEADER_ROWS, TIME_KEYS, find_header, is_data, is_value, names_gaps, words
+from .headings import HEADER_ROWS, find_header, is_data, is_value, names_time
 
 # As in "Wed Jan 17 1:15:08 PM UTC 2024".
 MAX_DATE_CELLS = 7
 # The Common Log Format of web servers, and what the Combined one adds.
 WEB_LOG = ["client", "ident", "user", "time", "request", "status", "size", "referer", "agent"]
+# What stands before a web log's date, and the date.
+WEB_START = re.compile(r"([^\[]{1,500}) (\[[0-9]{1,4}[/-][^\]]{10,40}\])(?= +\")")
+_STATUS = re.compile(r"[0-9]{1,3}|-")
 # Above any score of find_header.
 _CERTAIN = 4
+Rows = Iterator[tuple[int, list[str]]]
 
 
-def read_delimited(path: Path, stream: TextIO) -> Cells:
-    with Table(path, None, _find_header, stream) as table:
-        if not table.score:
-            raise InputError(f"{path} is not a capture, and has no rows with a number or a time")
-        if not table.sample:
-            raise InputError(f"{path} has no rows below its header")
-        header, date = _header(table), _date_cells(table.sample[0], table.delimiter)
-        if date and len(header) == len(_used(table.sample[0])):
-            header = [*header[: date.start], header[date.stop - 1], *header[date.stop :]]
-        sample = [_joined(row, date) for row in table.sample]
-        web = not header and table.delimiter == " " and _is_web_log(sample[0])
-        header = WEB_LOG[: len(sample[0])] if web else header
-        _check_preamble(table, header, sample)
-        names = _names(header or [""] * _width(sample, table.delimiter))
-        cells = Cells(path, bool(header), table.delimiter)
-        rows = _rows(table, date, len(names), web, any(x.startswith("frame.") for x in names))
-        while block := list(islice(rows, BLOCK_ROWS)):
-            lines, texts = zip(*block, strict=True)
-            cells.add(lines, dict(zip(names, zip(*texts, strict=False), strict=False)))
-        return cells
+def read_delimited(
+    path: Path, stream: TextIO, literal: bool = False, bad: BadRows | None = None
+) -> Cells:
+    """A ``literal`` table has two or more columns, each where its delimiter puts it.
+
+    Its dates are not joined, no format of a log is recognised, and its rows may end early.
+    """
+    table = Table(path, stream, find_header if literal else find_log_header)
+    if not table.score:
+        lacks = (
+            "has no rows of two or more columns" if literal else "is not a capture, and has no rows"
+        )
+        raise InputError(f"{path} {lacks} with a number or a time")
+    if not table.sample:
+        raise InputError(f"{path} has no rows below its header")
+    header, names, rows, split = _as_table(table) if literal else _as_log(table, bad or BadRows())
+    cells = Cells(path, bool(header), table.delimiter)
+    cells.header = header
+    # The first block is the sample, from which the columns' formats are told.
+    wanted = BLOCK_ROWS
+    while block := list(islice(rows, wanted)):
+        lines, texts = zip(*block, strict=True)
+        cells.add(lines, dict(zip(names, zip(*texts, strict=False), strict=False)))
+        first, count, columns = table.lines.take(split)
+        if count:
+            cells.add_texts(np.arange(first, first + count), dict(zip(names, columns, strict=True)))
+        wanted = 1 if count else min(2 * wanted, MAX_ROWS_BETWEEN_TRIES)
+    return cells
 
 
-def _find_header(rows: list[list[str]]) -> tuple[float, int]:
+def _as_table(table: Table) -> tuple[list[str], list[str], Rows, Splitter]:
+    header = used(table.header) if sum(map(bool, table.header)) > 1 else []
+    names = _names(header or [""] * max(2, len(used(table.sample[0]))))
+    return header, names, _rows(table, names, None, None, web=False), _splitter(table, names)
+
+
+def _as_log(table: Table, bad: BadRows) -> tuple[list[str], list[str], Rows, Splitter]:
+    header, date = _header(table), _date_cells(_usual_row(table), table.delimiter)
+    if date and len(header) == len(used(table.sample[0])):
+        header = [*header[: date.start], header[date.stop - 1], *header[date.stop :]]
+    sample = [_joined(row, date) for row in table.sample]
+    web = (
+        _web_names(_joined(_usual_row(table), date))
+        if not header and table.delimiter == " "
+        else []
+    )
+    header = web or header
+    _check_preamble(table, header, sample, bad)
+    names = _names(header or [""] * _width(sample, table.delimiter))
+    rows = _rows(table, names, date, bad, bool(web))
+    return header, names, rows, _splitter(table, names, date, bool(web))
+
+
+def _splitter(
+    table: Table, names: list[str], date: slice | None = None, web: bool = False
+) -> Splitter:
+    """The quick code for the rows that ``_rows`` passes on without a word."""
+    size = names.index("size") if web else None
+    tshark = table.delimiter == "," and any(name.startswith("frame.") for name in names)
+    return Splitter(table.delimiter, len(names), date, size, not tshark, csv.field_size_limit())
+
+
+def find_log_header(rows: list[list[str]]) -> tuple[float, int]:
     score, position = find_header(rows)
-    if not score and len(rows[0]) > 1 and _names_time(rows[0]):
+    if not score and len(rows[0]) > 1 and names_time(rows[0]):
         # Too few rows are sound to show where the data starts, and the bad ones are to be named.
         return 1 + (len(rows[0]) == len(rows[:2][-1])), 0
     if not score:
@@ -64,9 +114,7 @@ def _single_column(rows: list[list[str]]) -> tuple[float, int]:
         return score / _CERTAIN, position
     # A row such as 0,5 is two cells, unless the header says that there is one.
     title = rows[position] if position >= 0 else [""]
-    titled = (
-        len(title) == 1 and _names_time(title) and not re.search(r"[\t;,| ](?![(\[])", title[0])
-    )
+    titled = len(title) == 1 and names_time(title) and not re.search(r"[\t;,| ](?![(\[])", title[0])
     alone = all(len(row) == 1 and (titled or _is_one_time(row[0].strip())) for row in below)
     return _CERTAIN if alone else score / _CERTAIN, position
 
@@ -78,31 +126,31 @@ def _is_one_time(cell: str) -> bool:
     return is_plain(cell) or (found is not None and found.zone in ("", "UTC"))
 
 
-def _names_time(row: list[str]) -> bool:
-    return any(TIME_KEYS & set(words(name)) or names_gaps(name) for name in row)
-
-
 def _same_shape(row: list[str], below: list[str] | None = None) -> bool:
     return below is None or list(map(is_value, row)) == list(map(is_value, below))
 
 
-def _used(row: list[str]) -> list[str]:
-    return row[: max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)]
-
-
 def _width(sample: list[list[str]], delimiter: str) -> int:
     """The commonest number of cells."""
-    return Counter(len(_used(r) if delimiter == " " else r) for r in sample).most_common(1)[0][0]
+    return Counter(len(used(r) if delimiter == " " else r) for r in sample).most_common(1)[0][0]
+
+
+def _usual_row(table: Table) -> list[str]:
+    """The first, unless it is cut short, as when a log is taken from its last bytes."""
+    if table.delimiter != " ":
+        return table.sample[0]
+    width = _width(table.sample[:HEADER_ROWS], " ")
+    return next(row for row in table.sample if len(used(row)) >= width)
 
 
 def _header(table: Table) -> list[str]:
     """No names, if the row above the data is only a title."""
-    header = _used(table.header)
-    if header and header[0][:1] in ("#", "%"):
-        first = header[0].lstrip("#% ")
+    header = used(table.header)
+    if header and header[0][:1] in ("#", "%", ";"):
+        first = header[0].lstrip("#%; ")
         header = header[1:] if table.delimiter == " " and not first else [first, *header[1:]]
-    fits = len(header) in (_width(table.sample, table.delimiter), len(_used(table.sample[0])))
-    return header if fits or _names_time(header) else []
+    fits = len(header) in (_width(table.sample, table.delimiter), len(used(table.sample[0])))
+    return header if fits or names_time(header) else []
 
 
 def _names(header: list[str]) -> list[str]:
@@ -115,14 +163,17 @@ def _names(header: list[str]) -> list[str]:
     return list(names)
 
 
-def _check_preamble(table: Table, header: list[str], sample: list[list[str]]) -> None:
+def _check_preamble(table: Table, header: list[str], sample: list[list[str]], bad: BadRows) -> None:
     """What stands above the data must not be an arrival that is damaged."""
     values = {(i, cell.strip()) for row in sample for i, cell in enumerate(row) if cell.strip()}
     for line, row in table.skipped():
         shared = any((i, cell.strip()) in values for i, cell in enumerate(row))
         numeric = any(map(is_value, row)) and is_value(row[0]) == is_value(sample[0][0])
-        repeated = header and any(_used(other) == _used(row) for other in sample)
+        repeated = header and any(used(other) == used(row) for other in sample)
         if (shared and not repeated) or numeric or row[0].strip()[:1].isdigit():
+            if bad.skip and (numeric or used(row) != header):
+                bad.meet(line, f"{table.path}, line {line}: the row is unlike those below it")
+                continue
             warn(
                 f"{table.path}, line {line} was taken for a title or header. If it is an arrival, "
                 "mend it",
@@ -157,34 +208,53 @@ def _joined(row: list[str], date: slice | None) -> list[str]:
     return [*row[: date.start], " ".join(row[date]), *row[date.stop :]]
 
 
-def _is_web_log(row: list[str]) -> bool:
-    return len(row) > WEB_LOG.index("size") and row[3][:1] == "[" and bool(any_moment(row[3]))
+def _web_names(row: list[str]) -> list[str]:
+    """None, if this is no row of a web log. Apache may put the virtual host first."""
+    for names in (WEB_LOG, ["vhost", *WEB_LOG]):
+        time = row[names.index("time")] if len(row) > names.index("size") else ""
+        if time[:1] == "[" and any_moment(time):
+            return names[: len(row)]
+    return []
 
 
 def _rows(
-    table: Table, date: slice | None, width: int, web: bool, tshark: bool
-) -> Iterator[tuple[int, list[str]]]:
-    """Each row, with at least ``width`` cells."""
-    warned = False
+    table: Table, names: list[str], date: slice | None, bad: BadRows | None, web: bool
+) -> Rows:
+    """Each row, with a cell for each name at least. Without ``bad``, rows may end early."""
+    ragged, size = bad is None, names.index("size") if web else 0
+    has_status = web and bool(_STATUS.fullmatch(_joined(_usual_row(table), date)[size - 1]))
+    width, warned = len(names), ragged
+    tshark = not ragged and any(name.startswith("frame.") for name in names)
     for line, row in table.rows():
         if date:
             row = _joined(row, date)
-        if web and row[6:7] == ["-"]:
-            row[6] = "0"  # an answer without a body
+        fault = ""
+        if web and len(row) > size:
+            if row[size] == "-":
+                row[size] = "0"  # an answer without a body
+            if has_status and not _STATUS.fullmatch(row[size - 1]):
+                fault = f"the status is {row[size - 1][:40]!r}, so the cells have moved"
         if len(row) > width:
-            fault = f"{table.path}, line {line}: the row has more than {width} cells"
             if tshark and table.delimiter == ",":  # even an empty one shows that cells have moved
-                raise InputError(
-                    f"{fault}. tshark puts commas between a field's values too: export with "
-                    "-E quote=d or -E occurrence=f"
+                fault = (
+                    f"the row has more than {width} cells. tshark puts commas between a field's "
+                    "values too: export with -E quote=d or -E occurrence=f"
                 )
-            if not web and "".join(row[width:]).strip():
-                raise InputError(fault)
+            elif not web and "".join(row[width:]).strip():
+                fault = f"the row has more than {width} cells"
         elif len(row) < width:
-            fault = f"{table.path}, line {line}: the row has {len(row)} of {width} cells"
-            if table.delimiter == " " and width > 2 and not web:
-                raise InputError(f"{fault}, and spaces do not show which are missing")
-            if not warned:
-                warn(f"{fault}, so the last are empty. Later cases are not listed", UserWarning)
-            row, warned = row + [""] * (width - len(row)), True
-        yield line, row
+            short = f"the row has {len(row)} of {width} cells"
+            if web and bad and bad.skip and not "".join(row[size : size + 1]).isdigit():
+                fault = short
+            elif table.delimiter == " " and width > 2 and not (web or ragged):
+                fault = f"{short}, and spaces do not show which are missing"
+            elif not warned:
+                where, warned = f"{table.path}, line {line}: {short}", True
+                warn(f"{where}, so the last are empty. Later cases are not listed", UserWarning)
+            row = row + [""] * (width - len(row))
+        if not fault:
+            yield line, row
+        elif bad:
+            bad.meet(line, f"{table.path}, line {line}: {fault}")
+        else:
+            raise InputError(f"{table.path}, line {line}: {fault}")

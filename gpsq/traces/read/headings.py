@@ -60,6 +60,10 @@ def names_gaps(name: str) -> bool:
     return _GAP.search(" ".join(words(name))) is not None
 
 
+def names_time(row: list[str]) -> bool:
+    return any(TIME_KEYS & set(words(name)) or names_gaps(name) for name in row)
+
+
 def names_size(name: str) -> bool:
     return _SIZE.fullmatch(heading_key(name)) is not None
 

@@ -15,14 +15,19 @@ from .cells import Cells, relabelled
 _HEADINGS = {
     "dscp": "ipdsfielddscp ipv6tclassdscp dscp ipdscp dscpvalue differentiatedservicescodepoint",
     "protocol": "ipproto ipv6nxt protocol proto wscolprotocol",
-    "sport": "tcpsrcport udpsrcport sctpsrcport sport srcport sourceport",
-    "dport": "tcpdstport udpdstport sctpdstport dport dstport destport destinationport",
-    "src": "ipsrc ipv6src src srcip srcaddr source sourceip sourceaddress wscolsource client",
+    "sport": "tcpsrcport udpsrcport sctpsrcport sport srcport sourceport idorigp",
+    "dport": "tcpdstport udpdstport sctpdstport dport dstport destport destinationport idrespp",
+    "src": "ipsrc ipv6src src srcip srcaddr source sourceip sourceaddress wscolsource client "
+    "idorigh cip",
     "dst": "ipdst ipv6dst dst dstip dstaddr destination destinationip destinationaddress "
-    "wscoldestination",
+    "wscoldestination idresph",
     "vlan": "ieee8021adid vlanid",
     "interface": "frameinterfacename frameinterfaceid",
 }
+# From 4.4, tshark names a column by its kind: unresolved, default or resolved.
+_KINDS = ("unres", "def", "res")
+for _field, _column in {"src": "src", "dst": "dst", "sport": "srcport", "dport": "dstport"}.items():
+    _HEADINGS[_field] += "".join(f" wscol{x}{_column} wscol{x}net{_column}" for x in _KINDS)
 # The IPv6 extension headers, in their usual order, and tshark's field for the header after each.
 _EXTENSIONS = {"0": "ipv6hopoptsnxt", "60": "ipv6dstoptsnxt", "43": "ipv6routingnxt"}
 _EXTENSIONS |= {"44": "ipv6fraghdrnxt"}
