@@ -3,9 +3,9 @@
 import csv
 import re
 from collections.abc import Callable, Iterator
-from typing import TextIO
 
 from ..runtime.errors import InputError
+from .lookahead import Lookahead
 
 # No table has a row this long, and a file without line ends must not be read into memory.
 MAX_ROW_CHARACTERS = 2**22
@@ -15,7 +15,7 @@ _LINE_END = re.compile(r"\r\n?|\n")
 
 
 def records(
-    stream: TextIO, delimiter: str, doubt: Callable[[str], None]
+    stream: Lookahead, delimiter: str, doubt: Callable[[str], None]
 ) -> Iterator[tuple[int, list[str]]]:
     """Each record that is not empty, with its first line's number.
 
@@ -41,7 +41,8 @@ def records(
         for row in csv.reader(lines(), delimiter=delimiter, skipinitialspace=True):
             if len(held) > 1:
                 span = f"a quotation mark joins lines {line} to {line + len(held) - 1} into one row"
-                width = min(_used(row), _used(previous) if _used(previous) > 1 else len(row))
+                above = len(used(previous))
+                width = min(len(used(row)), above if above > 1 else len(row))
                 pieces = _quoted_pieces(row, delimiter)
                 numbers = any(map(_NUMBER_OR_TIME.fullmatch, pieces))
                 full = sum(text.count(delimiter) + 1 >= width for text in held)
@@ -52,7 +53,7 @@ def records(
             if "".join(row).strip(_BLANK):
                 yield line, row
                 previous = row
-            line += len(held)
+            line = stream.count + 1
             held.clear()
     except csv.Error as error:
         cause = str(error)
@@ -63,8 +64,9 @@ def records(
         raise InputError(f"line {line}: {cause}") from None
 
 
-def _used(row: list[str]) -> int:
-    return max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)
+def used(row: list[str]) -> list[str]:
+    """Without the blank cells at its end."""
+    return row[: max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)]
 
 
 def _quoted_pieces(row: list[str], delimiter: str) -> list[str]:

@@ -5,12 +5,12 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Self, TextIO
+from typing import TextIO
 
 from ..runtime.errors import InputError, warn
+from .lookahead import Lookahead
 from .numbers import NumberFormat
-from .records import records
-from .text import open_text
+from .records import MAX_ROW_CHARACTERS, records
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 SAMPLE_ROWS = 1000
@@ -32,35 +32,21 @@ def heading_key(cell: str) -> str:
 
 
 class Table:
-    def __init__(
-        self,
-        path: Path,
-        encoding: str | None,
-        find_header: HeaderFinder,
-        stream: TextIO | None = None,
-    ) -> None:
-        self.path = path
-        self._stream = stream or open_text(path, encoding)
-        self._doubted = False
-        try:
-            samples = {delimiter: self._sample(delimiter) for delimiter in DELIMITERS}
-            found = {d: find_header(rows) for d, (rows, _) in samples.items() if rows}
-            self.delimiter = max(found, key=lambda d: found[d][0], default=",")
-            sample, fault = samples[self.delimiter]
-            if fault or not sample:
-                raise InputError(f"{path}, {fault}" if fault else f"{path} is empty")
-        except BaseException:
-            self._stream.close()
-            raise
+    def __init__(self, path: Path, stream: TextIO, find_header: HeaderFinder) -> None:
+        self.path, self._stream, self._doubted = path, stream, False
+        self.lines = Lookahead(stream, MAX_ROW_CHARACTERS)
+        samples = {delimiter: self._sample(delimiter) for delimiter in DELIMITERS}
+        found = {d: find_header(rows) for d, (rows, _) in samples.items() if rows}
+        self.delimiter = max(found, key=lambda d: found[d][0], default=",")
+        sample, fault = samples[self.delimiter]
+        if fault or not sample:
+            raise InputError(f"{path}, {fault}" if fault else f"{path} is empty")
         self.score, position = found[self.delimiter]
         self._skipped = position + 1
         self.header = [cell.strip() for cell in sample[position]] if position >= 0 else []
         self.sample = sample[self._skipped :]
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
+    def close(self) -> None:
         self._stream.close()
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
@@ -79,7 +65,7 @@ class Table:
         """The first rows, and their fault, which counts only if this is the right delimiter."""
         rows, size = [], 0
         try:
-            for _, row in islice(records(self._stream, delimiter, lambda _: None), SAMPLE_ROWS):
+            for _, row in islice(records(self.lines, delimiter, lambda _: None), SAMPLE_ROWS):
                 rows.append(row)
                 if (size := size + len(row) + sum(map(len, row))) > SAMPLE_CHARACTERS:
                     break
@@ -93,7 +79,7 @@ class Table:
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         try:
-            yield from records(self._stream, self.delimiter, self._doubt)
+            yield from records(self.lines, self.delimiter, self._doubt)
         except InputError as fault:
             raise InputError(f"{self.path}, {fault}") from None
 

@@ -5,15 +5,17 @@ import re
 from collections.abc import Iterator
 from decimal import Context, Decimal
 from itertools import accumulate, chain
-from typing import NamedTuple
 
 import numpy as np
 
+from ...files.numbers import NumberFormat
 from ...runtime.errors import InputError, warn
 from ...runtime.results import Array
+from ..records import Records
 from ..units import SECONDS
+from ._scan import Ticks, clocks, joined, ticks
 from .cells import Cells
-from .dates import DAY, FRACTION, NUMERIC_DAY, any_moment, moment, possible_orders
+from .dates import DAY, FRACTION, NUMERIC_DAY, any_moment, iso_seconds, moment, possible_orders
 from .headings import TIME_UNITS, names_gaps, unit_in
 
 # Times are counted in whole numbers with this many decimals, as doubles hold too few digits.
@@ -23,25 +25,19 @@ ONE = 10**DECIMALS
 EPOCH_SECONDS = (946_684_800, 2_208_988_800)
 # The same years as a spreadsheet counts them.
 SERIAL_DAYS = (36_526, 51_136)
+# The next five are rules of thumb.
 # Gaps fall about as often as they rise, and have no trend. Times that are a little out of order do.
-GAP_TURNS, GAP_TREND = 0.2, 0.9
+MIN_TURNING_SHARE, MAX_GAP_CORRELATION = 0.2, 0.9
 # Captures from several processors or interfaces have up to this share of packets out of order.
-OUT_OF_ORDER = 0.1
+MAX_UNORDERED_SHARE = 0.1
 # Whole numbers that would be this many seconds apart on average are hardly seconds.
-LONG_GAP = 60
+LONG_GAP_SECONDS = 60
 # A log may be this many seconds out of order without a new day having begun.
-DISORDER = 3600
+MAX_SECONDS_BACK = 3600
 _UNIT_OPTION = "time_unit= (--time-unit): s, ms, us or ns"
-_SIMPLE = re.compile(r"(?:[0-9]{1,20}(?:\.[0-9]{0,18})?\n)*")
 _EXACT = Context(prec=60)
-
-
-class Clock(NamedTuple):
-    """As in Records."""
-
-    times: Array
-    origin: int
-    resolution: float
+# A block's times, from the quick code or from the general.
+Block = Ticks | list[int]
 
 
 def read_clock(
@@ -51,7 +47,8 @@ def read_clock(
     gaps: bool | None,
     date_order: str | None,
     decimal: str | None,
-) -> Clock:
+) -> Records:
+    """Records that have only their times."""
     if unit is not None:
         if str(unit).strip().casefold() not in TIME_UNITS:
             raise InputError(f"the time unit must be ns, us, ms, s, min, h or days, not {unit!r}")
@@ -83,32 +80,41 @@ def read_clock(
     nanoseconds = round((SECONDS | {"days": DAY})[unit or "s"] * 1e9)
     times = offsets / (1e9 / nanoseconds) if nanoseconds < 1e9 else offsets * (nanoseconds / 1e9)
     tick = _tick(offsets, step, sample, nanoseconds, dated=bool(first))
-    return Clock(times, low * nanoseconds // ONE, tick)
+    return Records(times, low * nanoseconds // ONE, None, {}, tick)
 
 
-def _numbers(cells: Cells, name: str, decimal: str | None) -> Iterator[list[int]]:
+def exact_time(numbers: NumberFormat, cell: str) -> Decimal:
+    """A number in the file's own unit, or an ISO date in seconds, with all its digits."""
+    try:
+        return _exact_number(numbers, cell)
+    except ValueError:
+        if (seconds := iso_seconds(cell)) is None:
+            raise
+        return seconds
+
+
+def _exact_number(numbers: NumberFormat, cell: str) -> Decimal:
+    try:
+        return Decimal(numbers.plain(cell))
+    except ValueError as problem:
+        hint = ", nor a time like 2026-01-31 12:00:00.25" * ("not a number" in str(problem))
+        raise ValueError(f"{problem}{hint}") from None
+
+
+def _numbers(cells: Cells, name: str, decimal: str | None) -> Iterator[Block]:
     numbers = cells.number_format(name, decimal)
 
     def read(cell: str) -> int:
-        try:
-            value = Decimal(numbers.plain(cell))
-        except ValueError as problem:
-            hint = ", nor a time like 2026-01-31 12:00:00.25" * ("not a number" in str(problem))
-            raise ValueError(f"{problem}{hint}") from None
+        value = _exact_number(numbers, cell)
         if value and value.adjusted() > 20:
             raise ValueError(f"is {cell.strip()[:40]}, too large for a time")
         return round(value.scaleb(DECIMALS, _EXACT))
 
-    for lines, block in cells.blocks(name):
-        text = "\n".join(block) + "\n"
-        if numbers.mark == "." and text.count("\n") == len(block) and _SIMPLE.fullmatch(text):
-            parts = [cell.partition(".") for cell in block]
-            yield [int(whole + rest.ljust(DECIMALS, "0")) for whole, _, rest in parts]
-        else:
-            yield cells.each(name, lines, block, read)
+    for lines, text in cells.texts(name):
+        yield ticks(text, numbers.mark) or cells.each(name, lines, text.split("\0"), read)
 
 
-def _dates(cells: Cells, name: str, given: str | None, summed: bool) -> Iterator[list[int]]:
+def _dates(cells: Cells, name: str, given: str | None, summed: bool) -> Iterator[Block]:
     order = given or _date_order(cells, name)
     kind: tuple[bool, str] | None = None
     last: int | None = None
@@ -130,7 +136,7 @@ def _dates(cells: Cells, name: str, given: str | None, summed: bool) -> Iterator
         seconds = now.seconds
         if not (now.dated or summed):
             if last is not None:
-                seconds = last + (seconds - last + DISORDER) % DAY - DISORDER
+                seconds = last + (seconds - last + MAX_SECONDS_BACK) % DAY - MAX_SECONDS_BACK
                 if seconds - last > DAY / 2 and now.seconds % DAY < last % DAY:
                     raise ValueError(
                         f"goes back to {cell.strip()[:60]}, which may or may not be the next day: "
@@ -139,12 +145,32 @@ def _dates(cells: Cells, name: str, given: str | None, summed: bool) -> Iterator
             last = seconds
         return seconds * ONE + fraction
 
-    for lines, block in cells.blocks(name):
-        yield cells.each(name, lines, block, read)
+    def read_all(text: str) -> Ticks | None:
+        """None if a cell may be at fault."""
+        nonlocal kind, last
+        if not (parts := clocks(text)):
+            return None
+        days, codes, seconds, fractions = parts
+        found = [now for day in days if not FRACTION.search(day) and (now := moment(day, order))]
+        if len(found) < len(days) or any(now[1:] != (kind or found[0][1:]) for now in found):
+            return None
+        seconds = seconds + np.array([now.seconds for now in found])[codes]
+        if not (found[0].dated or summed):
+            start = seconds[0] if last is None else last
+            steps = (np.diff(seconds, prepend=start) + MAX_SECONDS_BACK) % DAY - MAX_SECONDS_BACK
+            if steps.max() > DAY / 2:
+                return None
+            seconds = start + np.cumsum(steps)
+            last = int(seconds[-1])
+        kind = found[0][1:]
+        return joined(seconds, fractions)
+
+    for lines, text in cells.texts(name):
+        yield read_all(text) or cells.each(name, lines, text.split("\0"), read)
 
 
 def _date_order(cells: Cells, name: str) -> str:
-    texts = ("\n".join(block) for _, block in cells.blocks(name))
+    texts = (_days_of(text) for _, text in cells.texts(name))
     first = next(texts)
     if not NUMERIC_DAY.search(first):
         return "ymd"
@@ -157,30 +183,40 @@ def _date_order(cells: Cells, name: str) -> str:
     return orders[0]
 
 
-def _sums(cells: Cells, name: str, blocks: Iterator[list[int]]) -> Iterator[list[int]]:
+def _days_of(text: str) -> str:
+    """A block's cells, of which one may stand for all that differ only in the time of day."""
+    return "\n".join(parts[0]) if (parts := clocks(text)) else text
+
+
+def _sums(cells: Cells, name: str, blocks: Iterator[Block]) -> Iterator[Block]:
     total, count, negative = 0, 0, list[int]()
-    for (lines, _), block in zip(cells.blocks(name), blocks, strict=True):
-        if min(block) < 0:
+    for (lines, _), block in zip(cells.texts(name), blocks, strict=True):
+        sums: Block | None = block.sums(total) if isinstance(block, Ticks) else None
+        if sums is None:
             negative += [line for line, gap in zip(lines, block, strict=True) if gap < 0]
-        block[0] += total
-        sums = list(accumulate(block))
+            sums = list(accumulate(block, initial=total))[1:]
         total, count = sums[-1], count + len(sums)
         yield sums
     if negative:
         fault = f"{cells.path}, line {negative[0]}: {cells.title(name)} is a negative gap"
-        if len(negative) > OUT_OF_ORDER * count:
+        if len(negative) > MAX_UNORDERED_SHARE * count:
             raise InputError(f"{fault}. If the column holds times, give gaps=False (--no-gaps)")
         warn(f"{fault}, taken as an arrival out of order ({len(negative)} in all)", UserWarning)
 
 
-def _offsets(blocks: Iterator[list[int]]) -> tuple[Array, int, int, int]:
+def _offsets(blocks: Iterator[Block]) -> tuple[Array, int, int, int]:
     """Each value less the least, in the file's unit; the least; the greatest; their divisor."""
     parts, lows, highs, step = [], list[int](), [], 0
     for block in blocks:
-        lows.append(min(block))
-        highs.append(max(block))
-        base, step = lows[0], math.gcd(step, *block)
-        parts.append(np.array([(value - base) / ONE for value in block]))
+        low, high = block.bounds() if isinstance(block, Ticks) else (min(block), max(block))
+        lows.append(low)
+        highs.append(high)
+        if isinstance(block, Ticks) and (part := block.offsets(lows[0])) is not None:
+            step = math.gcd(step, block.divisor())
+        else:
+            step = math.gcd(step, *block)
+            part = np.array([(value - lows[0]) / ONE for value in block])
+        parts.append(part)
     offsets = np.concatenate(parts)
     offsets -= offsets.min()
     return offsets, min(lows), max(highs), step
@@ -194,25 +230,25 @@ def _epoch_unit(low: int, high: int) -> str | None:
 
 def like_gaps(offsets: Array, low: float) -> bool:
     """Of a column, given as its least value and each value less that."""
-    if len(offsets) < 3 or np.count_nonzero(offsets < -low) > OUT_OF_ORDER * len(offsets):
+    if len(offsets) < 3 or np.count_nonzero(offsets < -low) > MAX_UNORDERED_SHARE * len(offsets):
         return False
     steps = np.diff(offsets)
     rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
     if not rises + falls:
         return low > 0
-    if min(rises, falls) < GAP_TURNS * (rises + falls):
+    if min(rises, falls) < MIN_TURNING_SHARE * (rises + falls):
         return False
-    return bool(abs(np.corrcoef(offsets, np.arange(len(offsets)))[0, 1]) < GAP_TREND)
+    return bool(abs(np.corrcoef(offsets, np.arange(len(offsets)))[0, 1]) < MAX_GAP_CORRELATION)
 
 
 def _question_seconds(where: str, offsets: Array, whole: bool) -> None:
     span = float(offsets.max())
-    if whole and (span > DAY or span > LONG_GAP * len(offsets)):
+    if whole and (span > DAY or span > LONG_GAP_SECONDS * len(offsets)):
         raise InputError(
             f"{where} holds whole numbers without a unit. As seconds, its {len(offsets)} arrivals "
             f"would span {span / 3600:.3g} hours. Give {_UNIT_OPTION}"
         )
-    if whole or span > LONG_GAP * len(offsets):
+    if whole or span > LONG_GAP_SECONDS * len(offsets):
         warn(
             f"{where} has no unit and was read as seconds. If not, give {_UNIT_OPTION}", UserWarning
         )

@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, TextIO, TypeVar
 
 import numpy as np
 
@@ -15,24 +15,42 @@ from ...files.text import as_text
 from ...runtime.errors import InputError, one_of, suggestion, warn
 from ...runtime.results import Array
 from ..records import Records
-from ..units import parse_size
-from .cells import Cells
-from .clock import OUT_OF_ORDER, read_clock
+from ..units import BYTES, parse_size
+from ._scan import amounts
+from .archives import SUFFIX
+from .bad_rows import SKIP_OPTION, BadRows, rebuilt, refusal
+from .cells import BadCell, Cells
+from .clock import MAX_UNORDERED_SHARE, read_clock
 from .dates import ORDERS, any_moment
 from .delimited import read_delimited
 from .headings import TIME_KEYS, TIME_UNITS, is_value, names_gaps, names_size, position_of, words
-from .json_lines import is_json, read_json
+from .json_lines import read_json
 from .log_fields import fields_of
 from .opening import open_bytes, whole_lines
+from .size_formula import Term, split_sum, terms_of, unit_of, written
+from .tidy import ChangedColumnsError, Tidy
+from .totals import named_totals, summed_total
 
 # The best first. The gap to the previous displayed packet is right in a filtered export too.
-TSHARK_TIMES = ("frametimeepoch", "frametimerelative", "frametimeutc", "frametime", "wscoltime")
-TSHARK_GAPS = ("frametimedeltadisplayed", "frametimedelta")
-TSHARK_SIZES = ("framelen", "wscollength", "iplen")
+TSHARK_TIMES: tuple[str, ...] = (
+    "frametimeepoch",
+    "frametimerelative",
+    "frametimeutc",
+    "frametime",
+    "wscoltime",
+)
+TSHARK_TIMES += tuple(
+    f"wscol{kind}time"
+    for kind in ["cls", "rel", "utcymd", "utcydoy", "absymd", "absydoy", "utc", "abs"]
+)
+TSHARK_GAPS = ("frametimedeltadisplayed", "wscoldeltatimedis", "frametimedelta", "wscoldeltatime")
+TSHARK_FRAME_SIZES = ("framelen", "wscollength", "wscolpacketlength")
+TSHARK_SIZES = (*TSHARK_FRAME_SIZES, "iplen")
 # A name with one of these words is how long something took, or when it ended.
 NOT_ARRIVALS = {"response", "service", "processing", "wait", "elapsed", "end", "finish", "zone"}
 # No packet is smaller than an IP header, and no DSCP or protocol number is above 255.
 LEAST_PACKET, GREATEST_LABEL = 20, 255
+T = TypeVar("T")
 
 
 def read_log(
@@ -46,6 +64,7 @@ def read_log(
     date_order: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    skip_bad_rows: bool | None = False,
 ) -> Records:
     """``time`` and ``size`` name columns, and ``size="none"`` says that there is no such column.
 
@@ -55,16 +74,110 @@ def read_log(
         one_of("date_order", date_order, ORDERS)
     source = open_bytes(path) if opened is None else nullcontext(opened)
     with source as raw, as_text(Path(path), whole_lines(raw), encoding) as stream:
-        read = read_json if is_json(stream.read(4096)) else read_delimited
-        stream.seek(0)
-        cells = read(Path(path), stream)
+        bad = BadRows(bool(skip_bad_rows))
+        cells, zeek = _read_cells(Path(path), stream, bad)
     clock = _time_column(cells, gaps) if time is None else _named(cells, time, "time")
-    times, origin, resolution = read_clock(cells, clock, time_unit, gaps, date_order, decimal)
+    if bad.skip and not any(map(is_value, cells.sample(clock)[:3])):
+        # The first times show how all are written.
+        cells = _despite(bad, cells, lambda rows: all(rows.values(clock, _value)))[1]
+    left_out, doubted = named_totals(cells, clock, bad)
+    if left_out:
+        cells = rebuilt(cells, _all_but(cells, left_out))
+        bad.check_some_left(cells)
+    timed, cells, _ = _despite(
+        bad, cells, lambda rows: read_clock(rows, clock, time_unit, gaps, date_order, decimal)
+    )
     _check_unfiltered(cells, clock)
-    parts = _size_columns(cells, clock) if size is None else _summands(cells, size)
-    sizes = np.sum([_sizes(cells, name, decimal) for name in parts], axis=0) if parts else None
+    terms = [*map(Term, _size_columns(cells, clock))] if size is None else _summands(cells, size)
+    parts = [term.column for term in terms if term.column is not None]
+    unit = BYTES if size is None and terms else unit_of(terms)
+    timed = timed._replace(seen=timed.seen._replace(size_name=written(terms), size_unit=unit))
+    cells = _unset_as_zero(cells, parts) if zeek else cells
+    # The times are read first, so that a row without a size still passes its gap on.
+    sizes, cells, masks = _despite(bad, cells, lambda rows: _total(rows, terms, decimal))
+    if sizes is not None and not doubted and (place := summed_total(cells, sizes, bad)) is not None:
+        masks.append(_all_but(cells, [place]))
+        cells, sizes = rebuilt(cells, masks[-1]), sizes[masks[-1]]
+    times = timed.times
+    for kept in masks:
+        times = times[kept]
     labels = [name for name in cells.names if name != clock and name not in parts]
-    return Records(times, origin, sizes, fields_of(cells, labels), resolution)
+    fields = fields_of(cells, labels)
+    if cells.header[:2] == ["vhost", "client"]:  # its columns go by their numbers too
+        fields |= {str(i): fields[x] for i, x in enumerate(cells.names, 1) if x in fields}
+    seen = timed.seen._replace(skipped=bad.count, first_skipped=bad.first)
+    return timed._replace(times=times, sizes=sizes, fields=fields, seen=seen)
+
+
+def _read_cells(path: Path, stream: TextIO, bad: BadRows) -> tuple[Cells, bool]:
+    """And whether Zeek wrote them."""
+    tidy = Tidy(path, stream)
+    sifted = bad.skip and tidy.json and tidy.by_line
+    while True:
+        try:
+            text = tidy.text(sifted)
+            cells = read_json(path, text) if tidy.json else read_delimited(path, text, bad=bad)
+            break
+        except ChangedColumnsError as declared:
+            where = str(declared)[:60]
+            raise InputError(f"{path}: the columns change at {where!r}: split it there") from None
+        except InputError as fault:
+            of_a_line = re.match(rf"{re.escape(str(path))}, line \d+: ", str(fault))
+            if sifted or not (of_a_line and tidy.by_line) or SKIP_OPTION in str(fault):
+                raise
+            if not bad.skip:
+                raise refusal(str(fault)) from None
+            # Where quotation marks do not pair up, each line is judged alone.
+            sifted, bad.count = True, 0
+    for line, problem in tidy.faults.items():
+        bad.meet(line, problem)
+    bad.check_some_left(cells)
+    if tidy.comments.row:
+        warn(
+            f"{path}: the line {tidy.comments.row.strip()[:60]!r} was taken for a comment, "
+            "though it looks like a row. Later cases are not listed",
+            UserWarning,
+        )
+    return cells, tidy.zeek or (tidy.json and {"ts", "uid"} <= set(cells.names))
+
+
+def _despite(
+    bad: BadRows, cells: Cells, read: Callable[[Cells], T]
+) -> tuple[T, Cells, list[Array]]:
+    """The result for the rows that can be read, those rows, and the masks that led to them."""
+    masks: list[Array] = []
+    while True:
+        try:
+            return read(cells), cells, masks
+        except BadCell as cell:
+            cells, kept = bad.without(cells, cell)
+            masks.append(kept)
+
+
+def _value(cell: str) -> bool:
+    if not is_value(cell):
+        raise ValueError(f"is {cell.strip()[:40]!r}, which is not a number or a time")
+    return True
+
+
+def _all_but(cells: Cells, places: list[int]) -> Array:
+    above, last = cells.ends()[-1]
+    kept = np.ones(above + len(next(last.blocks(next(iter(cells.names))))[0]), bool)
+    kept[places] = False
+    return kept
+
+
+def _unset_as_zero(cells: Cells, parts: list[str]) -> Cells:
+    """Zeek leaves a count unset where it saw nothing to count."""
+    unset = {"-", "", "(empty)"}
+    count = sum(cell in unset for x in parts for _, block in cells.blocks(x) for cell in block)
+    if not count:
+        return cells
+    warn(f"{cells.path}: unset sizes count as 0 ({count} in {_listed(parts)})", UserWarning)
+    return rebuilt(
+        cells,
+        change=lambda x, block: ["0" if c in unset else c for c in block] if x in parts else block,
+    )
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -133,7 +246,10 @@ def _rises(cells: Cells, name: str) -> bool:
     """But for a few arrivals that are a little out of order."""
     steps = np.diff(_sample(cells, name))
     ups, downs = steps[steps > 0], -steps[steps < 0]
-    return bool(len(downs) <= OUT_OF_ORDER * len(ups) and downs.sum() < OUT_OF_ORDER * ups.sum())
+    return bool(
+        len(downs) <= MAX_UNORDERED_SHARE * len(ups)
+        and downs.sum() < MAX_UNORDERED_SHARE * ups.sum()
+    )
 
 
 def _counts_rows(cells: Cells, name: str) -> bool:
@@ -142,37 +258,47 @@ def _counts_rows(cells: Cells, name: str) -> bool:
 
 
 def _check_unfiltered(cells: Cells, clock: str) -> None:
-    if heading_key(clock) == "frametimedelta":
+    if heading_key(clock) in ("frametimedelta", "wscoldeltatime"):
         for name in cells.names:
-            if heading_key(name) == "framenumber" and not _counts_rows(cells, name):
+            if heading_key(name) in ("framenumber", "wscolnumber") and not _counts_rows(
+                cells, name
+            ):
                 raise InputError(
                     f"{cells.path}: {clock} counts from packets that were filtered out. "
                     "Export frame.time_epoch or frame.time_delta_displayed"
                 )
 
 
-def _summands(cells: Cells, size: str | Sequence[str]) -> list[str]:
+def _summands(cells: Cells, size: str | Sequence[str]) -> list[Term]:
+    names = list(cells.names)
     if isinstance(size, str):
-        if size.casefold() == "none" and size not in cells.names:
+        if size.casefold() == "none" and size not in names:
             return []
-        size = [size] if size in cells.names else [part.strip() for part in size.split("+")]
-        parts = size[0].split(",")
-        if len(parts) > 1 and position_of(size[0], list(cells.names)) is None:
-            total = "+".join(part.strip() for part in parts)
-            raise InputError(f"{cells.path}: for a sum of columns, write --size {total}")
-    return [_named(cells, part, "size") for part in (size if np.iterable(size) else [size])]
+        size = split_sum(size, names)
+    parts = list(size) if np.iterable(size) else [size]
+    return terms_of(parts, names, cells.named, lambda part: _named(cells, part, "size"))
+
+
+def _total(cells: Cells, terms: list[Term], decimal: str | None) -> Array | None:
+    total: Any = 0.0
+    with np.errstate(over="ignore"):
+        for column, factor in terms:
+            total += factor if column is None else factor * _sizes(cells, column, decimal)
+    if not np.isfinite(total).all():
+        raise InputError(f"{cells.path}: the size {written(terms)} is too large")
+    return total if terms else None
 
 
 def _size_columns(cells: Cells, clock: str) -> list[str]:
     others = [name for name in cells.names if name != clock]
     keys = {heading_key(name): name for name in others}
     if cells.named:
-        found = [keys[key] for key in TSHARK_SIZES[:2] if key in keys][:1]
+        found = [keys[key] for key in TSHARK_FRAME_SIZES if key in keys][:1]
         found = found or [name for name in others if names_size(name)]
         if found := found or [keys[key] for key in TSHARK_SIZES if key in keys]:
             return [_only(cells, found, "size")]
         likely = [n for n in others if {"size", "bytes", "length", "len", "tokens"} & set(words(n))]
-    elif len(others) == 1 and cells.path.name.casefold().removesuffix(".gz").endswith(".tl"):
+    elif len(others) == 1 and SUFFIX.sub("", cells.path.name.casefold()).endswith(".tl"):
         return others  # the Internet Traffic Archive's "time, length"
     else:
         likely = [name for name in others if _like_sizes(cells, name)]
@@ -221,11 +347,11 @@ def _sizes(cells: Cells, name: str, decimal: str | None) -> Array:
 
     # Among whole numbers, 1.500 is hardly one and a half.
     whole = not any(re.search(r"[.,](?![0-9]{3}$)|^0[.,]", cell) for cell in cells.sample(name))
-    parts = []
-    for lines, block in cells.blocks(name):
-        digits = "".join(block)
-        if digits.isascii() and digits.isdigit() and all(block) and max(map(len, block)) < 20:
-            parts.append(np.array(block, float) * scale)
+    mark, parts = None if whole and decimal is None else numbers.mark, []
+    for lines, text in cells.texts(name):
+        found = amounts(text, mark)
+        if found is not None and float(found.max()) * scale < math.inf:
+            parts.append(found * scale)
         else:
-            parts.append(np.array(cells.each(name, lines, block, read)))
+            parts.append(np.array(cells.each(name, lines, text.split("\0"), read)))
     return np.concatenate(parts)
