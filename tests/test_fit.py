@@ -96,6 +96,8 @@ def test_bad_counts(counts, cause):
         "Capture of link 7, 2026\n\n" + CLEAN.upper().replace(",", " ; ").replace("\n", "\n;;\n"),
         "".join(f"{a},{b}\n" for a, b in COUNTS),
         "My trace\n" + "".join(f"{a},0;{b},0\n" for a, b in COUNTS),
+        "count2 count1 note\n" + "".join(f"{b} {a}\n" for a, b in COUNTS),
+        ",a,b\n" + CLEAN.partition("\n")[2],
         "count2,count1,note\n" + "".join(f"{b},{a},x\n" for a, b in COUNTS),
     ],
 )
@@ -161,7 +163,7 @@ def test_model_files_as_people_save_them(tmp_path, content):
         (MODEL.replace("0.5", "0,5"), "line 5.*with a point"),
         (MODEL.replace('"m"', "“m”"), "straight quotation"),
         (MODEL.replace("pgf", "pfg"), "did you mean 'pgf'"),
-        ("format = 3\n" + MODEL, "upgrade"),
+        ("format = 4\n" + MODEL, "upgrade"),
         ("order = 99\n" + MODEL, "order must be"),
         ('name = "m"', "key pgf"),
     ],
