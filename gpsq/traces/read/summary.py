@@ -6,10 +6,10 @@ import numpy as np
 
 from ...runtime.results import Array
 from ..records import Records
-from ..units import show_rate, show_size, show_time
+from ..units import BYTES, Unit, show_rate, show_time
 from .fields import NAMED, columns_of, field_names
 
-LIKELY = ("dscp", "protocol", "port", "src", "dst", "vlan", "interface", "direction", "size")
+LIKELY_FIELDS = ("dscp", "protocol", "port", "src", "dst", "vlan", "interface", "direction", "size")
 MOST_FIELDS = 8
 # Rows for each field: of several at a glance, and of the one that was asked for.
 FEW_ROWS, MANY_ROWS = 5, 20
@@ -20,7 +20,7 @@ def contents(records: Records, kept: Array, by: str | None) -> dict[str, Any]:
     """The labels with the largest shares of the traffic, in the field ``by`` or the likely ones."""
     load = kept * (1.0 if records.sizes is None else records.sizes)
     total, known = float(load.sum()), field_names(records)
-    fields = [name for name in LIKELY if name in known]
+    fields = [name for name in LIKELY_FIELDS if name in known]
     if "dscp" not in known and "protocol" not in known:
         fields = [name for name in known if name not in fields][:MOST_FIELDS] + fields
     tables = {}
@@ -42,17 +42,21 @@ def contents(records: Records, kept: Array, by: str | None) -> dict[str, Any]:
         "arrivals": int(kept.sum()),
         "duration": float(np.ptp(records.times[kept])),
         "size": None if records.sizes is None else total,
+        "unit": records.seen.size_unit,
         "fields": tables,
     }
 
 
 def as_text(held: dict[str, Any]) -> str:
     size, duration = held["size"], held["duration"]
-    lines = [f"{held['arrivals']} arrivals in {show_time(duration)}"]
+    unit = Unit(held["unit"])
+    counted = "arrivals" if size is None or unit.name in ("", BYTES) else "requests"
+    lines = [f"{held['arrivals']} {counted} in {show_time(duration)}"]
     if size is not None and duration:
-        lines[0] += f": {show_size(size)}, or {show_rate(size / duration)} a second"
+        each_second = (show_rate if unit.name == BYTES else unit.size)(size / duration)
+        lines[0] += f": {unit.size(size)}, or {each_second} a second"
     for field, table in held["fields"].items():
-        rows = [("column " * field.isdecimal() + _shown(field, ""), "arrivals", "share")]
+        rows = [("column " * field.isdecimal() + _shown(field, ""), counted, "share")]
         for label, count, share in zip(
             table["labels"], table["arrivals"], table["share"], strict=True
         ):
