@@ -97,7 +97,7 @@ def test_overload_and_a_coarse_clock_warn():
         ({"weights": 0.5}, "beta is for two classes"),
         ({"weights": [1, 2]}, "2 weights, but 3 classes"),
         ({"weights": gpsq.Weights([1, 2, [3, 4]])}, "one setting"),
-        ({"scheduler": "fifo"}, "scheduler must be"),
+        ({"scheduler": "lifo"}, "scheduler must be"),
         ({"buffer": [1, 2]}, "2 buffer limits"),
         ({"buffer": {"video": 1}}, "no class 'video'"),
         ({"quantum": 1e-30}, "too small"),
