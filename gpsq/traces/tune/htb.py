@@ -1,91 +1,174 @@
 """The tc commands that make Linux HTB schedule as the replay does. They are only ever printed."""
 
+import itertools
 import math
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from ...runtime.errors import InputError
+from ...runtime.errors import InputError, warn
 from ...runtime.results import Array
 from ...runtime.weights import Weights
-from ..records import Rule
+from ..records import Combination, Rule
+from ..replay.link import Replay
+from ..units import Unit
+from .u32 import FIELDS, Framing, filters, framing_of
 
 PRIORITIES = 8
-FIRST_MINOR = 11  # of the leaves 1:11, 1:12, ... under the link, 1:1
+FIRST_MINOR = 11  # of the leaves 1:11, 1:12, ...
 # HTB keeps a quantum in a signed 32-bit number, and adds it to a deficit.
 LARGEST_QUANTUM = 2**30
 # HTB ends a turn after the packet that overdraws it, and deficit round robin before, so at equal
-# quanta a light class waits up to 30% longer. Quanta of this share bring the two closest.
-SHORTER_TURNS = 2 / 3
+# quanta a light class waits up to 30% longer. Quanta of this share bring the two closest
+# (a rule of thumb).
+QUANTUM_SHARE = 2 / 3
 # The link makes up for a timer that is this late. No packet leaves earlier than this, either.
 BURST_SECONDS = 200e-6
 # A queue without a limit of its own holds the larger of these, as the replay drops nothing.
 QUEUE_SECONDS, QUEUE_PACKETS = 1.0, 1000
 LARGEST_QUEUE = 2**32 - 1
-# A capture's sizes count this header, and the length fields of IP do not.
-ETHERNET_HEADER, IPV6_HEADER = 14, 40
-PROTOCOLS_WITH_PORTS = (6, 17, 33, 132, 136)  # TCP, UDP, DCCP, SCTP and UDP-Lite
-PORT_OFFSETS = {"sport": (0,), "dport": (2,), "port": (0, 2)}
-ADDRESS_SIDES = {"src": ("src",), "dst": ("dst",), "address": ("src", "dst")}
-FIELDS = ("dscp", "protocol", "size", *PORT_OFFSETS, *ADDRESS_SIDES)
+# tc keeps a burst as a time, in 32 bits of 64 ns.
+LONGEST_BURST_SECONDS = 60.0
+USUAL_SEGMENTS = 65535
+# Above these bytes a second, a busy host was seen to fall short of the rate.
+FAST_LINK = 12.5e6
+# Where the IP header is still the first, for each wrapping.
+DEVICES = {
+    "pppoe": "the PPP device, such as ppp0",
+    "mpls": "a device that the packets cross before their labels are pushed",
+}
+
+
+def check_link(scheduler: str, servers: int = 1) -> None:
+    if scheduler == "fifo":
+        raise InputError("one shared queue has no classes: --tc does not go with --scheduler fifo")
+    if scheduler != "drr":
+        raise InputError(f"HTB is a round robin: --tc does not go with --scheduler {scheduler}")
+    if servers > 1:
+        raise InputError(
+            f"HTB sends one packet at a time: --tc does not go with --servers {servers}"
+        )
+
+
+def commands_for(
+    device: str,
+    found: Replay,
+    weights: Weights,
+    rules: tuple[Rule | Combination, ...] | None,
+    burst: Any = None,
+) -> list[str]:
+    """Shell lines for the link that was replayed with these weights. ``burst`` is a size."""
+    link, trace = found._link, found._link.trace
+    check_link(link.scheduler, link.servers)
+    return commands(
+        *(device, found.rate, trace.names, rules, weights, found.quanta, link.largest_by_class),
+        buffers=found.limits,
+        places=link.places,
+        wrapped=trace.seen.wrapped,
+        framing=framing_of(trace),
+        overhead=link.overhead,
+        burst=None if burst is None else Unit().parse(burst, "burst"),
+    )
 
 
 def commands(
     device: str,
     rate: float,
     names: Sequence[str],
-    rules: tuple[Rule, ...] | None,
+    rules: tuple[Rule | Combination, ...] | None,
     weights: Weights,
     quanta: Any,
     largest_packet: Any,
     buffers: Any = None,
+    wrapped: Iterable[str] = (),
+    framing: Framing | None = None,
+    overhead: float = 0,
+    burst: float | None = None,
+    places: Sequence[float] | None = None,
 ) -> list[str]:
     """Shell lines for a link of ``rate`` bytes a second.
 
-    ``quanta``, ``largest_packet`` and ``buffers`` are the replay's, in bytes for each class.
+    ``quanta``, ``largest_packet`` and ``buffers`` are the replay's, in bytes for each class,
+    with the ``overhead`` of each packet. ``wrapped`` names what the capture's IP headers lie
+    within, such as PPPoE.
+    ``places`` are the buffers that count packets.
     """
     dev = f"dev {checked_device(device)}"
     largest = np.broadcast_to(np.maximum(np.ceil(largest_packet), 1), len(names))
     link, packet = f"{max(round(8 * rate), 8)}bit", int(largest.max())
-    burst = math.ceil(rate * BURST_SECONDS)
-    roomy = max(rate * QUEUE_SECONDS, QUEUE_PACKETS * packet)
+    burst = math.ceil(rate * BURST_SECONDS if burst is None else burst)
+    if burst > rate * LONGEST_BURST_SECONDS + 1:
+        raise InputError(f"the burst is more than the link sends in {LONGEST_BURST_SECONDS:g} s")
+    if overhead % 1:
+        raise InputError(f"the kernel counts whole bytes of overhead, not {overhead:g}")
+    stab = f"stab overhead {overhead:.0f} linklayer ethernet " if overhead else ""
+    roomy = default_queue(rate, packet)
     limits = [roomy] * len(names) if buffers is None else list(buffers)
     priorities = _priorities(weights)
     minors = _minors(np.asarray(quanta) / largest, priorities)
     quanta = _quanta(np.asarray(quanta, float), largest, np.array(priorities))
-    rest = next((j for j, rule in enumerate(rules or ()) if rule.values is None), len(names))
+    rest = next((j for j, rule in enumerate(rules or ()) if _is_rest(rule)), len(names))
+    advice, tables = _advice_on_devices(wrapped), itertools.count(1)
+    # A wrapping adds to a captured size, by a length that the rules do not know.
+    framing = framing or Framing()
+    fields = set(FIELDS) - ({"size"} if advice or framing.header is None else set())
 
-    def leaf(j: int, priority: int, quantum: float, limit: float) -> list[str]:
-        # HTB serves a guaranteed rate before it looks at prio and quantum, so there is next to
-        # none. The leaf's cburst outlasts its parent's, so that only the parent holds packets back.
+    def leaf(
+        j: int, priority: int, quantum: float, limit: float, packets: float = math.inf
+    ) -> list[str]:
+        # A leaf's burst outlasts the shaper's, so it never runs out, and prio and quantum decide.
+        spare = burst + 2 * packet
         size = min(round(quantum), LARGEST_QUANTUM)
-        room = math.ceil(min(limit if math.isfinite(limit) else roomy, LARGEST_QUEUE))
+        kind, room = "bfifo", limit if math.isfinite(limit) else roomy
+        if math.isfinite(packets) and packets * largest[j] <= limit:
+            kind, room = "pfifo", packets
+        room = math.ceil(min(room, LARGEST_QUEUE))
         return [
-            f"tc class add {dev} parent 1:1 classid 1:{minors[j]} htb rate 8bit burst 1 "
-            f"ceil {link} cburst {burst + 2 * packet} prio {priority} quantum {size}",
-            f"tc qdisc add {dev} parent 1:{minors[j]} bfifo limit {room}",
+            f"tc class add {dev} parent 1: classid 1:{minors[j]} htb rate {link} burst {spare} "
+            f"cburst {spare} prio {priority} quantum {size}",
+            f"tc qdisc add {dev} parent 1:{minors[j]} {kind} limit {room}",
         ]
 
     lines = [
+        *(f"# {sentence}" for sentence in advice),
         f"tc qdisc del {dev} root 2>/dev/null || true",
-        f"tc qdisc add {dev} root handle 1: htb default {minors[rest]}",
-        f"tc class add {dev} parent 1: classid 1:1 htb rate {link} burst {burst} "
+        # One HTB shapes and another shares. Leaves that borrowed from a parent would each send a
+        # packet a minute at their own rate, however small, ahead of every priority.
+        f"tc qdisc add {dev} root handle 2: {stab}htb default 1",
+        f"tc class add {dev} parent 2: classid 2:1 htb rate {link} burst {burst} "
         f"cburst {burst} quantum {min(packet, LARGEST_QUANTUM)}",
+        f"tc qdisc add {dev} parent 2:1 handle 1: htb default {minors[rest]}",
     ]
     for j, name in enumerate(names):
         lines.append(f"# {_plain(name)}")
         if quanta[j] > LARGEST_QUANTUM:
             lines.append("# Its quantum is cut to the largest that HTB takes.")
-        lines += leaf(j, priorities[j], quanta[j], limits[j])
+        lines += leaf(j, priorities[j], quanta[j], limits[j], places[j] if places else math.inf)
         if j != rest:
-            lines += _filters(dev, j, rules[j] if rules else None, f"flowid 1:{minors[j]}")
+            rule, flow = rules[j] if rules else None, f"flowid 1:{minors[j]}"
+            lines += _selection(dev, j, name, rule, flow, fields, tables, framing)
     if rest == len(names):
         lines.append("# Packets of no class, which the replay did not have, come last.")
         lines += leaf(rest, min(max(priorities) + 1, PRIORITIES - 1), packet, roomy)
-    return lines
+    if rate > FAST_LINK:
+        lines.append("# Check the throughput: a busy host may need a larger --burst at this rate.")
+    return [
+        *lines,
+        "# Without this, connections from this host send many packets as one. Reopen older ones.",
+        f"ip link set {dev} gso_max_segs 1",
+        "# If this host forwards traffic, turn GRO off on the devices that receive it.",
+        f"# To undo, with the value that ip -d link showed before in place of {USUAL_SEGMENTS}:",
+        f"#   tc qdisc del {dev} root",
+        f"#   ip link set {dev} gso_max_segs {USUAL_SEGMENTS}",
+    ]
+
+
+def default_queue(rate: float, largest_packet: float) -> float:
+    """The bytes that the commands give a class without a limit."""
+    return max(rate * QUEUE_SECONDS, QUEUE_PACKETS * largest_packet)
 
 
 def checked_device(device: str) -> str:
@@ -122,63 +205,46 @@ def _quanta(quanta: Array, largest: Array, priorities: Array) -> Array:
     """In the same ratios. HTB sends a packet a turn at least, so none is below its largest one."""
     quanta = np.where(quanta > 0, quanta, largest)
     least = [(largest / quanta)[priorities == priority].max() for priority in priorities]
-    return np.asarray(quanta * np.maximum(least, SHORTER_TURNS))
+    return np.asarray(quanta * np.maximum(least, QUANTUM_SHARE))
 
 
-def _filters(dev: str, j: int, rule: Rule | None, flow: str) -> Iterator[str]:
-    """With u32, which nearly every kernel has. Filters are tried by their prio, so by class."""
-    if rule is None or rule.field not in FIELDS or not rule.values:
-        chosen = f" by {_plain(rule.field)}" if rule else ""
-        yield f"# tc cannot select this class{chosen}: add a filter of your own, with {flow}"
-        return
-    if rule.field == "size":
-        yield f"# Sizes are taken to include an Ethernet header of {ETHERNET_HEADER} bytes."
-    for version, protocol, prio in (4, "ip", 2 * j + 1), (6, "ipv6", 2 * j + 2):
-        start = f"tc filter add {dev} parent 1: protocol {protocol} prio {prio}"
-        if rule.field in PORT_OFFSETS:
-            yield from _port_filters(start, version, prio, rule, flow)
-        else:
-            yield from (f"{start} u32 match {test} {flow}" for test in _tests(version, rule))
+def _is_rest(rule: Rule | Combination) -> bool:
+    return isinstance(rule, Rule) and rule.values is None
 
 
-def _tests(version: int, rule: Rule) -> list[str]:
-    values: Any = rule.values
-    if rule.field in ADDRESS_SIDES:
-        family, sides = "ip" if version == 4 else "ip6", ADDRESS_SIDES[rule.field]
-        # An IPv6 network may carry a zone, which is free text: it is rebuilt from its number.
-        bare = [type(x)((int(x.network_address), x.prefixlen)) for x in values]
-        return [f"{family} {side} {x}" for x in bare if x.version == version for side in sides]
-    if rule.field == "dscp":
-        return _field_tests(values, bits=6, at=0, shift=2 if version == 4 else 6)
-    if rule.field == "protocol":
-        return _field_tests(values, bits=8, at=8 if version == 4 else 6, shift=8 * (version == 6))
-    header = ETHERNET_HEADER + IPV6_HEADER * (version == 6)
-    lengths = [(first - header, last - header) for first, last in values]
-    return _field_tests(lengths, bits=16, at=2 if version == 4 else 4)
+def _advice_on_devices(wrapped: Iterable[str]) -> list[str]:
+    advice = [
+        f"The capture has IP within {_plain(name)}, where these filters do not see it. They belong "
+        f"on {DEVICES.get(name.lower(), 'the device that carries bare IP')}, not on the Ethernet "
+        "that was captured."
+        for name in wrapped
+    ]
+    for sentence in advice:
+        warn(f"--tc: {sentence}", UserWarning)
+    return advice
 
 
-def _port_filters(start: str, version: int, table: int, rule: Rule, flow: str) -> Iterator[str]:
-    """A table of ports, and links to it that step over the IP header."""
-    yield f"{start} handle {table}: u32 divisor 1"
-    for at in PORT_OFFSETS[rule.field]:
-        for test in _field_tests(rule.values, bits=16, at=at):
-            yield f"{start} u32 ht {table}: match {test} {flow}"
-    for protocol in PROTOCOLS_WITH_PORTS:
-        if version == 4:  # The header's length varies, and only a first fragment has ports.
-            test = f"ip protocol {protocol} 0xff match u16 0 0x1fff at 6"
-            step = "at 0 mask 0x0f00 shift 6"
-        else:
-            test, step = f"ip6 protocol {protocol} 0xff", f"plus {IPV6_HEADER}"
-        yield f"{start} u32 match {test} link {table}: offset {step} eat"
-
-
-def _field_tests(ranges: Any, bits: int, at: int, shift: int = 0) -> list[str]:
-    """u32 compares under a mask, so each range is cut into aligned blocks of 2^k values."""
-    tests, end = [], 1 << bits
-    for low, high in ranges:
-        first, last = int(max(low, 0)), int(min(high, end - 1))
-        while first <= last:
-            block = min(first & -first or end, 1 << (last - first + 1).bit_length() - 1)
-            tests.append(f"u16 {first << shift:#06x} {(end - block) << shift:#06x} at {at}")
-            first += block
-    return tests
+def _selection(
+    dev: str,
+    j: int,
+    name: str,
+    rule: Rule | Combination | None,
+    flow: str,
+    fields: set[str],
+    tables: Iterator[int],
+    framing: Framing,
+) -> list[str]:
+    """All of a class's filters or none, since some would select another class than the replay's."""
+    used = dict.fromkeys(x.field for term in rule.terms for x in term) if rule else {}
+    if rule and fields.issuperset(used):
+        return filters(dev, j, name, rule.terms, flow, tables, framing)
+    beyond = ", ".join(_plain(field) for field in used if field not in fields)
+    if isinstance(rule, Combination) or ("size" in used and framing.header is None):
+        warn(
+            f"--tc: the class {name!r} gets no filter, as tc cannot select by {beyond}", UserWarning
+        )
+    chosen = f" by {beyond}" if beyond else ""
+    return [
+        f"# tc cannot select this class{chosen}: add a filter of your own at prio {2 * j + 1}, "
+        f"with {flow}"
+    ]
