@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...runtime.errors import InputError
+from ...runtime.readout import Entries, Readout
 from ...runtime.results import Array
-from ..replay.link import Link, class_number, quantile_of
-from ..units import parse_time, show_time
+from ..replay.link import Link, Replay, class_number, quantile_of
+from ..units import BYTES, Unit, parse_rate, parse_time, rate_unit, same_unit, show_time
 
 _TARGET = re.compile(r"(?i:(mean|median|max|loss|p[0-9]{1,9}(?:\.[0-9]+)?))\s*(<=|≤|<)\s*(.+)")
+_RATE_TARGET = re.compile(r"(?i:rate|throughput)\s*(>=|≥|>)\s*(.+)")
 _SEPARATOR = re.compile(r"(?:[,;]|\band\b)(?=\s*[A-Za-z])")
 _LEVELS = {"median": 0.5, "max": 1.0}
-EXAMPLES = "'mean < 5ms', 'p99 < 20ms', 'max < 1s' or 'loss < 1%'"
+EXAMPLES = "'mean < 5ms', 'p99 < 20ms', 'max < 1s', 'loss < 1%' or 'rate > 5Mbit'"
 
 
 class Target(NamedTuple):
@@ -26,28 +28,49 @@ class Target(NamedTuple):
     level: float | None
     limit: float
     strict: bool
+    unit: Unit = Unit()
+
+    @property
+    def on_delay(self) -> bool:
+        return self.measure not in ("loss", "rate")
 
     def result(self, delays: Array) -> float:
         """From the class's delays, of which the lost are NaN."""
         lost = np.isnan(delays)
         if self.measure == "loss":
-            return int(np.count_nonzero(lost)) / delays.size
+            return int(np.count_nonzero(lost)) / max(delays.size, 1)
         delays = delays[~lost] if lost.any() else delays
         if not delays.size:
             return math.inf
         return float(delays.mean() if self.level is None else quantile_of(delays, self.level))
 
     def margin(self, result: float) -> float:
-        """The ratio of target to result. The target holds if this is at least 1."""
+        """The ratio of target to result, or its inverse for a rate. From 1, the target holds."""
+        if self.measure == "rate":
+            least = math.nextafter(self.limit, math.inf) if self.strict else self.limit
+            return result / least if result > 0 else 0.0
         if not result:
             return math.inf
         return (math.nextafter(self.limit, 0) if self.strict else self.limit) / result
 
     def show(self, value: float) -> str:
+        if self.measure == "rate":
+            return self.unit.rate(value)
         return f"{100 * value:.3g}%" if self.measure == "loss" else show_time(value)
 
     def __str__(self) -> str:
-        return f"{self.measure} {'<' if self.strict else '<='} {self.show(self.limit)}"
+        sign = (">" if self.measure == "rate" else "<") + ("" if self.strict else "=")
+        return f"{self.measure} {sign} {self.show(self.limit)}"
+
+
+class Check(NamedTuple):
+    """One target, what the replay gave, and the ratio of the two."""
+
+    name: str
+    target: str
+    result: float
+    margin: float
+    shown: str
 
 
 def read_targets(given: Any, link: Link) -> list[Target]:
@@ -57,24 +80,82 @@ def read_targets(given: Any, link: Link) -> list[Target]:
     for name, texts in given.items():
         queue = class_number(name, link.names)
         if not link.counts[queue]:
-            raise InputError(f"the class {name!r} has a target, but no packets")
+            raise InputError(f"the class {name!r} has a target, but no {link.trace.unit.arrival}s")
         for text in texts if isinstance(texts, list | tuple) and texts else [texts]:
-            found += [_target(queue, part.strip()) for part in _SEPARATOR.split(str(text))]
+            parts = _SEPARATOR.split(str(text))
+            found += [_target(queue, part.strip(), link.trace.unit) for part in parts]
     for target in found:
-        if target.measure == "loss" and math.isinf(link.limits[target.queue]):
+        if target.measure == "loss" and link.greedy[target.queue]:
             raise InputError(
-                f"{link.names[target.queue]!r} has a target on loss, but no packet is lost "
+                f"{link.names[target.queue]!r} is greedy, so its sender decides what it loses: "
+                "give it a target on its rate or its delay"
+            )
+        if target.measure == "loss" and not link.has_buffer[target.queue]:
+            raise InputError(
+                f"{link.names[target.queue]!r} has a target on loss, but no "
+                f"{link.trace.unit.arrival} is lost "
                 "without a limit on its buffer: give one, such as --buffer 64kB"
             )
     return found
 
 
-def results_of(targets: Sequence[Target], delays: Sequence[Array]) -> list[float]:
-    """A class without packets, as in a part of the trace, misses no target."""
-    return [t.result(delays[t.queue]) if delays[t.queue].size else 0.0 for t in targets]
+def results_of(targets: Sequence[Target], delays: Sequence[Array], rates: Array) -> list[float]:
+    """From each class's delays and throughput."""
+    return [
+        float(rates[t.queue]) if t.measure == "rate" else t.result(delays[t.queue]) for t in targets
+    ]
 
 
-def _target(queue: int, text: str) -> Target:
+def rates_for(found: Replay, targets: Sequence[Target]) -> Array:
+    """Throughput costs as much as a replay, so it is NaN unless a target asks for it."""
+    asked = any(target.measure == "rate" for target in targets)
+    return found.throughput if asked else np.full(len(found.names), np.nan)
+
+
+def checks_of(found: Replay, targets: Sequence[Target]) -> tuple[Check, ...]:
+    return checks_on(found.names, targets, found.by_class(), rates_for(found, targets))
+
+
+def checks_on(
+    names: Sequence[str], targets: Sequence[Target], delays: Sequence[Array], rates: Array
+) -> tuple[Check, ...]:
+    return tuple(
+        Check(names[target.queue], str(target), x, target.margin(x), target.show(x))
+        for target, x in zip(targets, results_of(targets, delays, rates), strict=True)
+    )
+
+
+def failures(checks: Sequence[Check]) -> str:
+    """The missed targets in words, or "" if all hold."""
+    return "; ".join(
+        f"{c.name!r} misses {c.target}, with {c.shown}" for c in checks if c.margin < 1
+    )
+
+
+def check_table(checks: Sequence[Check], note: str = "", fifo: Sequence[Check] = ()) -> Readout:
+    """``fifo`` has the same targets under one shared queue."""
+    names, targets, _, margins, results = zip(*checks, strict=True)
+    columns = [
+        Entries("target", targets),
+        Entries("result", results),
+        Entries("margin", margins, "{:.3g}".format),
+    ]
+    if fifo:
+        shown = [x.shown + " (missed)" * (x.margin < 1) for x in fifo]
+        columns.append(Entries("fifo", shown, heading="in one FIFO queue"))
+    return Readout("", {"class": names}, columns, note)
+
+
+def _rate(text: str, unit: Unit) -> float:
+    rate, named = parse_rate(text, "a target's rate"), rate_unit(text)
+    if named and not same_unit(named, unit.name) and not (unit.bare and named == BYTES):
+        raise InputError(f"the target's rate {text!r} is in {named}, unlike the link's rate")
+    return rate
+
+
+def _target(queue: int, text: str, unit: Unit) -> Target:
+    if match := _RATE_TARGET.fullmatch(text):
+        return Target(queue, "rate", None, _rate(match[2], unit), match[1] == ">", unit)
     if not (match := _TARGET.fullmatch(text)):
         raise InputError(f"a target is written as {EXAMPLES}, not {text!r}")
     measure, strict = match[1].lower(), match[2] == "<"
