@@ -5,6 +5,7 @@ import pytest
 
 import gpsq
 
+from .captures import frame, ip, pcap
 from .schedulers import bursty
 
 RATE = 10**6
@@ -40,12 +41,30 @@ def test_no_setting_has_more_margin(limits, scheduler):
 
 
 def test_six_classes_meet_targets_that_a_known_setting_just_meets(monkeypatch):
-    monkeypatch.setattr("gpsq.traces.tune.tuning.search.MOST_REPLAYS", 50)  # as for a long trace
+    monkeypatch.setattr("gpsq.traces.tune.search.MOST_REPLAYS", 50)  # as for a long trace
     trace = bursty(3000, 6)
     known = trace.replay(gpsq.Weights([1, 4, 1, 2, 1, 3], tiers=[1, 2, 2, 2, 3, 3]), RATE)
     limits = 1.05 * np.array([known.quantile(0.95)[0], *known.mean[1:]])
     assert margin_of(trace, [1] * 6, limits) < 0.7
     assert margin_of(trace, trace.tune(RATE, targets_for(limits)).best, limits) >= 1
+
+
+@pytest.mark.parametrize("weights", [[2, 3, 8], [8, 5, 2]])
+def test_climbing_finds_weights_that_balancing_misses(weights):
+    trace = bursty(400)
+    known = trace.replay(weights, RATE)
+    limits = 1.01 * np.array([known.quantile(0.95)[0], *known.mean[1:]])
+    found = trace.tune(RATE, targets_for(limits), max_weight=8)
+    assert found.feasible
+    assert margin_of(trace, found.best, limits) >= 1
+
+
+@pytest.mark.parametrize(("slack", "holds"), [(1.01, True), (0.99, False)])
+def test_growth_is_the_same_trace_arriving_faster(slack, holds):
+    trace = bursty(400, 2)
+    faster = gpsq.Trace(trace.times / 1.1, trace.classes, trace.sizes)
+    limit = slack * faster.replay(1, RATE).mean[0]
+    assert trace.tune(RATE, {1: f"mean < {limit}"}).holds_with_growth == holds
 
 
 def test_the_least_rate_is_where_the_targets_begin_to_hold():
@@ -92,9 +111,99 @@ def test_trust_in_halves_and_with_more_traffic():
         ({1: "p999 < 1"}, "as in p99.9"),
         ({1: "mean < 1,5ms"}, "with a point"),
         ({1: "loss < 1"}, "share such as"),
+        ({1: "rate > 5tokens/s"}, "unlike the link"),
         ({1: "loss < 1%"}, "limit on its buffer"),
     ],
 )
 def test_bad_targets_name_their_cause(targets, cause):
     with pytest.raises(gpsq.InputError, match=cause):
         bursty(50).tune(RATE, targets)
+
+
+def test_a_near_miss_among_eight_classes_is_searched_again():
+    trace = bursty(3000, 8, seed=6)
+    limits = 1.03 * trace.replay(np.random.default_rng(6).integers(1, 40, 8), RATE).quantile(1)
+    found = trace.tune(RATE, {j + 1: f"max < {x}" for j, x in enumerate(limits)})
+    assert (trace.replay(found.best, RATE).quantile(1) < limits).all()
+
+
+@pytest.mark.filterwarnings("ignore:the link is overloaded")
+def test_the_least_rate_with_loss_is_the_same_from_any_start():
+    trace, options = bursty(600), {"buffer": 6000, "max_weight": 4}
+    targets = {1: "loss <= 0", 2: "loss < 1%", 3: "loss < 2%"}
+    found = trace.least_rate(targets, **options)
+    assert (trace.replay(found.best, found.rate, buffer=6000).loss <= [0, 0.01, 0.02]).all()
+    for share in (0.5, 0.98):
+        assert trace.tune(share * found.rate, targets, **options).least_rate == found.rate
+
+
+def test_the_least_rate_of_one_packet_is_its_size_over_its_target():
+    trace = gpsq.Trace([0, 1], [1, 1], [1000, 1000])
+    assert trace.least_rate({1: "max <= 10ms"}).rate == pytest.approx(1e5, rel=0.01)
+    with pytest.raises(gpsq.InputError, match="hold at any rate"):
+        trace.least_rate({1: "loss < 1%"}, buffer=5000)
+    with pytest.raises(gpsq.InputError, match="give --greedy 1"):
+        trace.least_rate({1: "rate > 1Mbit"})
+
+
+def call_and_download():
+    """The call brings 10 kB/s."""
+    return gpsq.Trace(np.arange(500) / 100, ["data", "voice"] * 250, [1500, 200] * 250)
+
+
+def test_a_greedy_class_gets_the_largest_buffer_that_meets_its_target():
+    trace, targets = (
+        call_and_download(),
+        {"voice": "max < 2ms", "data": "p99 < 200ms, rate > 5Mbit"},
+    )
+    found = trace.tune(RATE, targets, greedy=["data"])
+    assert found.feasible
+    assert found.buffers.tolist() == pytest.approx([0.2 * (RATE - 1e4), np.inf], rel=0.015)
+    assert found.checks[2].result == pytest.approx(RATE - 1e4, rel=0.002)
+    assert "'data' is given a buffer of 19" in found.message
+    larger = trace.replay(found.best, RATE, greedy="data", buffer={"data": 1.02 * found.buffers[0]})
+    assert larger.quantile(0.99)[0] > 0.2
+    # In one queue the call waits behind that buffer.
+    assert found.fifo_checks[0].result == pytest.approx(0.2, rel=0.02)
+    assert "(missed)" in repr(found)
+
+
+def test_a_greedy_class_keeps_its_own_buffer_or_gets_the_default():
+    trace, targets = call_and_download(), {"data": "rate > 5Mbit"}
+    assert trace.tune(RATE, targets, greedy="data").buffers[0] == 0.1 * RATE
+    assert trace.tune(RATE, targets, greedy="data", buffer={"data": 9000}).buffers[0] == 9000
+    least = trace.least_rate(targets | {"voice": "max < 10ms"}, greedy="data")
+    assert least.rate == pytest.approx(5e6 / 8 + 1e4, rel=0.005)
+    with pytest.raises(gpsq.InputError, match="its sender decides"):
+        trace.tune(RATE, {"data": "loss < 1%"}, greedy="data", buffer=9000)
+
+
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [({"protocol": 6}, {"data": False}), ({"ports": (443, 9)}, {"data": False}), ({}, {})],
+)
+def test_a_class_of_tcp_or_quic_is_also_tried_as_greedy(tmp_path, header, expected):
+    # Most of the download's packets are small and not TCP, but most of its bytes may be.
+    kinds = [(ip(dscp=46), 200), (ip(**header), 1500), (ip(), 100), (ip(), 100)] * 100
+    packets = [(10**4 * k, frame(packet), size) for k, (packet, size) in enumerate(kinds)]
+    (path := tmp_path / "link.pcap").write_bytes(pcap(packets))
+    trace = gpsq.read_trace(path, by="dscp", classes={"voice": [46], "data": "rest"})
+    targets = {"voice": "p99 < 5ms", "data": "p99 < 200ms"}
+    found = trace.tune("1MB/s", targets)
+    assert (found.feasible, found.holds_if_greedy) == (True, expected)
+    assert found.message.startswith("All targets hold") == (not expected)
+    # A queue of 1000 packets takes 1.5 s to drain.
+    assert ("misses p99 < 200 ms, with 1.5" in found.message) == bool(expected)
+    assert all(trace.tune("1MB/s", targets, buffer="64kB").holds_if_greedy.values())
+    assert not trace.tune("1MB/s", targets, greedy="data").holds_if_greedy
+
+
+def test_growth_is_given_and_a_failed_check_is_in_the_headline():
+    steady = gpsq.Trace(range(51), [1] * 50 + [2])
+    assert steady.tune(1.25, {1: "max < 1"}, growth=0.2).message.startswith("All targets hold")
+    found = steady.tune(1.25, {1: "max < 1"}, growth="30%")
+    assert (found.feasible, found.holds_with_growth) == (True, False)
+    assert "1 of the checks below fails" in found.message.splitlines()[0]
+    assert "With 30% more traffic" in found.message
+    with pytest.raises(gpsq.InputError, match="growth must be"):
+        steady.tune(1.25, {1: "max < 1"}, growth=-1)
