@@ -14,7 +14,8 @@ from .runtime.arrays import real_number, unit_array
 from .runtime.errors import AccuracyWarning, Error, InputError, one_of, whole_number
 from .runtime.pade import REAL_POLE
 from .runtime.results import Array, Estimate
-from .runtime.weights import Weights
+from .runtime.weights import Weights, allow_beta
+from .solvers.tolerances import default_rtol
 from .system import System
 from .weights import shares
 
@@ -25,8 +26,20 @@ if TYPE_CHECKING:
     from .companions.correlated.system import CorrelatedSystem
     from .companions.coupled import CoupledProcessors
     from .traces.replay.link import Replay
+    from .traces.tune.tuning import Tuning
 
-__all__ = ["best_beta", "bound", "correlated", "cost", "coupled", "delay", "mean", "replay", "tail"]
+__all__ = [
+    "best_beta",
+    "bound",
+    "correlated",
+    "cost",
+    "coupled",
+    "delay",
+    "mean",
+    "replay",
+    "tail",
+    "tune",
+]
 
 _BETA = np.linspace(0, 1, 201)
 # From three classes each point is a solve of its own.
@@ -36,11 +49,11 @@ _MEASURES = {"queue": "length", "delay": "delay", "work": "work"}
 # More points than this cannot be told apart in a plot.
 MAX_LENGTH = 10**5
 # A probability is drawn if it is this many times its error, and so has a right digit.
-TRUSTED = 10
+TRUSTED_ERRORS = 10
 # Finer than a line's width. Only solves without a series are dear enough to need it.
 RTOL_OF_A_LINE = 1e-3
 # A plot of delays shows this share of the customers, at this many times.
-SHOWN_DELAYS = 0.999
+SHOWN_SHARE_OF_DELAYS = 0.999
 DELAY_POINTS = 100
 
 
@@ -75,8 +88,6 @@ def mean(
         raise InputError(f"class {queue} has no arrivals, and so no delay")
     quantity = f"mean {_MEASURES[of]} of queue {queue}"
     if system.classes > 2:
-        from .solvers.many import default_rtol
-
         line = shares.with_shares(_setting(system, weights), queue - 1, _SHARES)
         solved = system.mean(line, of, rtol=max(RTOL_OF_A_LINE, default_rtol(system.classes)))
         ax = _share_axes(ax, quantity, queue, weights)
@@ -106,13 +117,7 @@ def mean(
         ax.plot(_BETA, curve, color=f"C{i}", linewidth=1.2, label=f"Padé [{top}/{bottom}]")
     if slots:
         found = system.simulate(_BETA[::20], slots, seed, of=of)
-        ax.errorbar(
-            _BETA[::20],
-            found.value[queue - 1],
-            found.error[queue - 1],
-            label="simulated",
-            **_dots("black"),
-        )
+        ax.errorbar(_BETA[::20], *_row(found, queue), label="simulated", **_dots("black"))
     ax.set(xlim=(0, 1), ylim=(low, high))
     return _with_legend(ax)
 
@@ -171,7 +176,8 @@ def best_beta(
     ``ax``, or those of a new figure.
     """
     series.require_two_classes(_single(system)._batch, "the plot of the best beta")
-    gammas = np.linspace(0, 1, 1001)
+    # A search takes solves for each gamma.
+    gammas = np.linspace(0, 1, 51 if system.optimize(cost).cost_shape == "searched" else 1001)
     best = system.optimize(cost, gammas)
     ax = _axes(ax, "γ, the importance of class 1", "best β")
     ax.plot(gammas, best.beta, label=label)
@@ -204,7 +210,7 @@ def delay(system: System, beta: Any, ax: Axes | None = None, *, upto: float | No
     discrete = _single(system)._batch.kernel.discrete
     weights, labels = _settings(system, beta)
     if upto is None:
-        ends = system.delay_quantile(weights, SHOWN_DELAYS).value
+        ends = system.delay_quantile(weights, SHOWN_SHARE_OF_DELAYS).value
         if not np.isfinite(ends).any():
             raise InputError("no class has a percentile of delay to end the plot at: give upto")
         upto = float(np.nanmax(ends))
@@ -290,9 +296,23 @@ def coupled(
 
 def replay(found: Replay, ax: Axes | None = None) -> Axes:
     """Plot the tail of each class's delay in ``found``, a result of ``Trace.replay``, on ``ax``."""
-    from .traces.replay.picture import draw_delays
+    from .traces.replay.picture import draw_replay
 
-    return draw_delays(found, _axes(ax, "delay in ms", "share of packets that take longer"))
+    return draw_replay(found, _axes_of_delays(ax, found))
+
+
+def tune(found: Tuning, ax: Axes | None = None) -> Axes:
+    """Plot the delays in ``found``, a result of ``Trace.tune``, and those in one shared queue.
+
+    The legend has the setting, each target and any loss. Returns ``ax``, or a new figure's axes.
+    """
+    from .traces.tune.picture import draw_tuning
+
+    return draw_tuning(found, _axes_of_delays(ax, found.replay))
+
+
+def _axes_of_delays(ax: Axes | None, found: Replay) -> Axes:
+    return _axes(ax, "delay in ms", f"share of {found._link.trace.unit.arrival}s that take longer")
 
 
 def _axes(ax: Axes | None, x: str, y: str) -> Axes:
@@ -333,11 +353,11 @@ def _setting(system: System, weights: Any) -> Weights:
 
 def _settings(system: System, beta: Any) -> tuple[Any, list[str]]:
     """The settings as a column, and a label for each."""
+    if not isinstance(beta, Weights):
+        allow_beta(system.classes, f"gpsq.Weights of {system.classes} classes")
     if system.classes == 2:
         betas = np.ravel(unit_array("beta", beta))
         return betas[:, None], [f"β = {x:g}" for x in betas]
-    if not isinstance(beta, Weights):
-        raise InputError(f"beta is for two classes: give gpsq.Weights of {system.classes} classes")
     values, tiers = (x.reshape(len(x), -1) for x in (beta.values, beta.tiers))
     labels = [
         ":".join(f"{x:.3g}" for x in own) + f" in tiers {levels.tolist()}" * bool(np.ptp(levels))
@@ -369,5 +389,5 @@ def _lengths(upto: int) -> Array:
     return np.arange(whole_number("upto", upto, 1, MAX_LENGTH) + 1)
 
 
-def _trusted(found: Estimate, margin: float = TRUSTED) -> Array:
+def _trusted(found: Estimate, margin: float = TRUSTED_ERRORS) -> Array:
     return np.where(found.value > margin * found.error, found.value, np.nan)
