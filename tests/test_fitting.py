@@ -1,14 +1,18 @@
 """Models fitted to traffic whose law is known."""
 
 import json
+import re
 import tomllib
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy.optimize import brentq
+from scipy.special import factorial
 
 import gpsq
 from gpsq.cli import gpsq as command
+from gpsq.traces.units import show_time
 
 
 def poisson(rates, sizes, duration=100_000):
@@ -32,13 +36,60 @@ def test_poisson_traffic_gets_one_phase_and_the_delay_of_pollaczek_and_khinchine
     found = poisson(rates, [500] * len(rates)).fit(rate="4kbit")
     assert found.phases == (1,) * len(rates)
     assert found.slot == 1
-    assert not found.differs
+    assert not found.differs and not found.p99_differs
     assert found.model_mean == pytest.approx(1 + 0.6 / (2 * 0.4), rel=0.05)
+
+
+def test_the_percentiles_of_poisson_traffic_are_those_of_erlangs_formula():
+    # The second class is so rare, and so low, that the first is all but alone in an M/D/1 queue.
+    def waits_at_most(t):
+        x = 0.6 * (np.arange(int(t) + 1) - t)
+        return 0.4 * (x ** np.arange(len(x)) / factorial(np.arange(len(x))) * np.exp(-x)).sum()
+
+    delay = 1 + brentq(lambda t: waits_at_most(t) - 0.99, 1, 10)
+    trace = poisson((0.6, 0.002), (500, 500))
+    found = trace.fit(rate="4kbit", weights=gpsq.Weights([1, 1], tiers=[1, 2]))
+    assert found.replay_p99[0] == pytest.approx(delay, rel=0.05)
+    assert found.model_p99[0] == pytest.approx(delay, abs=found.slot)
+
+
+def test_percentiles_that_differ_are_reported_and_kept_though_the_means_match(
+    tmp_path, monkeypatch
+):
+    # Large packets of one size are geometric in the model, which lengthens their tail.
+    trace = poisson((0.05, 0.005), (200, 1500))
+    monkeypatch.setattr("gpsq.cli.trace_input.read_files", lambda *_: trace)
+    words = ["fit", "log.csv", "--rate", "1000", "--scheduler", "gps", "--beta", "0.7"]
+    path, said = tmp_path / "link.toml", r"fitted to: the 99th percentiles .* in the replay"
+    with pytest.warns(gpsq.AccuracyWarning, match=said):
+        table = CliRunner().invoke(command, [*words, "-o", str(path)]).stdout
+    with pytest.warns(gpsq.AccuracyWarning, match=said):
+        found = json.loads(CliRunner().invoke(command, [*words, "--json"]).stdout)
+    assert found["p99_differs"] and not found["differs"]
+    replayed = trace.replay(0.7, rate=1000, scheduler="gps")
+    assert found["replay_p99"] == replayed.quantile(0.99).tolist()
+    shown = [show_time(found[key][1]) for key in ("model_p99", "replay_p99")]
+    assert re.search(r"model p99 +replay p99", table) and re.search(" +".join(shown), table)
+
+    assert tomllib.loads(path.read_text())["format"] == 2
+    with pytest.warns(gpsq.AccuracyWarning, match=said):
+        gpsq.read_model(path)
+
+
+def test_a_percentile_out_of_reach_is_said_and_leaves_the_model(monkeypatch):
+    def refuse(*_):
+        raise gpsq.InputError("too large")
+
+    monkeypatch.setattr("gpsq.solvers.interface.Solver.delay_quantiles", refuse)
+    with pytest.warns(gpsq.AccuracyWarning, match="was not compared"):
+        found = poisson((0.3, 0.3), (1, 1), 10_000).fit(rate=1)
+    assert np.isnan(found.model_p99).all() and not found.p99_differs
 
 
 def test_sizes_keep_their_load():
     trace = poisson((0.5, 0.02), (200, 1500))
-    found = trace.fit(rate=1000, weights=0.7)
+    with pytest.warns(gpsq.AccuracyWarning, match="fitted to: the 99th percentiles"):
+        found = trace.fit(rate=1000, weights=0.7)
     assert found.load == pytest.approx([0.1, 0.03], rel=0.05)
     assert [float(mu) for mu in found.model.mu] == pytest.approx(found.slot / np.array([0.2, 1.5]))
 
@@ -58,6 +109,8 @@ def test_an_on_off_source_is_recovered_and_its_file_gives_the_reported_means(tmp
     fitted = gpsq.build(gpsq.read_model(path).model)()
     delays = fitted.mean([0.4, 0.6], of="delay", rtol=1e-4).value
     assert delays[:, 0] * found["slot"] == pytest.approx(found["model_mean"], rel=1e-3)
+    slots = fitted.delay_quantile(0.4, 0.99, rtol=1e-2).value
+    assert slots * found["slot"] == pytest.approx(found["model_p99"], rel=0.1)
     calls = gpsq.Modulated(["1", "exp(0.9*(z1 - 1))"], [[0.995, 0.005], [0.01, 0.99]])
     true = gpsq.build(gpsq.Model([calls, "exp(0.35*(z2 - 1))"]))()
     ratio = delays / true.mean([0.4, 0.6], of="delay", rtol=1e-4).value
@@ -67,7 +120,9 @@ def test_an_on_off_source_is_recovered_and_its_file_gives_the_reported_means(tmp
 def test_bursts_in_the_sizes_alone_are_found():
     even = poisson((0.3, 0.3), (1, 1), 40_000)
     sizes = np.where(even.classes == 1, np.where(even.times % 2000 < 400, 4, 0.25), 1)
-    found = gpsq.Trace(even.times, even.classes, sizes).fit(rate=1)
+    # The second class's services are fixed, and the model's are geometric.
+    with pytest.warns(gpsq.AccuracyWarning, match="fitted to: the 99th percentiles"):
+        found = gpsq.Trace(even.times, even.classes, sizes).fit(rate=1)
     assert found.phases[0] > 1
     assert not found.differs
     assert found.load == pytest.approx(0.3, rel=0.05)

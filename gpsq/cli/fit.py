@@ -76,6 +76,10 @@ def _refuse(values: dict[str, Any], reason: str) -> None:
             raise click.UsageError(f"{option.opts[0]} {reason}")
 
 
+def _figures(found: object) -> dict[str, Any]:
+    return {key: x for key, x in vars(found).items() if key != "model" and not key.startswith("_")}
+
+
 def _fit_bursts(
     trace: Any, link: dict[str, Any], output: Path | None, name: str, as_json: bool
 ) -> None:
@@ -91,35 +95,27 @@ def _fit_bursts(
         more = {"classes": len(trace.names), "verdict": found._verdict}
         write_model(output, name, found._sources, ORDER, fixed, note, **more)
     if as_json:
-        names = ("slot", "load", "phases", "model_mean", "model_error", "replay_mean", "differs")
-        print_json({"classes": trace.names} | {key: getattr(found, key) for key in names})
+        print_json({"classes": trace.names} | _figures(found))
         return
+    counted = "arrivals" if found.unit == "bytes" else "requests"
     click.echo(
-        f"{len(trace)} arrivals, load {found.load.sum():.4g}. "
-        f"A slot of the model is {show_time(found.slot)}. Mean delays:\n"
+        f"{len(trace)} {counted}, load {found.load.sum():.4g}. "
+        f"A slot of the model is {show_time(found.slot)}. Delays:\n"
     )
     print_table(
         {"class": range(1, len(trace.names) + 1), "label": trace.names}
         | {"load": found.load.round(4), "phases": found.phases}
-        | {"model": list(map(show_time, found.model_mean))}
-        | {"replay": list(map(show_time, found.replay_mean))}
+        | {"model mean": list(map(show_time, found.model_mean))}
+        | {"replay mean": list(map(show_time, found.replay_mean))}
+        | {"model p99": list(map(show_time, found.model_p99))}
+        | {"replay p99": list(map(show_time, found.replay_p99))}
     )
     if output is not None:
         click.echo(f"\nwrote {output}")
 
 
 def _fit_slots(
-    trace: Path,
-    beta: float,
-    output: Path | None,
-    name: str,
-    as_json: bool,
-    slot: float | None,
-    columns: Words | None,
-    classes: Words | None,
-    mu: tuple[float, float],
-    encoding: str | None,
-    decimal: str | None,
+    trace: Path, beta: float, output: Path | None, name: str, as_json: bool, mu: Any, **layout: Any
 ) -> None:
     from ..files.model_file import write_model
     from ..model.counts import empirical_pgf
@@ -127,32 +123,20 @@ def _fit_slots(
     from ..traces.fit.verdict import verdict
     from ..traces.read.slotted import read_trace
 
-    if classes and slot is None:
+    if layout["classes"] and layout["slot"] is None:
         raise InputError("--classes goes with --slot; for counts, use --columns")
-    read = read_trace(trace, slot, columns, classes, encoding, decimal)
+    read = read_trace(trace, **layout)
     found = check_trace(read.counts, beta=beta, mu=mu, name=name)
     pgf = empirical_pgf(read.counts)
     if output is not None:
         note = "Fitted to {} slots. Class 1 is {}, class 2 is {}.".format(
             found.slots, *read.classes
         )
-        means = f"mean queues at beta = {beta:g}", found.model_mean, found.replay_mean
-        stored = verdict(*means) if found.differs else None
+        means = {"mean queues": (found.model_mean, found.replay_mean)}
+        stored = verdict(means, f"beta = {beta:g}") if found.differs else None
         write_model(output, name, pgf, ORDER, {"mu1": mu[0], "mu2": mu[1]}, note, verdict=stored)
     if as_json:
-        names = (
-            "slots",
-            "rates",
-            "autocorrelation",
-            "model_mean",
-            "replay_mean",
-            "noise",
-            "differs",
-        )
-        print_json(
-            {"classes": read.classes, "pgf": pgf, "beta": beta}
-            | {n: getattr(found, n) for n in names}
-        )
+        print_json({"classes": read.classes, "pgf": pgf, "beta": beta} | _figures(found))
         return
     click.echo(
         f"{found.slots} slots, load {(found.rates / mu).sum():.4g}. "

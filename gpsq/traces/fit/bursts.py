@@ -10,6 +10,7 @@ from ...runtime.errors import InputError
 from ...runtime.results import Array
 from ...runtime.traffic import Law, Source
 
+# All of these are rules of thumb.
 # Two classes then have 16 phases together, which are solved in under a second.
 PHASES = 4
 # In slots. A shorter block shows single arrivals, and no rate.
@@ -20,9 +21,9 @@ FEWEST_BLOCKS, MOST_BLOCKS = 16, 2**19
 LEAST_ARRIVALS = 1 / 8
 # Blocks show bursts if their variance passes that of independent slots by this many standard
 # errors, and by this share: a long trace makes any excess significant.
-DEVIATIONS, SMALLEST_EXCESS = 5, 0.1
+EXCESS_DEVIATIONS, SMALLEST_EXCESS = 5, 0.1
 # Clustering on a line has all but settled by then.
-ROUNDS = 30
+CLUSTERING_ROUNDS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ class Counts:
         rate = self._counts.sum() / self._slots
         independent = self._counts @ self._counts - self._slots * rate**2
         noise = np.sqrt(2 / blocks + 1 / len(self._busy))
-        limit = independent * (1 + max(DEVIATIONS * noise, SMALLEST_EXCESS))
+        limit = independent * (1 + max(EXCESS_DEVIATIONS * noise, SMALLEST_EXCESS))
         return bool(((totals - rate * lengths) ** 2).sum() > limit)
 
 
@@ -107,7 +108,7 @@ def _clusters(values: Array) -> Array:
     """Lloyd's k-means over the distinct values, which are few: scipy's would visit every block."""
     levels, index, weights = np.unique(values, return_inverse=True, return_counts=True)
     centres = np.linspace(levels[0], levels[-1], 2 * PHASES + 1)[1::2]
-    for _ in range(ROUNDS):
+    for _ in range(CLUSTERING_ROUNDS):
         nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, levels)
         group = np.unique(nearest, return_inverse=True)[1]
         centres = np.bincount(group, weights * levels) / np.bincount(group, weights)

@@ -11,8 +11,9 @@ from ...pipeline import build
 from ...runtime.arrays import real_array, require, unit_array
 from ...runtime.errors import InputError, warn
 from ...runtime.results import Array
-from ...simulation.two_classes import replay
+from ...simulation.plain_pair import replay
 
+# All of these are rules of thumb.
 # A low order builds quickly, and the exact solver makes up the accuracy.
 ORDER = 4
 # Enough to show a burst, and few enough to print.
@@ -24,7 +25,7 @@ SHUFFLED_SLOTS = 10**6
 # A long trace makes any difference significant, but a smaller share is of no practical weight.
 SMALLEST_DIFFERENCE = 0.1
 # Noise alone rarely reaches this many standard deviations.
-DEVIATIONS = 4
+NOISE_DEVIATIONS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,7 @@ def check_trace(
     shuffled = [replay(sample, weights.ravel(), completion) for sample in samples]
     noise = np.std(shuffled, axis=0, ddof=1) * np.sqrt(size / len(counts))
     excess = np.abs(replayed - predicted) - np.maximum(
-        DEVIATIONS * noise, SMALLEST_DIFFERENCE * predicted
+        NOISE_DEVIATIONS * noise, SMALLEST_DIFFERENCE * predicted
     )
     correlation = _autocorrelation(counts)
     if differs := bool((excess > 0).any()):

@@ -1,31 +1,28 @@
 """Choose each class's phases so that the model's mean queues match those of a replay."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 
 import numpy as np
 
-from ...runtime.errors import AccuracyWarning, InputError
+from ...runtime._projection import Packed
+from ...runtime.errors import InputError
 from ...runtime.progress import progress
 from ...runtime.results import Array
 from ...runtime.schedule import Schedule
 from ...runtime.traffic import Traffic
-from ...simulation.sources import TrafficSimulator
-from ...solvers.many import WORK_PHASES
-from ...solvers.phases.solver import PhaseSolver
-from ...solvers.work import work_and_error
+from ...solvers.budget import Budget
+from ...solvers.door import solver_for
+from ...solvers.work import MOST_WORK_PHASES, work_on_top
 from .bursts import PHASES, SHORTEST_BLOCK, Counts, Phases
 
 # The search stops within this factor of the replay: two halves of a trace differ by more.
-CLOSE = 1.15
-# The tolerance of a solve in the search, which need only be well within CLOSE.
-SEARCH_RTOL = 0.05
-# More than two classes are simulated in the search, for about a tenth of a second each time.
-SEARCH_SLOTS = 3 * 10**6
+CLOSE_FACTOR = 1.15
 # These bound the time: the solves for each class's block length, and the rounds of stretching.
 SOLVES_A_CLASS, STRETCHES = 6, 4
+# A rough solve may take what is left of the budget, divided by this.
+QUESTIONS = 20
 # Stays remain a slot or longer, and near those that the trace shows.
 MAX_STRETCH = SHORTEST_BLOCK
 
@@ -36,7 +33,9 @@ def traffic_of(phases: Sequence[Phases], mu: Array) -> Traffic:
     return Traffic(tuple(own.source(j) for j, own in enumerate(phases)), mu, True)
 
 
-def match(classes: Sequence[Counts], mu: Array, schedule: Schedule, queues: Array) -> list[Phases]:
+def match(
+    classes: Sequence[Counts], mu: Array, schedule: Schedule, queues: Array, budget: Budget
+) -> list[Phases]:
     """The phases whose mean queues under ``schedule`` come closest to ``queues``."""
     # One phase stands first, as the least bursty choice.
     choices = [np.roll(counts.choices(), 1).tolist() for counts in classes]
@@ -48,20 +47,26 @@ def match(classes: Sequence[Counts], mu: Array, schedule: Schedule, queues: Arra
     def chosen(places: Sequence[int]) -> list[Phases]:
         return [phases(j, place) for j, place in enumerate(places)]
 
+    def rough_means(traffic: Traffic) -> Array:
+        if budget.has_ended:
+            return np.full(len(mu), np.inf)
+        return budget.of(solver_for(traffic), QUESTIONS).rough_means(schedule)
+
     def misses(trial: Sequence[Phases]) -> Array:
         """The logarithms of model over replay. What cannot be solved is infinitely far."""
         advance(1)
         with suppress(InputError), np.errstate(divide="ignore"):
-            return np.asarray(np.log(_queues(traffic_of(trial, mu), schedule) / queues))
+            return np.asarray(np.log(rough_means(traffic_of(trial, mu)) / queues))
         return np.full(len(mu), np.inf)
 
     def excess_work(places: Sequence[int]) -> float:
         """The total work does not depend on the schedule, so a formula gives it for few phases."""
         traffic = traffic_of(chosen(places), mu)
-        if PHASES ** len(mu) < WORK_PHASES:
-            work = work_and_error(traffic)[0]
+        if PHASES ** len(mu) < MOST_WORK_PHASES and not budget.has_ended:
+            found = work_on_top(Packed(traffic))
+            work, budget.left = found.value, budget.left - found.spent
         else:
-            work = (_queues(traffic, schedule) / mu).sum()
+            work = (rough_means(traffic) / mu).sum()
         return float(np.log(work / (queues / mu).sum()))
 
     if all(len(own) == 1 for own in choices):
@@ -69,16 +74,6 @@ def match(classes: Sequence[Counts], mu: Array, schedule: Schedule, queues: Arra
     with progress("gpsq: fitting", None) as advance:
         places, missed = _walk(_start(choices, excess_work), choices, lambda x: misses(chosen(x)))
         return _stretch(chosen(places), missed, misses)
-
-
-def _queues(traffic: Traffic, schedule: Schedule) -> Array:
-    if traffic.classes > 2:
-        # A run that is too short only guides the search less well: the result is solved anew.
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            simulator = TrafficSimulator(traffic, SEARCH_SLOTS, np.zeros(1, np.uint32))
-        return np.asarray(simulator([schedule]).mean.value[:, 0])
-    value, error = PhaseSolver(traffic).means(schedule.shares(np.ones(2, bool))[0], SEARCH_RTOL)
-    return np.where(error < value / 2, value, np.inf)
 
 
 def _start(choices: list[list[int]], excess: Callable[[Sequence[int]], float]) -> tuple[int, ...]:
@@ -99,7 +94,7 @@ def _walk(
 ) -> tuple[tuple[int, ...], Array]:
     """Change one class's block length at a time, first that of the class that is furthest off."""
     seen = {best: misses(best)}
-    while len(seen) < SOLVES_A_CLASS * len(best) and abs(seen[best]).max() > np.log(CLOSE):
+    while len(seen) < SOLVES_A_CLASS * len(best) and abs(seen[best]).max() > np.log(CLOSE_FACTOR):
         missed = seen[best]
         moves = [
             (*best[:j], place, *best[j + 1 :])
@@ -122,7 +117,7 @@ def _stretch(phases: list[Phases], missed: Array, misses: Misses) -> list[Phases
     best, logs, slopes = phases, np.zeros(len(phases)), np.eye(len(phases))
     bursty = np.array([len(own.batches) > 1 for own in phases])
     for _ in range(STRETCHES):
-        if not np.log(CLOSE) < abs(missed).max() < np.inf:
+        if not np.log(CLOSE_FACTOR) < abs(missed).max() < np.inf:
             break
         wanted = logs - np.linalg.lstsq(slopes * bursty, missed, rcond=None)[0]
         step = wanted.clip(-np.log(MAX_STRETCH), np.log(MAX_STRETCH)) - logs

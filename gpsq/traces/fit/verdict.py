@@ -1,16 +1,22 @@
 """The words that a model file keeps when its model differs from the trace it was fitted to."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 
 def verdict(
-    quantity: str,
-    model: Iterable[float],
-    replay: Iterable[float],
+    apart: Mapping[str, tuple[Iterable[float], Iterable[float]]],
+    setting: str,
     show: Callable[[float], str] = "{:.4g}".format,
 ) -> str:
-    modelled, replayed = (", ".join(map(show, means)) for means in (model, replay))
+    """``apart`` holds the model's and the replay's figures, for each quantity that differs."""
+    clauses: list[str] = []
+    for quantity, figures in apart.items():
+        modelled, replayed = (", ".join(map(show, own)) for own in figures)
+        where = "" if clauses else f" at {setting}"
+        clauses.append(
+            f"the {quantity}{where} are ({modelled}) in the model, but ({replayed}) in the replay"
+        )
     return (
-        f"this model differs from the trace that it was fitted to: the {quantity} are "
-        f"({modelled}) in the model, but ({replayed}) in the replay. Trust the replay"
+        f"this model differs from the trace that it was fitted to: {'; '.join(clauses)}. "
+        "Trust the replay"
     )
