@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import re
+import sys
+from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+import numpy as np
 
 from ..runtime.errors import InputError
+from ..runtime.readout import Readout
 from ..runtime.results import Array
-from ..runtime.weights import Weights
-from ..traces.units import parse_rate, show_size, show_time
+from ..traces.units import parse_rate
 from . import options, trace_input
+from .link_options import LinkOptions, rate_option, with_link
 from .lists import WithLists
-from .output import print_json, save_picture
+from .output import check_picture, print_json, save_picture
 from .sharing import Sharing, with_sharing
 
 if TYPE_CHECKING:
@@ -23,20 +28,15 @@ if TYPE_CHECKING:
     from ..traces.tune.tuning import Tuning
 
 PERCENTILES = ("50", "99")
-rate_option = click.option("--rate", metavar="RATE", help="The link's rate, such as 10Mbit.")
-scheduler_option = click.option(
-    "--scheduler",
-    type=click.Choice(["drr", "gps"]),
-    default="drr",
-    show_default=True,
-    help="Deficit round robin, or the fluid ideal.",
+REPLAY_FIELDS = (
+    "names rate unit scheduler quanta packets load mean peak loss throughput greedy limits"
 )
-buffer_option = click.option(
-    "--buffer",
-    "buffers",
+target_option = click.option(
+    "--target",
+    "targets",
     multiple=True,
-    metavar="[NAME=]SIZE",
-    help="Limit every class's backlog, as in 64kB, or one's, as in voice=8kB.",
+    metavar="'NAME: TARGET'",
+    help="Such as 'voice: p99 < 20ms', or on mean, max, loss or rate. May be repeated.",
 )
 
 
@@ -44,8 +44,8 @@ buffer_option = click.option(
 @trace_input.options
 @rate_option
 @with_sharing(several=False, required=False)
-@scheduler_option
-@buffer_option
+@target_option
+@with_link
 @click.option("--quantum", metavar="SIZE", help="The smallest quantum.  [default: largest packet]")
 @click.option("--percentile", multiple=True, help="May be repeated.  [default: 50 and 99]")
 @options.as_json
@@ -53,8 +53,8 @@ buffer_option = click.option(
 def replay(
     rate: str | None,
     sharing: Sharing | None,
-    scheduler: str,
-    buffers: Sequence[str],
+    targets: Sequence[str],
+    link: LinkOptions,
     quantum: str | None,
     percentile: Sequence[str],
     as_json: bool,
@@ -67,91 +67,118 @@ def replay(
 
     \b
     Example: gpsq replay link.pcapng --rate 10Mbit --by dscp --class voice=46 --class data=rest
-             --weights 3,1
+             --weights 3,1 --target 'voice: p99 < 20ms'
     """
-    levels = options.percentiles(percentile or PERCENTILES).ravel()
-    trace = _read(values, rate, as_json)
+    from ..traces.tune.targets import check_table, checks_of, failures, read_targets
+
+    levels, wanted = options.percentiles(percentile or PERCENTILES).ravel(), _targets(targets)
+    if link.scheduler == "fifo" and sharing is not None:
+        raise InputError("one shared queue has no weights or tiers: leave them out, or use drr")
+    trace = _read(values, rate, link, picture, as_json)
     weights = [1] * len(trace.names) if sharing is None else sharing.given
-    found = trace.replay(weights, rate, scheduler, _buffer(buffers, trace), quantum)
+    found = trace.replay(weights, _required(rate), quantum=quantum, **link.keywords(trace))
+    checks = checks_of(found, read_targets(wanted, found._link)) if wanted else ()
+    commands = link.commands(trace, found, weights)
     if picture:
         from .. import plot
 
         save_picture(picture, lambda: plot.replay(found))
     if as_json:
-        print_json(_fields(found, levels))
-    else:
-        _print_rows({"class": found.names} | _columns(found, levels))
+        feasible = all(check.margin >= 1 for check in checks) if checks else None
+        more = {"findings": found.findings, "checks": checks, "feasible": feasible, "tc": commands}
+        print_json(_as_json(_fields(found, levels) | more, levels))
+        return
+    _print(Readout("", {"class": found.names}, found._columns(levels)))
+    if checks:
+        click.echo()
+        _print(check_table(checks))
+        missed = failures(checks)
+        click.echo(f"\n{missed}." if missed else "\nAll targets hold in this replay.")
+    if commands:
+        click.echo("\n" + "\n".join(commands))
 
 
 @click.command()
 @trace_input.options
 @rate_option
+@click.option("--least-rate", is_flag=True, help="Find the least rate that meets the targets.")
+@target_option
+@with_link
 @click.option(
-    "--target",
-    "targets",
-    multiple=True,
-    metavar="'NAME: TARGET'",
-    help="Such as 'voice: p99 < 20ms', or on mean, max or loss. May be repeated.",
+    "--growth",
+    default="10%",
+    show_default=True,
+    metavar="SHARE",
+    help="Also check the setting with this much more traffic.",
 )
-@scheduler_option
-@buffer_option
 @click.option("--max-weight", type=int, default=100, show_default=True, help="The largest weight.")
-@click.option("--tc", "device", metavar="DEVICE", help="Print, not run, commands for Linux HTB.")
 @options.as_json
+@options.picture
 def tune(
     rate: str | None,
+    least_rate: bool,
     targets: Sequence[str],
-    scheduler: str,
-    buffers: Sequence[str],
+    link: LinkOptions,
+    growth: str,
     max_weight: int,
-    device: str | None,
     as_json: bool,
+    picture: Path | None,
     **values: Any,
 ) -> None:
     """Weights and tiers that meet targets on a capture or a log.
 
     \b
     Example: gpsq tune link.pcapng --rate 10Mbit --by dscp --class voice=46 --class data=rest
-             --target 'voice: p99 < 20ms' --tc eth0
+             --target 'voice: p99 < 20ms' --greedy data --tc eth0
     """
     wanted = _targets(targets)
-    if device is not None:
-        from ..traces.tune.htb import checked_device
-
-        checked_device(device)
-        if scheduler != "drr":
-            raise InputError("HTB is a round robin: --tc does not go with --scheduler gps")
-    trace = _read(values, rate, as_json)
+    if re.fullmatch(r"[1-9][0-9.]*", growth):
+        raise InputError(f"--growth {growth} is ambiguous: give a percentage, such as 30%")
+    trace = _read(values, rate, link, picture, as_json)
+    rate = rate if least_rate else _required(rate)
     if not wanted:
         raise InputError(f"give a target, such as --target '{trace.names[0]}: p99 < 20ms'")
-    buffer = _buffer(buffers, trace)
-    found = trace.tune(rate, wanted, scheduler=scheduler, buffer=buffer, max_weight=max_weight)
-    commands = None if device is None else _commands(device, trace, found)
-    levels = options.percentiles(PERCENTILES)
+    keywords: dict[str, Any] = dict(link.keywords(trace), growth=growth, max_weight=max_weight)
+    found = (
+        trace.least_rate(wanted, unit=rate, **keywords)
+        if least_rate
+        else trace.tune(rate, wanted, **keywords)
+    )
+    commands = link.commands(trace, found.replay, found.best)
+    if picture:
+        from .. import plot
+
+        save_picture(picture, lambda: plot.tune(found))
     if as_json:
-        checks = [check._asdict() for check in found.checks]
-        more = {"checks": checks, "replay": _fields(found.replay, levels), "tc": commands}
-        print_json({"names": trace.names} | vars(found) | more)
+        everything = {"names": trace.names} | _public(found) | {"tc": commands}
+        print_json(_as_json(everything, options.percentiles(PERCENTILES)))
         return
-    setting = {"class": trace.names, "tier": found.tiers, "weight": found.weights}
-    _print_rows(setting | _columns(found.replay, levels))
-    click.echo()
-    names, texts, _, margins, results = zip(*found.checks, strict=True)
-    ratios = [f"{margin:.3g}" for margin in margins]
-    _print_rows({"class": names, "target": texts, "result": results, "margin": ratios})
-    click.echo(f"\n{found.message}")
+    for table in found._printed():
+        _print(table)
+        click.echo()
+    click.echo(found.message)
     if commands is not None:
         click.echo("\n" + "\n".join(commands or ["No tc commands, since the targets are missed."]))
 
 
-def _read(values: dict[str, Any], rate: str | None, as_json: bool) -> Trace:
-    """A bad rate is refused before a long read. None is needed to see what a file holds."""
+def _read(
+    values: dict[str, Any], rate: str | None, link: LinkOptions, picture: Path | None, as_json: bool
+) -> Trace:
+    """Bad options are refused before a long read. No rate is needed to see what a file holds."""
     if rate is not None:
         parse_rate(rate)
+    if picture:
+        check_picture(picture)
+    link.check(rate)
     trace = trace_input.read(values, as_json)
+    link.warn_of_units(trace, rate)
+    return trace
+
+
+def _required(rate: str | None) -> str:
     if rate is None:
         raise InputError("give the link's rate, such as --rate 10Mbit")
-    return trace
+    return rate
 
 
 def _targets(words: Sequence[str]) -> dict[str, list[str]]:
@@ -166,53 +193,40 @@ def _targets(words: Sequence[str]) -> dict[str, list[str]]:
     return found
 
 
-def _buffer(words: Sequence[str], trace: Trace) -> dict[str, str | None]:
-    """A class's own limit overrides the common one."""
-    pairs = [word.rpartition("=")[::2] for word in words]
-    if len(sizes := dict(pairs)) < len(pairs):
-        raise InputError("--buffer is given twice: name each class, as in --buffer voice=8kB")
-    return {**dict.fromkeys(trace.names, sizes.pop("", None)), **sizes}
-
-
-def _commands(device: str, trace: Trace, found: Tuning) -> list[str]:
-    from ..traces.tune.htb import commands
-
-    if not isinstance(found.best, Weights):
-        return []
-    link, rate = found.replay._link, found.replay.rate
-    largest = [sizes.max(initial=0) for sizes in link.split(link.regroup(link.sizes))]
-    setting = found.best, found.quanta, largest, link.limits
-    return commands(device, rate, trace.names, trace._rules, *setting)
-
-
 def _fields(found: Replay, levels: Array) -> dict[str, Any]:
-    plain = ("names", "rate", "scheduler", "quanta", "packets", "load", "mean", "peak", "loss")
-    fields = {name: getattr(found, name) for name in plain}
-    return fields | {"percentile": levels, "quantile": found.quantile(levels / 100)}
+    link = found._link
+    return {name: getattr(found, name) for name in REPLAY_FIELDS.split()} | {
+        "percentile": levels,
+        "quantile": found.quantile(levels / 100),
+        "overhead": link.overhead,
+        "servers": link.servers,
+    }
 
 
-def _columns(found: Replay, levels: Array) -> dict[str, Any]:
-    columns: dict[str, Any] = {}
-    if found.quanta is not None:
-        columns["quantum"] = [f"{x:.12g}" for x in found.quanta]
-    columns |= {"packets": found.packets, "load": [f"{x:.3g}" for x in found.load]}
-    columns["mean"] = map(show_time, found.mean)
-    for level, delays in zip(levels, found.quantile(levels / 100).T, strict=True):
-        columns[f"p{level:.12g}"] = map(show_time, delays)
-    columns["peak backlog"] = map(show_size, found.peak)
-    return columns | {"loss": [f"{100 * x:.3g}%" for x in found.loss]}
+def _public(found: Tuning) -> dict[str, Any]:
+    return {x.name: getattr(found, x.name) for x in fields(found) if not x.name.startswith("_")}
 
 
-def _print_rows(columns: Mapping[str, Any]) -> None:
+def _as_json(value: Any, levels: Array) -> Any:
+    """Replays and checks become objects, at any depth."""
+    from ..traces.replay.link import Replay
+
+    if isinstance(value, Replay):
+        return _fields(value, levels)
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {key: _as_json(item, levels) for key, item in value.items()}
+    return [_as_json(item, levels) for item in value] if isinstance(value, tuple) else value
+
+
+def _print(table: Readout) -> None:
     from tabulate import tabulate
 
-    # A name from a file must not steer the terminal.
-    rows = [
-        [text if text.isprintable() else ascii(text) for text in map(str, row)]
-        for row in zip(*columns.values(), strict=True)
-    ]
-    sides = ["left" if name in ("class", "target") else "right" for name in columns]
-    click.echo(tabulate(rows, list(columns), disable_numparse=True, colalign=sides))
+    with np.printoptions(threshold=sys.maxsize):
+        headings, *rows = table.rows()
+    sides = ["left" if name in ("class", "target") else "right" for name in headings]
+    click.echo(tabulate(rows, headings, disable_numparse=True, colalign=sides))
 
 
 COMMANDS = (replay, tune)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ..traces.trace import Trace
 
 Command = TypeVar("Command", bound=Callable[..., Any])
-LAYOUT = ("time", "size", "time_unit", "gaps", "date_order", "encoding", "decimal")
+LAYOUT = ("time", "size", "time_unit", "gaps", "date_order", "encoding", "decimal", "skip_bad_rows")
 _FLAGS = (
     click.option(
         "--by",
@@ -30,7 +30,8 @@ _FLAGS = (
         "class_rules",
         multiple=True,
         metavar="NAME=VALUES",
-        help="A class, such as voice=EF,40 or data=rest. Without any, show what the file holds.",
+        help="A class, such as voice=EF,40, data=rest or 'dns=protocol=udp and port=53'. "
+        "Without any, show what the file holds.",
     ),
     click.option(
         "--filter",
@@ -39,11 +40,18 @@ _FLAGS = (
         metavar="FIELD=VALUES",
         help="Keep only these, such as src=10.0.0.0/8 for one direction of the link.",
     ),
+    click.option("--join", is_flag=True, default=None, help="Read rotated files as one trace."),
     click.option("--time", metavar="COLUMN", help="A log's column of times."),
-    click.option("--size", metavar="COLUMN", help="A log's column of sizes, or a sum: a+b."),
+    click.option("--size", metavar="COLUMN", help="A log's column of sizes, or a sum: a+4*b."),
     click.option("--time-unit", metavar="UNIT", help="The unit of a log's times: s, ms, us or ns."),
     click.option("--gaps/--no-gaps", default=None, help="Whether times count from the row before."),
     click.option("--date-order", metavar="ORDER", help="For dates such as 03/04/2024: dmy or mdy."),
+    click.option(
+        "--skip-bad-rows",
+        is_flag=True,
+        default=None,
+        help="Pass over a log's rows that cannot be read, and count them.",
+    ),
 )
 
 
@@ -78,14 +86,20 @@ def read_files(files: Sequence[str | Path], values: dict[str, Any], as_json: boo
     wanted = _pairs("--filter", "src=10.0.0.0/8", values.pop("filters", ()))
     layout = {name: values.pop(name, None) for name in LAYOUT}
     named = [_split(str(word)) for word in files]
-    if len(named) > 1 or named[0][0]:
+    join, source = bool(values.pop("join", None)), [path for _, path in named]
+    if join and any(name for name, _ in named):
+        raise InputError("--join makes one trace of all files, so they take no names")
+    if not join and (len(named) > 1 or named[0][0]):
         paths = {name or class_name(path): path for name, path in named}
         if len(paths) < len(named):
-            raise InputError("two files have the same name: name their classes, as in NAME=FILE")
+            raise InputError(
+                "two files have the same name: name their classes, as in NAME=FILE, "
+                "or add --join if they are parts of one trace"
+            )
         return read_trace(paths, by=by, classes=classes or None, filter=wanted, **layout)
     if classes:
-        return read_trace(named[0][1], by=by, classes=classes, filter=wanted, **layout)
-    held = describe(named[0][1], by, wanted, **layout)
+        return read_trace(source, by=by, classes=classes, filter=wanted, join=join, **layout)
+    held = describe(source if join else source[0], by, wanted, **layout)
     if as_json:
         print_json(held)
     else:
@@ -102,10 +116,12 @@ def _split(word: str) -> tuple[str, Path]:
 
 def _pairs(option: str, example: str, words: Iterable[str]) -> dict[str, str]:
     """A name that is given twice has the values of both."""
+    from ..traces.read.conditions import Repeated
+
     pairs: dict[str, str] = {}
     for word in words:
         name, sign, text = word.partition("=")
         if not (name and sign and text) or name[-1] in "<>":
             raise InputError(f"{option} takes a name and values, such as {example}, not {word!r}")
-        pairs[name] = f"{pairs[name]},{text}" if name in pairs else text
+        pairs[name] = Repeated.of(pairs[name], text) if name in pairs else text
     return pairs
