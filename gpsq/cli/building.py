@@ -18,6 +18,21 @@ def _class_numbers(context: object, option: object, text: str | None) -> list[in
         raise click.BadParameter(f"give class numbers such as 3,1,2, not {text!r}") from None
 
 
+def _powers(context: object, option: object, texts: tuple[str, ...]) -> list[list[int]]:
+    try:
+        return [[int(word) for word in text.split(",")] for text in texts]
+    except ValueError:
+        raise click.BadParameter("give the powers of u1 and u2, such as 2,0") from None
+
+
+def _one_queue(powers: list[int]) -> tuple[int, int]:
+    """The queue that has a power, and that power."""
+    raised = [(queue, power) for queue, power in enumerate(powers, 1) if power]
+    if len(raised) != 1:
+        raise InputError("from three classes, --moment has a power for just one queue, as in 0,0,2")
+    return raised[0]
+
+
 @click.command()
 @click.argument("model")
 @options.classes
@@ -32,6 +47,24 @@ def _class_numbers(context: object, option: object, text: str | None) -> list[in
 @click.option(
     "--top", callback=_class_numbers, metavar="1,3", help="The work of these classes on top."
 )
+@click.option(
+    "--moment",
+    "moments",
+    multiple=True,
+    callback=_powers,
+    metavar="I,J",
+    help="E[u1^I u2^J] instead of the means. With more classes, of one queue: 0,0,K.",
+)
+@click.option(
+    "--variance",
+    "variances",
+    type=int,
+    multiple=True,
+    metavar="QUEUE",
+    help="This queue's variance instead of the means.",
+)
+@click.option("--covariance", is_flag=True, help="The covariance instead of the means.")
+@click.option("--delays", is_flag=True, help="The mean delays under strict priorities.")
 @click.option("--latex", is_flag=True, help="Print LaTeX.")
 def derive(
     model: str,
@@ -40,26 +73,62 @@ def derive(
     about: int | None,
     priorities: list[int] | None,
     top: list[int] | None,
+    moments: list[list[int]],
+    variances: tuple[int, ...],
+    covariance: bool,
+    delays: bool,
     latex: bool,
 ) -> None:
     """Closed forms of the series coefficients, as named steps.
 
-    From three classes, they are the means under strict priorities.
+    From three classes, they are the means under strict priorities. --moment and --variance can
+    be repeated.
     """
     series = order is not None or about is not None
     if series + bool(priorities) + bool(top) > 1:
         raise InputError("give only one of --priorities, --top, and the series' --order or --about")
+    higher = bool(moments or variances or covariance)
+    if higher and top:
+        raise InputError("--top gives the mean work, and no --moment, --variance or --covariance")
+    if delays and (series or top or higher):
+        raise InputError("--delays goes with --priorities, and with no other choice of a result")
     chosen = options.model_of(model, classes)[0]
     derivation = pipeline.derive(chosen, 1 if order is None else order, classes or 2)
     kind = kind_named(derivation.model.kind)
-    if kind.command and (priorities or top):
-        raise InputError(f"--priorities and --top are not available for a {kind.name} model")
-    if top:
+    if kind.command and (priorities or top or delays):
+        raise InputError(
+            f"--delays, --priorities and --top are not available for a {kind.name} model"
+        )
+    if kind.command and higher:
+        raise InputError(
+            f"--moment, --variance and --covariance are not available for a {kind.name} model"
+        )
+    count = 2 if kind.command else derivation.model.classes
+    if any(len(powers) != count for powers in moments):
+        example = "2" + ",0" * (count - 1)
+        raise InputError(f"--moment needs the powers of all {count} queues, such as {example}")
+    if higher and count > 2 and not (series or covariance):
+        high = priorities or range(1, count)
+        forms = [derivation.queue_moment(*_one_queue(powers), high) for powers in moments]
+        forms += [derivation.variance(queue, high) for queue in variances]
+        # Each stands alone, as the classes above differ from queue to queue.
+        click.echo("\n\n".join(form.latex() if latex else str(form) for form in forms))
+        return
+    pairs = [(powers[0], powers[1]) for powers in moments]
+    if kind.command:
+        steps = derivation.summary()
+    elif delays:
+        steps = derivation.delays(priorities)
+    elif higher and priorities:
+        steps = derivation._moments_under(priorities, pairs, variances, covariance)
+    elif higher:
+        steps = derivation._moments_series(about or 0, pairs, variances, covariance)
+    elif top:
         steps = derivation.work(top)
-    elif priorities or (derivation.model.classes > 2 and not series):
+    elif priorities:
         steps = derivation.means(priorities)
     else:
-        steps = derivation.summary(about or 0) if kind.has_series else derivation.summary()
+        steps = derivation.summary(about or 0) if series else derivation._overview()
     click.echo(steps.latex() if latex else steps)
 
 
@@ -70,12 +139,13 @@ def derive(
 @click.option("--order", type=int, help="Instead of the model's own order.")
 @click.option("--check", is_flag=True, help="Write nothing, and fail if the folder is out of date.")
 @options.classes
+@options.buffers
 def generate(
     model: str, output: Path, target: str, order: int | None, check: bool, classes: int | None
 ) -> None:
     """Write a standalone Python package or C library."""
     chosen, default = options.model_of(model, classes)
-    chosen = as_model(chosen, classes or 2)
+    chosen = as_model(chosen, classes or 2, options.wants_buffers())
     order = default if order is None else order
     changed = pipeline.generate(chosen, output, target=target, order=order, check=check)
     if check and changed:

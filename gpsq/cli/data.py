@@ -12,6 +12,7 @@ import click
 from ..files.atomic import check_output
 from ..model.families import FAMILIES
 from ..runtime.errors import InputError
+from ..runtime.series import MEASURES
 from . import options
 from .queues import Words
 from .sharing import TIERS, WEIGHTS, by_class
@@ -40,7 +41,24 @@ def _as_constants(name: str, text: str, evaluator: Any, given: Container[str]) -
 @click.option("--weights", **WEIGHTS)
 @click.option("--tiers", **TIERS)
 @options.classes
-@options.of
+@options.buffers
+@click.option(
+    "--of",
+    type=click.Choice([*MEASURES, "variance", "loss"]),
+    help="A mean, the length's variance, or the loss.  "
+    "[default: queue, or delay with --percentile or -t]",
+)
+@click.option(
+    "--percentile", multiple=True, metavar="P", help="This percentile, such as 99. Repeatable."
+)
+@click.option("-t", "times", multiple=True, metavar="NUMBER", help="P(delay > t). Repeatable.")
+@click.option("-k", "lengths", multiple=True, metavar="NUMBER", help="P(queue > k). Repeatable.")
+@click.option(
+    "--overflow",
+    multiple=True,
+    metavar="NUMBER",
+    help="The buffer sizes for this probability. Repeatable.",
+)
 @options.method
 @options.rtol
 @click.option("--workers", type=click.IntRange(1, 1024), default=1, help="Processes to use.")
@@ -55,14 +73,18 @@ def sweep(
     weights: str | None,
     tiers: str | None,
     classes: int | None,
-    of: str,
+    of: str | None,
+    percentile: Words,
+    times: Words,
+    lengths: Words,
+    overflow: Words,
     method: str,
     rtol: float | None,
     workers: int,
     encoding: str | None,
     decimal: str | None,
 ) -> None:
-    """Means for each row of a CSV file. A bad row gets a reason."""
+    """Means, percentiles or tails for each row of a CSV file. A bad row gets a reason."""
     from ..sweeps.processes import Processes
     from ..sweeps.run import sweep_file
 
@@ -72,6 +94,17 @@ def sweep(
     check_output(output, points, *([] if model in FAMILIES else [Path(model)]))
     if beta is not None and (weights or tiers):
         raise click.UsageError("give --beta, or --weights and --tiers, not both")
+    flags = {"--percentile": percentile, "-t": times, "-k": lengths, "--overflow": overflow}
+    if len(asked := [flag for flag, texts in flags.items() if texts]) > 1:
+        raise click.UsageError(
+            f"a sweep asks one question: give {asked[0]} or {asked[1]}, not both"
+        )
+    levels: dict[str, Any] = {}
+    for flag in asked:
+        name, texts = flag.lstrip("-"), flags[flag]
+        levels[name] = (
+            options.percentiles(texts) / 100 if percentile else options.numbers(name, texts)
+        )
     evaluator = options.evaluator_of(model, classes=classes)
     for name, text in {"weight": weights, "tier": tiers}.items():
         if text is not None:
@@ -81,6 +114,7 @@ def sweep(
             *(evaluator, points, output),
             constants=given,
             of=of,
+            **levels,
             method=method,
             rtol=rtol,
             executor=executor,

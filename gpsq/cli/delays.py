@@ -23,6 +23,9 @@ USUAL_PERCENTILES = ("50", "90", "99", "99.9")
     help=f"Print this percentile. Repeatable.  [default: {', '.join(USUAL_PERCENTILES)}]",
 )
 @click.option("-t", "times", multiple=True, metavar="NUMBER", help="Print P(delay > t) instead.")
+@click.option(
+    "--rtol", type=float, help="The relative tolerance: 1e-2 is quicker than the default."
+)
 @options.picture
 @options.as_json
 def delay(
@@ -32,6 +35,7 @@ def delay(
     sharing: Sharing,
     percentile: Words,
     times: Words,
+    rtol: float | None,
     picture: Path | None,
     as_json: bool,
 ) -> None:
@@ -48,9 +52,11 @@ def delay(
     sharing = sharing.against(levels)
     inputs = sharing.fields(as_json)
     if times:
-        report(as_json, {**inputs, "t": levels}, "tail", system.delay_tail(sharing.given, levels))
+        report(
+            as_json, {**inputs, "t": levels}, "tail", system.delay_tail(sharing.given, levels, rtol)
+        )
     else:
-        found = system.delay_quantile(sharing.given, levels / 100)
+        found = system.delay_quantile(sharing.given, levels / 100, rtol)
         report(as_json, {**inputs, "percentile": levels}, "delay", found)
 
 

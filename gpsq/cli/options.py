@@ -10,8 +10,9 @@ import click
 import numpy as np
 
 from .. import pipeline
-from ..kinds import kind_named
+from ..kinds import compiled_order, kind_named
 from ..model.families import FAMILIES, ORDER
+from ..runtime.buffers import buffer_names
 from ..runtime.errors import AccuracyWarning, InputError, suggestion, warn
 from ..runtime.names import SERVICE_RATES, canonical, require_given, service_rates
 from ..runtime.results import Array
@@ -72,6 +73,12 @@ def assignments(words: Sequence[str]) -> dict[str, float]:
     return given
 
 
+def wants_buffers() -> bool:
+    """Whether --buffers was given. It belongs to the model, so commands need not pass it on."""
+    context = click.get_current_context(silent=True)
+    return bool(context and context.meta.get("buffers"))
+
+
 def model_of(name: str, classes: int | None = None) -> tuple[Any, int]:
     """A family's name or a Model, and its order. A file must agree with ``classes``."""
     if name in FAMILIES:
@@ -83,7 +90,7 @@ def model_of(name: str, classes: int | None = None) -> tuple[Any, int]:
         )
     from ..files.model_file import read_model
 
-    model, order = read_model(name)
+    model, order = read_model(name, buffers=wants_buffers())
     if classes not in (None, model.classes):
         raise InputError(
             f"--classes is {classes}, but {name} has {model.classes} classes: "
@@ -108,7 +115,7 @@ def _served_model(name: str, command: str | None, classes: int | None) -> tuple[
 
 def _evaluator(model: Any, order: int, classes: int | None) -> Any:
     if isinstance(model, str):
-        return pipeline.load(model, classes or 2)
+        return pipeline.load(model, classes or 2, wants_buffers())
     return pipeline.build(model, order)
 
 
@@ -129,8 +136,11 @@ def system_of(name: str, words: Sequence[str], classes: int | None = None) -> An
 
 def _check_before_compiling(model: Any, given: dict[str, float]) -> None:
     """Say what is missing before a compile. A misspelt name gets a better message after it."""
+    if not isinstance(model, str):
+        compiled_order(model, 0)  # refuses an unspecified pgf
     if not isinstance(model, str) and given.keys() <= set(model.parameters):
-        require_given(model.parameters, service_rates(model.classes), given)
+        optional = service_rates(model.classes) + buffer_names(model.classes) * model.buffers
+        require_given(model.parameters, optional, given)
 
 
 def answer(
@@ -144,8 +154,8 @@ def answer(
     given = _parameters(name, words, classes)
     model, order = _served_model(name, None, classes)
     _check_before_compiling(model, given)
-    has_series = not isinstance(model, str) and kind_named(model.kind).has_series
-    if order and has_series and set(model.parameters) <= set(SERVICE_RATES):
+    is_one_system = not isinstance(model, str) and set(model.parameters) <= set(SERVICE_RATES)
+    if is_one_system and compiled_order(model, order):
         strict = warnings.catch_warnings(action="error", category=AccuracyWarning)
         with suppress(AccuracyWarning), strict:
             return question(_evaluator(model, 0, classes)(given))
@@ -154,7 +164,7 @@ def answer(
 
 def with_system(command: Command) -> Command:
     return click.argument("model")(
-        click.argument("parameters", nargs=-1, metavar="NAME=VALUE...")(classes(command))
+        click.argument("parameters", nargs=-1, metavar="NAME=VALUE...")(classes(buffers(command)))
     )
 
 
@@ -188,13 +198,20 @@ classes = click.option(
     type=click.IntRange(2, MAX_CLASSES),
     help="A family's number of classes.  [default: 2]",
 )
+buffers = click.option(
+    "--buffers",
+    is_flag=True,
+    expose_value=False,
+    callback=lambda context, _, given: context.meta.update(buffers=given),
+    help="Take any load, and the parameters buffer1, buffer2 and so on.",
+)
 of = click.option("--of", type=click.Choice(MEASURES), default="queue", show_default=True)
 method = click.option(
     "--method",
     type=click.Choice(["auto", "pade", "exact", "projection", "simulation"]),
     default="auto",
     show_default=True,
-    help="The last two are for three or more classes.",
+    help="The last two are for three or more classes, or buffers.",
 )
 rtol = click.option(
     "--rtol",

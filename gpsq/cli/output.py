@@ -10,7 +10,7 @@ import click
 import numpy as np
 
 from ..files.atomic import atomic_bytes
-from ..runtime.errors import InputError
+from ..runtime.errors import Finding, InputError
 from ..runtime.results import Estimate, Served
 from ..runtime.weights import Weights
 
@@ -23,6 +23,8 @@ def _plain(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, Weights):
         value = {"values": value.values, "tiers": value.tiers}
+    if isinstance(value, Finding):
+        value = value._asdict()
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -66,7 +68,8 @@ def report(as_json: bool, inputs: dict[str, Any], name: str, found: Estimate, **
         print_estimate(inputs, name, found, **more)
 
 
-def save_picture(path: Path, draw: Callable[[], Any]) -> None:
+def check_picture(path: Path) -> str:
+    """The picture's format, if it can be drawn."""
     if (kind := path.suffix[1:].lower()) not in PICTURES:
         raise InputError(f"a picture's name must end in .png, .svg or .pdf, unlike {path.name!r}")
     try:
@@ -74,6 +77,11 @@ def save_picture(path: Path, draw: Callable[[], Any]) -> None:
     except ImportError:
         raise InputError("plots need matplotlib: pip install matplotlib") from None
     matplotlib.use("agg")
+    return kind
+
+
+def save_picture(path: Path, draw: Callable[[], Any]) -> None:
+    kind = check_picture(path)
     figure = draw().figure
     with atomic_bytes(path) as stream:
         figure.savefig(stream, format=kind, dpi=150)

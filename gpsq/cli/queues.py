@@ -49,6 +49,25 @@ def mean(
 @click.command()
 @options.with_system
 @with_sharing()
+@click.option("--rtol", type=float, help="Relative to the loss, or to 1e-6.  [default: 0.001]")
+@options.as_json
+def loss(
+    model: str,
+    parameters: Words,
+    classes: int | None,
+    sharing: Sharing,
+    rtol: float | None,
+    as_json: bool,
+) -> None:
+    """The share of each class that its buffer turns away."""
+    system = system_of(model, parameters, classes)
+    found = system.loss(sharing.at(system), rtol)
+    report(as_json, sharing.fields(as_json), "loss", found, method=found.method)
+
+
+@click.command()
+@options.with_system
+@with_sharing()
 @click.option(
     "-k", "levels", multiple=True, metavar="NUMBER", help="Print P(queue > k), for each -k."
 )
@@ -77,7 +96,9 @@ def distribution(
     elif overflow is not None:
         report(as_json, inputs, _named(system, "buffer"), system.buffer_size(weights, overflow))
     else:
-        more = {"covariance": system.covariance(weights).value} if system.classes == 2 else {}
+        batch = system._batch
+        is_pair = system.classes == 2 and batch.conserves_work and not batch.kernel.is_marked
+        more = {"covariance": system.covariance(weights).value} if is_pair else {}
         report(as_json, inputs, _named(system, "variance"), system.variance(weights), **more)
 
 
@@ -139,14 +160,19 @@ def simulate(
             "value": delays.value,
             "error": delays.error,
         }
+    if loss := found.loss:
+        fields["loss"] = {"value": loss.value, "error": loss.error}
     if as_json:
         print_json(fields)
         return
     print_estimate(inputs, of, found, "±")
+    if loss:
+        click.echo()
+        print_estimate(inputs, "loss", loss, "±")
     if delays:
         click.echo()
         rows = levels.reshape(-1, *[1] * sharing.ndim)
         print_estimate({**inputs, "percentile": rows}, "delay", delays, "±")
 
 
-COMMANDS = (mean, distribution, transient, simulate)
+COMMANDS = (mean, loss, distribution, transient, simulate)

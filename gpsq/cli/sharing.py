@@ -10,7 +10,7 @@ import numpy as np
 
 from ..runtime.errors import InputError
 from ..runtime.results import Array
-from ..runtime.weights import Weights
+from ..runtime.weights import Weights, allow_beta
 from .options import NUMBER, listed, numbers
 
 Callback = Callable[..., None]
@@ -35,8 +35,8 @@ class Sharing:
         return len(self.given.shape)
 
     def at(self, system: Any) -> Array | Weights:
-        if system.classes > 2 and not isinstance(self.given, Weights):
-            raise InputError(f"--beta is for two classes: give {system.classes} --weights")
+        if not isinstance(self.given, Weights):
+            allow_beta(system.classes, f"{system.classes} --weights", "--beta")
         return self.given
 
     def against(self, levels: Array) -> "Sharing":

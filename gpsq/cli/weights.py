@@ -25,14 +25,12 @@ _cost = click.option(
     multiple=True,
     default=["d**2"],
     show_default=True,
-    help="A formula in the mean delay d, queue length u or work w. One, or one a class.",
+    help="A formula in the mean delay d, queue length u, work w or loss. One, or one a class.",
 )
 _max_weight = click.option(
     "--max-weight", default=16, show_default=True, help="Largest scheduler weight."
 )
-_rtol = click.option(
-    "--rtol", type=float, help="From three classes: the means' relative tolerance."
-)
+_rtol = click.option("--rtol", type=float, help="The means' relative tolerance.")
 _gamma = click.option(
     "--gamma",
     multiple=True,
@@ -110,13 +108,15 @@ def optimize(
         }
     )
     first = (np.ravel(x)[0] for x in (best.phi0, best.phi1, best.gamma_star))
-    click.echo("\nphi(0) = {:.6g}, phi(1) = {:.6g}, gamma* = {:.6g}".format(*first))
+    thresholds = "\nphi(0) = {:.6g}, phi(1) = {:.6g}, gamma* = {:.6g}".format(*first)
+    click.echo("" if np.all(best.cost_shape == "searched") else thresholds)
     click.echo("\n".join(dict.fromkeys(np.ravel(best.regime).tolist())))
 
 
 @click.command(cls=WithLists)
 @options.with_system
 @click.option("--delay", type=_TARGETS, help="Largest mean delays; inf leaves a class free.")
+@click.option("--loss", type=_TARGETS, help="Largest shares that are lost, with --buffers.")
 @click.option("--overflow", type=_TARGETS, help="Largest overflow probabilities.")
 @click.option("--buffer", type=ByClass(click.INT), help="Buffer sizes, for --overflow.")
 @click.option(
@@ -138,6 +138,7 @@ def admissible(
     parameters: Words,
     classes: int | None,
     delay: tuple[float, ...] | None,
+    loss: tuple[float, ...] | None,
     overflow: tuple[float, ...] | None,
     buffer: tuple[int, ...] | None,
     percentile: Words,
@@ -148,13 +149,13 @@ def admissible(
     rtol: float | None,
     as_json: bool,
 ) -> None:
-    """The weights that meet targets on delay or overflow.
+    """The weights that meet targets on delay, loss or overflow.
 
     A target has one number for each class: --delay 2 8, or --delay 2,4,inf.
     """
     system = system_of(model, parameters, classes)
     targets = {"delay": delay, "overflow": overflow, "buffer": buffer, "within": within}
-    for name, given in targets.items():
+    for name, given in (targets | {"loss": loss}).items():
         if given and len(given) != system.classes:
             raise click.UsageError(
                 f"--{name} needs {system.classes} numbers, one for each class, not {len(given)}"
@@ -165,6 +166,7 @@ def admissible(
         buffer=buffer,
         percentile=options.percentiles(percentile) / 100 if percentile else None,
         within=within,
+        loss=loss,
         scale=scale or None,
         max_weight=max_weight,
         rtol=rtol,
@@ -187,7 +189,7 @@ def admissible(
             limit += "; name the parameters that grow with the load by --scale"
     if as_json:
         names: Words = ("low", "high", "feasible", "best_delay", "best_overflow", "best_percentile")
-        names += ("message", "equal_delay", *_BEST)
+        names += ("best_loss",) * bool(loss) + ("message", "equal_delay", *_BEST)
         print_json({name: getattr(found, name) for name in names} | {"max_load": load})
         return
     equal = "none" if np.isnan(found.equal_delay) else f"{found.equal_delay:.6g}"
