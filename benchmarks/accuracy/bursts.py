@@ -40,7 +40,7 @@ MODELS = (
 
 
 @cache
-def _evaluator(discrete: bool, shapes: tuple[Shape, ...]) -> gpsq.Evaluator:
+def _evaluator(discrete: bool, shapes: tuple[Shape, ...], buffers: bool) -> gpsq.Evaluator:
     sources = []
     for s, shape in enumerate(shapes):
         phases, pgfs, rows = range(shape.phases), [], []
@@ -52,7 +52,7 @@ def _evaluator(discrete: bool, shapes: tuple[Shape, ...]) -> gpsq.Evaluator:
             rows.append([stay if j == i else f"t{s}_{i}_{j}" for j in phases])
         sources.append(gpsq.Modulated(pgfs, rows) if shape.phases > 1 else pgfs[0])
     time, classes = "discrete" if discrete else "continuous", len(shapes[0].batches[0])
-    return gpsq.build(gpsq.Model(sources, time=time, classes=classes))
+    return gpsq.build(gpsq.Model(sources, time=time, classes=classes, buffers=buffers))
 
 
 def _power(batch: tuple[int, ...]) -> str:
@@ -103,13 +103,17 @@ def draw(rng: np.random.Generator, model: int) -> tuple[list[Source], Array, flo
     return [replace(x, weights=x.weights * scale) for x in sources], mu, float(beta)
 
 
-def system_of(discrete: bool, sources: list[Source], mu: Array) -> gpsq.System:
+def system_of(
+    discrete: bool, sources: list[Source], mu: Array, buffers: Array | None = None
+) -> gpsq.System:
     params = {f"mu{j + 1}": rate for j, rate in enumerate(mu)}
     for s, source in enumerate(sources):
         params |= {f"w{s}_{i}_{k}": x for (i, k), x in np.ndenumerate(source.weights)}
         params |= {f"t{s}_{i}_{j}": x for (i, j), x in np.ndenumerate(source.moves) if i != j}
     shapes = tuple(Shape(len(x.moves), x.batches, x.poisson) for x in sources)
-    return _evaluator(discrete, shapes)(params)
+    if buffers is not None:
+        params |= {f"buffer{j + 1}": places for j, places in enumerate(buffers)}
+    return _evaluator(discrete, shapes, buffers is not None)(params)
 
 
 def study(indices: Iterable[int], seed: int) -> Tally:

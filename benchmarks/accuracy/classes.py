@@ -11,8 +11,7 @@ import gpsq
 from gpsq.runtime.schedule import Schedule
 from gpsq.simulation.memory import time_scales
 from gpsq.simulation.sources import TrafficSimulator
-from gpsq.solvers.class_questions import VARIANCE_MARGIN, WIDEST_DEFAULT
-from gpsq.solvers.many import default_rtol
+from gpsq.solvers.tolerances import default_rtol, variance_rtol
 
 from . import classes_truth
 from .bursts import FULLEST, Shape, system_of
@@ -112,7 +111,7 @@ def study(indices: Iterable[int], seed: int) -> Tally:
         else:
             known = _simulated(system, rules, [seed, index])
         weights, rtol = gpsq.Weights(rules.weights, tiers=rules.tiers), default_rtol(len(rules.mu))
-        wider = min(VARIANCE_MARGIN * rtol, WIDEST_DEFAULT)
+        wider = variance_rtol(len(rules.mu))
         judge = partial(tally.judge, where=f"system {index} at {weights!r}")
         judge(f"{group}, mean", partial(system.mean, weights), known.mean, rtol=rtol)
         # Variances of many classes take most of the time, so only every fourth is judged.

@@ -3,14 +3,22 @@
 import argparse
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from pathlib import Path
 
 import gpsq
 
-from . import bursts, classes, grammar, truth
+from . import buffers, bursts, classes, grammar, hard, sizes, truth
 from .tally import CRASHED, WRONG, Tally
 
 SEED, FORMULAS, POINTS = 1, 300, 10
-SIZES = {"formulas": FORMULAS, "bursts": bursts.SYSTEMS, "classes": classes.SYSTEMS}
+SIZES = {
+    "formulas": FORMULAS,
+    "bursts": bursts.SYSTEMS,
+    "classes": classes.SYSTEMS,
+    "hard": hard.SYSTEMS,
+    "buffers": buffers.SYSTEMS,
+    "sizes": sizes.SYSTEMS,
+}
 LEVELS = (0, 1, 3, 10, 30)
 RTOL, LOOSE_RTOL, TAIL_ATOL = 1e-6, 1e-3, 1e-9
 
@@ -79,15 +87,19 @@ def main(arguments: Sequence[str] = ()) -> None:
     parser.add_argument("--stop", type=int, help="one past the last; by default the whole study")
     parser.add_argument("--points", type=int, default=POINTS, help="points for each formula")
     parser.add_argument("--seed", type=int, default=SEED)
+    parser.add_argument("--truths", type=Path, help="a folder that keeps the dearer truths")
     options = parser.parse_args(arguments)
     indices = range(options.start, SIZES[options.study] if options.stop is None else options.stop)
     studies = {
         "formulas": partial(study, points=options.points),
         "bursts": bursts.study,
         "classes": classes.study,
+        "hard": partial(hard.study, folder=options.truths),
+        "buffers": partial(buffers.study, folder=options.truths),
+        "sizes": partial(sizes.study, folder=options.truths),
     }
     tally = studies[options.study](indices, options.seed)
     print(f"{options.study} {indices.start} to {indices.stop - 1}, seed {options.seed}")
-    print(tally.table())
+    print(tally.table(), tally.coverage(), tally.worst(), sep="\n\n")
     if tally.total(WRONG, CRASHED):
         raise SystemExit(1)

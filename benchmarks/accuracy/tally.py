@@ -23,7 +23,7 @@ VERDICTS = RIGHT, WARNED, REFUSED, WRONG, CRASHED = (
 NOTES = COVERED, PADE, UNSURE = "error covers", "by Padé", "truth unsure"
 # A truth can settle a point if its doubt is below this share of the tolerance.
 SURE = 0.1
-DETAIL_LENGTH = 300
+DETAIL_LENGTH, WORST_SHOWN = 300, 5
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class Tally:
     ) -> None:
         self.counts: dict[str, Counter[str]] = defaultdict(Counter)
         self._report = report
+        self._misses: dict[str, list[tuple[float, str]]] = defaultdict(list)
 
     def judge(
         self,
@@ -74,6 +75,12 @@ class Tally:
         else:
             miss = np.abs(found.value - truth.value)
             counts[COVERED] += bool((miss <= found.error + truth.doubt + truth.unseen).all())
+            beyond_doubt = np.maximum(miss - truth.doubt - truth.unseen, 0)
+            for unit, size in (("tolerances", tolerance), ("errors", found.error)):
+                ratio = np.max(beyond_doubt / np.maximum(size, 1e-300))
+                self._misses[unit].append(
+                    (np.inf if np.isnan(ratio) else ratio, f"{measure}: {where}")
+                )
             counts[PADE] += bool(np.all(getattr(found, "method", "") == "pade"))
             # NumPy's own warnings do not tell a user that a number is off.
             told = [w for w in caught if issubclass(w.category, gpsq.AccuracyWarning)]
@@ -101,3 +108,21 @@ class Tally:
             points = sum(counts[verdict] for verdict in VERDICTS)
             rows.append([measure, str(points), *(str(counts[key]) for key in VERDICTS + NOTES)])
         return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+    def coverage(self) -> str:
+        """The share of the answers that are within their own error, in every entry."""
+        covered = {name: counts[COVERED] for name, counts in self.counts.items()}
+        points = {
+            name: sum(map(counts.__getitem__, VERDICTS)) for name, counts in self.counts.items()
+        }
+        covered["all"], points["all"] = self.total(COVERED), self.total(*VERDICTS)
+        lines = (f"  {name}: {covered[name] / max(points[name], 1):.1%}" for name in points)
+        return "\n".join(["The error covers", *lines])
+
+    def worst(self) -> str:
+        """The answers that are furthest off, beyond the truth's doubt."""
+        return "\n".join(
+            f"off by {ratio:.2g} {unit}, {where}"
+            for unit, misses in self._misses.items()
+            for ratio, where in sorted(misses, reverse=True)[:WORST_SHOWN]
+        )
