@@ -8,7 +8,19 @@ import pytest
 import sympy
 
 import gpsq
-from benchmarks.accuracy import bursts_truth, classes, classes_truth, grammar, runner, tally, truth
+from benchmarks.accuracy import (
+    box_truth,
+    buffers,
+    bursts_truth,
+    classes,
+    classes_truth,
+    grammar,
+    hard,
+    hard_truth,
+    runner,
+    tally,
+    truth,
+)
 from benchmarks.accuracy.laws import LAWS
 
 from . import chain
@@ -31,6 +43,40 @@ def test_a_part_of_the_study_of_classes():
     found = classes.study([0, 6, 12], runner.SEED)
     assert found.total(tally.RIGHT) == 3 * 3, found.table()
     assert found.total(tally.UNSURE) == 0
+
+
+def test_a_part_of_the_study_of_hard_systems():
+    # Only two have bursts, whose truths are the slow ones.
+    found = hard.study([*range(14), *range(15, 19), *range(20, 24)], runner.SEED)
+    assert found.total(tally.WRONG, tally.CRASHED, tally.REFUSED) == 0, found.worst()
+    assert found.total(tally.RIGHT) >= 0.9 * 22 * 3, found.table()
+    assert found.total(tally.COVERED) >= 0.98 * 22 * 3, found.worst()
+
+
+def test_a_kept_truth_is_not_solved_again(tmp_path, monkeypatch):
+    _, case, first = hard.system(1, runner.SEED, tmp_path)
+    monkeypatch.delattr(hard_truth, "solve")
+    assert hard.system(1, runner.SEED, tmp_path)[1] == case
+    np.testing.assert_array_equal(hard.truth_of(case, tmp_path).tail.value, first.tail.value)
+
+
+@pytest.mark.parametrize("family", [*hard.FAMILIES, "onoff"])
+def test_the_level_chain_agrees_with_the_solver_of_two_classes(family):
+    """The third class is too rare to matter."""
+    bursts = {"peak": (2, 0.1, 1e-10), "burst": (30, 3, 2)} if family == "onoff" else {}
+    case = hard_truth.Case(family, (0.8, 0.03, 1e-12), (1, 3, 1), 0, (0.9, 0.7, 1), **bursts)
+    two = gpsq.load(family)({k: x for k, x in case.params.items() if not k.endswith("3")})
+    found = hard_truth.solve(case, hard.LEVELS)
+    np.testing.assert_allclose(found.mean.value[:2], two.mean(0.25, rtol=1e-8).value, rtol=1e-7)
+    np.testing.assert_allclose(found.variance.value[:2], two.variance(0.25).value, rtol=1e-6)
+    np.testing.assert_allclose(found.tail.value[:2], two.tail(0.25, hard.LEVELS).value, atol=1e-8)
+
+
+def test_the_level_chain_keeps_the_digits_of_a_rare_class_that_is_last_in_line():
+    case = hard_truth.Case("continuous", (0.1, 1e-8, 0.89), (1, 1, 1), 2, tiers=(1, 3, 2))
+    exact = 1e-8 / ((1 - 0.99) * (1 - 0.99 - 1e-8))
+    found = hard_truth.solve(case, (0,)).mean
+    assert abs(found.value[1] - exact) <= found.doubt[1] < 1e-6 * exact
 
 
 def test_the_chain_of_classes_gives_the_means_of_strict_priorities():
@@ -101,6 +147,8 @@ def test_the_tally_tells_the_verdicts_apart():
         assert counts.judge("mean", ask, known, "here", rtol=1e-6) == verdict
     assert len(lines) == 6
     assert "| mean | 7 | 1 | 1 | 1 | 3 | 1 | 1 | 0 | 0 |" in counts.table()
+    assert "all: 14.3%" in counts.coverage()
+    assert "off by 20 errors, mean: here" in counts.worst()
 
 
 def test_the_chain_of_classes_doubts_as_much_as_it_is_off():
@@ -111,3 +159,19 @@ def test_the_chain_of_classes_doubts_as_much_as_it_is_off():
     every, others = ((rho / rules.mu)[j].sum() / (1 - rho[j].sum()) for j in ([0, 1, 2], [0, 2]))
     found = classes_truth.solve(rules, (0,)).mean
     assert abs(found.value[1] - (every - others) * rules.mu[1]) <= found.doubt[1]
+
+
+def test_the_chain_of_buffers_and_stages_gives_the_textbook_answers():
+    source = bursts_truth.Source(((1, 0), (0, 1)), np.array([[0.4, 0.9]]), np.zeros((1, 1)))
+    rules = classes_truth.Rules([source], np.ones(2), np.ones(2), np.array([1, 2]), False)
+    erlang = box_truth.Queue(60, np.array([1.0, 0]), np.array([[-2.0, 2], [0, -2]]))
+    found = box_truth.Box(rules, [erlang, box_truth.Queue.plain(3, 1)]).measures((0,))
+    assert found["mean delay"].value[0] == pytest.approx(1 + 0.4 * 1.5 / 2 / 0.6, rel=1e-9)
+    box = box_truth.Box(rules, [box_truth.Queue.plain(2, 1)] * 2)
+    assert box.marginal(0) == pytest.approx(np.array([1, 0.4, 0.16]) / 1.56)
+    assert box.lateness(0, 3) == pytest.approx(np.exp(-3) * (1 + 0.4 * 4) / 1.4)
+
+
+def test_the_study_of_buffers_finds_no_fault_in_its_first_systems():
+    counts = buffers.study([0, 5], runner.SEED)
+    assert counts.total(tally.RIGHT) == counts.total(*tally.VERDICTS) == 12
