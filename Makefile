@@ -11,7 +11,7 @@ NEWEST := build/newest
 PARALLEL := -n auto --maxprocesses 4 --dist loadfile
 QUICK_TESTS := tests/test_dependencies.py tests/test_cli.py tests/test_model.py tests/test_pade.py
 # With these, the quick tests reach every solver and every reader.
-SOLVER_TESTS := tests/test_classes.py tests/test_phases.py tests/test_delays.py
+SOLVER_TESTS := tests/test_solvers.py
 READER_TESTS := tests/test_capture.py tests/test_read_trace.py tests/test_logs.py \
 	tests/test_readers.py tests/test_fit.py tests/test_source_files.py
 EXTENSIONS := $(shell find gpsq -name '*.pyx' -o -name '*.px[di]' -o -name '*.h') gpsq/toolchain/flags.py setup.py

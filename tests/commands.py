@@ -19,8 +19,12 @@ BOUND = "bound --rates 0.7,0.3 --loads 0.4,0.2"
 COUPLED = "coupled --lam1 0.4 --lam2 0.1 --service1 pareto:1.5 --service2 pareto:1.2,0.5"
 
 
+def run(*words):
+    return CliRunner().invoke(command, list(map(str, words)), catch_exceptions=False)
+
+
 def invoke(line):
-    result = CliRunner().invoke(command, shlex.split(line), catch_exceptions=False)
+    result = run(*shlex.split(line))
     assert result.exit_code == 0, result.output
     return result.stdout
 

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import gpsq
+from gpsq.toolchain.compiler import Compiler
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -50,3 +52,21 @@ def cli(*arguments, **options):
     result = run(sys.executable, "-m", "gpsq", *arguments, **options)
     assert "Traceback" not in result.stderr
     return result
+
+
+def limit_memory(monkeypatch, most_bytes):
+    """Of both workspaces of the projection."""
+    for name in ("SMALL_BYTES", "BIG_BYTES"):
+        monkeypatch.setattr(f"gpsq.runtime._projection.{name}", most_bytes)
+
+
+def build_in_place(package):
+    """Compile an exported package's kernel. Its solvers are gpsq's, which are built already."""
+    Compiler.find().compile(package / "kernel.pyx")
+    support = package / "_support"
+    for source in support.rglob("*.pyx"):
+        for built in (ROOT / "gpsq" / source.parent.relative_to(support)).glob(
+            f"{source.stem}.*so"
+        ):
+            if source.stem != "_driver":
+                shutil.copy(built, source.parent)

@@ -151,7 +151,7 @@ def test_targets_that_ask_too_much():
         (f"transient {THREE} --weights 1,1,1", "only for two classes"),
         (f"optimize {THREE} --gamma 0.5", "needs 3 numbers"),
         (f"plot {THREE} --kind best-beta -o never.png", "only for two classes"),
-        ("generate poisson --classes 3 -o never", "only for two classes"),
+        ("generate poisson --classes 7 -o never", "at most 6 classes"),
     ],
 )
 def test_refusals(line, message):

@@ -7,10 +7,9 @@ import pytest
 
 import gpsq
 from gpsq import Weights
-from gpsq.solvers.projection import tensor_curves
 from gpsq.solvers.sampled import delays as simulated_delays
 
-from .support import DATA
+from .support import DATA, limit_memory
 
 CASES = [x for x in json.loads((DATA / "classes.json").read_text())["cases"] if "delay_tail" in x]
 # The references are good to about this.
@@ -56,7 +55,7 @@ def test_percentiles_invert_the_reference():
 
 @pytest.mark.parametrize("case", [CASES[0], CASES[3]])
 def test_what_cannot_be_projected_is_simulated(case, monkeypatch):
-    monkeypatch.setattr(tensor_curves, "MOST_ENTRIES", 0)
+    limit_memory(monkeypatch, 0)
     system, weights, expected = system_of(case), Weights(case["weights"]), case["delay_tail"]
     with pytest.warns(gpsq.AccuracyWarning, match="delay tails may be off"):
         found = system.delay_tail(weights, case["t"])

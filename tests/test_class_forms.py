@@ -101,7 +101,7 @@ def test_a_pgf_that_is_zero_over_zero_has_closed_forms():
     [
         (lambda x: x.coefficient(1, 1), "series in beta exists only for two"),
         (lambda x: x.summary(), "series in beta exists only for two"),
-        (lambda x: x.variance(3, 1), "variance exists only for two"),
+        (lambda x: x.variance(3, 1), "class 3 has a closed form only if"),
         (lambda x: x.moment(1, 1, 1), "moment exists only for two"),
         (lambda x: x.mean(2, 1), "class 2 has a closed form only if"),
         (lambda x: x.mean(2, [1, 1]), "each once"),

@@ -67,7 +67,7 @@ def test_weights_go_wherever_beta_goes():
         system.mean(Weights([1, 2, 3]))
 
 
-def test_what_exists_only_for_two_classes_says_so(tmp_path):
+def test_what_exists_only_for_two_classes_says_so():
     system, weights = gpsq.load("poisson", classes=3)(RATES), Weights([1, 2, 3])
     for ask in (
         system.coefficients,
@@ -77,7 +77,6 @@ def test_what_exists_only_for_two_classes_says_so(tmp_path):
         lambda: system.transient(weights),
         lambda: system.simulate(0.5),
         lambda: gpsq.load("correlated", classes=3),
-        lambda: gpsq.generate(Model("z1*z2*z3/9 + 8/9", classes=3), tmp_path),
     ):
         with pytest.raises(gpsq.InputError, match="for two classes"):
             ask()

@@ -10,11 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpsq
+from gpsq.runtime._projection import Packed
 from gpsq.runtime.schedule import Schedule
 from gpsq.runtime.traffic import Compound, Law, Source, Traffic
-from gpsq.solvers.many import ManySolver, default_rtol
 from gpsq.solvers.phases.solver import PhaseSolver
-from gpsq.solvers.projection.ladder import Goal, Ladder
+from gpsq.solvers.tiers.solver import TierSolver
+from gpsq.solvers.tolerances import default_rtol
 
 from .support import DATA
 
@@ -74,7 +75,7 @@ def test_reference(case):
 
 def test_simulation_has_honest_errors():
     case, schedule = CASES[0], one_tier(5, 3, 2)
-    solver = ManySolver(independent([0.3, 0.3, 0.2]), "simulation")
+    solver = TierSolver(independent([0.3, 0.3, 0.2]), "simulation")
     for name, question, rtol in (("mean", solver.means, 0.02), ("variance", solver.variances, 0.2)):
         found = question(schedule, rtol)
         agree(found, (case[name], 0))
@@ -85,13 +86,13 @@ def test_simulation_has_honest_errors():
 
 
 def test_sixteen_equal_classes_share_the_one_queue():
-    found = ManySolver(independent([0.6 / 16] * 16)).means(one_tier(*[1] * 16), 0.03)
+    found = TierSolver(independent([0.6 / 16] * 16)).means(one_tier(*[1] * 16), 0.03)
     agree(found, (1.5 / 16, 0))
     assert (found.error <= 0.03 * found.value).all()
 
 
 def test_a_class_without_traffic_changes_nothing():
-    found = ManySolver(independent([0.3, 0, 0.3, 0.2])).means(one_tier(5, 9, 3, 2), 1e-6)
+    found = TierSolver(independent([0.3, 0, 0.3, 0.2])).means(one_tier(5, 9, 3, 2), 1e-6)
     agree(found, (CASES[0]["mean"], 1e-8), [0, 2, 3])
     assert found.value[1] == found.error[1] == 0
 
@@ -106,7 +107,7 @@ def test_renumbering(order, tiers, discrete):
     def means(order):
         rows = [(0.1, 0.2, 0.05, 0.15), (0.9, 0.7, 0.5, 1), (4, 1, 2, 3), tiers]
         rates, mu, weights, levels = (tuple(row[j] for j in order) for row in rows)
-        return ManySolver(independent(rates, mu, discrete)).means(Schedule(weights, levels), 1e-4)
+        return TierSolver(independent(rates, mu, discrete)).means(Schedule(weights, levels), 1e-4)
 
     agree(means(range(4)), means(order), list(order))
 
@@ -115,26 +116,24 @@ def test_renumbering(order, tiers, discrete):
 def test_the_projection_of_two_classes_agrees_with_their_solver(discrete):
     phases = tuple((single(0, x, discrete), single(1, x / 2, discrete)) for x in (0.2, 0.6))
     traffic = Traffic((Source(BURSTS, phases),), np.array([0.9, 0.5]), discrete)
-    ladder = Ladder(traffic)
-    ladder.use(one_tier(1, 2))
-    found = ladder.climb(lambda basis, x: basis.length @ x, [0, 1], Goal(1e-7, 10))
+    found = Packed(traffic).moments(one_tier(1, 2), 1, 1e-7)
     agree(found, PhaseSolver(traffic).means(1 / 3, 1e-8))
     assert (found[1] <= 1e-7 * found[0]).all()
 
 
 def test_the_top_tier_does_not_feel_the_others():
     schedule = Schedule((5, 3, 2, 1, 1), (0, 0, 0, 1, 1))
-    found = ManySolver(independent([0.3, 0.3, 0.2, 0.05, 0.02])).means(schedule, 1e-5)
+    found = TierSolver(independent([0.3, 0.3, 0.2, 0.05, 0.02])).means(schedule, 1e-5)
     agree(found, (CASES[0]["mean"], 1e-8), [0, 1, 2])
 
 
 @pytest.mark.parametrize("discrete", [False, True])
 def test_lumping_the_higher_tiers_changes_nothing(discrete):
     traffic = independent([0.1, 0.1, 0.15, 0.1], [0.9, 0.4, 0.7, 1], discrete)
-    schedule, whole = Schedule((1, 2, 1, 3), (0, 0, 1, 1)), Ladder(traffic)
-    whole.use(schedule)
-    expected = whole.climb(lambda basis, x: basis.length @ x, [0, 1, 2, 3], Goal(1e-5, 10))
-    agree(ManySolver(traffic).means(schedule, 1e-5), expected)
+    schedule = Schedule((1, 2, 1, 3), (0, 0, 1, 1))
+    # Weights this far apart are the tiers to within 1e-6, and are not lumped as tiers are.
+    expected = Packed(traffic).moments(one_tier(1, 2, 1e-7, 3e-7), 1, 1e-5)
+    agree(TierSolver(traffic).means(schedule, 1e-5), expected)
     assert (expected[1] <= 1e-5 * expected[0]).all()
 
 
@@ -146,7 +145,7 @@ def test_joint_batches_and_shared_phases_against_simulation():
 
     traffic = Traffic((Source(BURSTS, (batches(0.2), batches(0.5))),), np.array([1, 2, 0.8]), False)
     projected, simulated = (
-        ManySolver(traffic, method).means(one_tier(1, 2, 3), rtol)
+        TierSolver(traffic, method).means(one_tier(1, 2, 3), rtol)
         for method, rtol in (("projection", 1e-4), ("simulation", 3e-2))
     )
     agree(projected, simulated)
@@ -154,7 +153,7 @@ def test_joint_batches_and_shared_phases_against_simulation():
 
 
 def test_a_solver_that_is_used_again_gives_the_same_answers():
-    solver = ManySolver(independent([0.3, 0.3, 0.2]))
+    solver = TierSolver(independent([0.3, 0.3, 0.2]))
     for weights in ((1, 9, 2), (5, 3, 2.5), (5, 3, 2.001), (5, 3, 2)):
         found = solver.means(one_tier(*weights), 1e-6)
     agree(found, (CASES[0]["mean"], 1e-8))
@@ -163,7 +162,7 @@ def test_a_solver_that_is_used_again_gives_the_same_answers():
 def test_tails_respect_the_product_form_bound():
     rates, loads, k = (0.5, 0.3, 0.2), [0.3, 0.2, 0.1], np.arange(12)
     bound = gpsq.ProductFormBound(rates, loads)
-    tails, _ = ManySolver(independent(loads)).tails(one_tier(*rates), 1e-6)
+    tails, _ = TierSolver(independent(loads)).tails(one_tier(*rates), 1e-6)
     for j, tail in enumerate(tails):
         assert (tail.above(k)[0] + tail.error < bound.tail(j + 1, k)).all()
         assert tail.values[0] > loads[j]
@@ -171,7 +170,7 @@ def test_tails_respect_the_product_form_bound():
 
 @pytest.mark.parametrize("method", ["auto", "projection"])
 def test_a_request_past_the_memory_is_refused_at_once(method):
-    solver = ManySolver(independent([0.12] * 7), method)
+    solver = TierSolver(independent([0.12] * 7), method)
     tracemalloc.start()
     with pytest.raises(gpsq.InputError, match="2 GB") as refusal:
         solver.means(one_tier(*range(1, 8)), 1e-9)
@@ -183,7 +182,7 @@ def test_a_request_past_the_memory_is_refused_at_once(method):
 
 def test_a_rare_class_among_six_is_projected():
     rates = np.array([1e-5, 0.1, 0.1, 0.1, 0.1, 0.1])
-    found = ManySolver(independent(rates)).means(one_tier(*[1.0] * 6), default_rtol(6))
+    found = TierSolver(independent(rates)).means(one_tier(*[1.0] * 6), default_rtol(6))
     assert found.method == "projection"
     assert (found.error <= default_rtol(6) * found.value).all()
     # The others are alike, and all share one M/M/1 queue.
@@ -193,7 +192,7 @@ def test_a_rare_class_among_six_is_projected():
 def test_a_simulation_runs_until_it_resolves_a_buffer_size():
     # The top tier is an M/M/1 queue at load 0.4, with P(u > k) = 0.4**(k + 1).
     traffic, chances = independent([0.4, 0.05, 0.05]), np.array([1e-2, 1e-3, 1e-12])
-    solver = ManySolver(traffic, "simulation")
+    solver = TierSolver(traffic, "simulation")
     top = solver.tails(Schedule((1.0,) * 3, (0, 1, 1)), 2e-2, [chances] * 3)[0][0]
     k = np.arange(40)
     agree(top.above(k), (0.4 ** (k + 1), 0))
@@ -204,7 +203,7 @@ def test_a_simulation_runs_until_it_resolves_a_buffer_size():
 
 def test_a_projection_grows_until_it_resolves_a_buffer_size(monkeypatch):
     # No basis is quick, as with many classes or phases.
-    monkeypatch.setattr("gpsq.solvers.many.QUICK_SECONDS", 0)
+    monkeypatch.setattr("gpsq.solvers.tiers.solver.QUICK_SECONDS", 0)
     system = gpsq.load("continuous", classes=3)(lam1=0.2, lam2=0.1, lam3=0.1)
     # Two classes of next to no weight leave class 1 an M/M/1 queue: 0.2**12 is 4e-9.
     found = system.buffer_size(gpsq.Weights([1, 1e-9, 1e-9]), 1e-8)

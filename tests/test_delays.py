@@ -1,6 +1,7 @@
 """Tails and percentiles of one customer's delay."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,17 +11,30 @@ from hypothesis import strategies as st
 from scipy import integrate, special
 
 import gpsq
+from gpsq.runtime._projection import Packed
 from gpsq.runtime.schedule import Schedule
 from gpsq.runtime.traffic import Law, Source, Traffic
-from gpsq.solvers.projection import delays as projection
-from gpsq.solvers.projection.delays import Delays
+from gpsq.solvers.sampled.delays import SimulatedDelays
 
-from .support import DATA
+from .support import DATA, limit_memory
 from .tagged_chain import delay_tails
 
 CASES = [x for x in json.loads((DATA / "bursts.json").read_text())["cases"] if "delay_tail" in x]
 # The references are good to about this.
 CHAIN = 1e-8
+
+
+class Delays:
+    """The projection alone, a queue at a time."""
+
+    def __init__(self, traffic, schedule):
+        self._ask = partial(Packed(traffic).delays, schedule, big=True)
+
+    def tail(self, queue, t, rtol=0):
+        return np.array(self._ask(False, t, rtol, wanted=[queue])[:2])[:, queue]
+
+    def quantile(self, queue, q, rtol=0):
+        return np.array(self._ask(True, q, rtol, wanted=[queue])[:2])[:, queue]
 
 
 def table(*batches):
@@ -69,11 +83,64 @@ def test_reference_tails(case):
         check(*delays.tail(queue, case["t"]), np.array(expected))
 
 
-def test_iteration_gives_the_reference_too(monkeypatch):
-    monkeypatch.setattr(projection, "_can_eliminate", lambda shape: False)
-    for case in CASES[3:5]:
-        delays = Delays(traffic_of(case), Schedule(tuple(case["weights"]), (0, 0)))
-        check(*delays.tail(0, case["t"]), np.array(case["delay_tail"][0]))
+@pytest.mark.parametrize("rtol", [0.1, 1e-2, 1e-5])
+@pytest.mark.parametrize("case", CASES[:3])
+def test_a_tail_meets_its_rtol(case, rtol):
+    delays = Delays(traffic_of(case), Schedule(tuple(case["weights"]), (0, 0)))
+    for queue, expected in enumerate(case["delay_tail"]):
+        value, error = delays.tail(queue, case["t"], rtol)
+        assert np.all(np.abs(value - expected) <= error + CHAIN)
+        assert np.all(error <= rtol * np.maximum(expected, 1e-4))
+
+
+@pytest.mark.parametrize("rtol", [0.1, 1e-2, 1e-6])
+def test_a_percentile_meets_its_rtol(rtol):
+    """The chain's tail at a time gives the percentile that this time is."""
+    (tables, moves, mu, _), times = SHAPES["unequal rates"], np.array([0.5, 2, 5])
+    traffic = Traffic((source_of(tables, moves, False),), np.array(mu, float), False)
+    delays = Delays(traffic, Schedule.of_beta(0.3))
+    for queue, tail in enumerate(delay_tails(tables, moves, mu, 0.3, False, times, size=70)):
+        value, error = delays.quantile(queue, 1 - tail, rtol)
+        assert np.all(np.abs(value - times) <= error + CHAIN)
+        assert np.all(error <= rtol * value)
+
+
+def poisson_classes(*rates):
+    sources = tuple(Source.plain(Law((j,), np.array([0, x]))) for j, x in enumerate(rates))
+    return Traffic(sources, np.ones(len(rates)), False)
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-5])
+def test_three_classes_meet_an_rtol(rtol):
+    """The third class is too rare to be felt, so the chain of two gives the truth."""
+    times, tables = np.array([2.0, 10, 30]), [table((1, 0, 0.3), (0, 1, 0.4))]
+    tail = delay_tails(tables, [[0]], (1, 1), 0.3, False, times, size=70)[0]
+    delays = Delays(poisson_classes(0.3, 0.4, 1e-10), Schedule((0.3, 0.7, 0.5), (0, 0, 0)))
+    for (value, error), truth in (
+        (delays.tail(0, times, rtol), tail),
+        (delays.quantile(0, 1 - tail, rtol), times),
+    ):
+        assert np.all(np.abs(value - truth) <= error + CHAIN * truth)
+        assert np.all(error <= rtol * truth)
+
+
+def test_a_loose_rtol_starts_no_axis_of_four_classes_too_small():
+    """Curves on very small ones were seen to agree with each other, and not with the truth."""
+    delays = Delays(poisson_classes(0.1, 0.1, 0.1, 0.1), Schedule((1,) * 4, (0,) * 4))
+    (loose, error), (fine, doubt) = (delays.quantile(0, [0.5, 0.99], x) for x in (0.1, 1e-3))
+    assert np.all(np.abs(loose - fine) <= error + doubt)
+    assert np.all(error <= 0.1 * loose)
+
+
+@pytest.mark.parametrize("rtol", [0.5, 0.08])
+def test_a_simulation_meets_its_rtol(rtol):
+    """The class on top is an M/M/1 queue."""
+    delays = SimulatedDelays(poisson_classes(0.5, 0.1, 0.1), Schedule((1, 1, 1), (0, 1, 1)), [0])
+    for (value, error), truth in (
+        (delays.tail(np.array([6.0]), rtol), np.exp(-3)),
+        (delays.quantile(np.array([0.99]), rtol), 2 * np.log(100)),
+    ):
+        assert abs(value - truth) <= error <= rtol * value
 
 
 CYCLE = [[0, 1, 0], [0, 0, 1], [1, 0, 0]]
@@ -125,8 +192,7 @@ def test_a_rare_class_without_priority_waits_for_busy_periods():
 
 
 def test_three_equal_classes_have_the_mean_of_one_queue():
-    sources = tuple(Source.plain(Law((j,), np.array([0, 0.1]))) for j in range(3))
-    delays = Delays(Traffic(sources, np.ones(3), False), Schedule((1, 1, 1), (0, 0, 0)))
+    delays = Delays(poisson_classes(0.1, 0.1, 0.1), Schedule((1, 1, 1), (0, 0, 0)))
     t = np.linspace(0, 60, 1201)
     assert integrate.simpson(delays.tail(1, t)[0], x=t) == pytest.approx(1 / 0.7, rel=1e-5)
 
@@ -161,7 +227,12 @@ def test_a_percentile_out_of_reach_warns():
 
 def test_a_basis_that_cannot_grow_warns_with_an_honest_error(monkeypatch):
     system = gpsq.load("continuous")(lam1=0.6, lam2=0.35)
-    monkeypatch.setattr(projection, "MOST_FUNCTIONS", 21)
+    ask = partial(Packed(system._batch.traffic(0)).delays, Schedule.of_beta(0.5), False)
+    # The least memory that gives any answer. The peak is no guide, as GMRES takes what there is.
+    for limit in np.geomspace(1e4, 1e6, 50):
+        limit_memory(monkeypatch, int(limit))
+        if np.isfinite(ask(CASES[0]["t"], 0).error).all():
+            break
     with pytest.warns(gpsq.AccuracyWarning, match="delay tails"):
         found = system.delay_tail(0.5, CASES[0]["t"])
     assert np.all(np.abs(found.value - CASES[0]["delay_tail"]) <= found.error)
@@ -176,10 +247,10 @@ def test_bad_arguments(bad):
         system.delay_quantile(0.5, bad)
 
 
-def test_a_model_of_work_has_no_delays(monkeypatch):
+def test_a_package_that_knows_only_work_has_no_delays(monkeypatch):
     system = gpsq.load("poisson")(lam1=0.2, lam2=0.3)
     monkeypatch.setattr(system._batch.kernel, "quantity", "work")  # a real one needs a long build
-    with pytest.raises(gpsq.InputError, match="counts work"):
+    with pytest.raises(gpsq.InputError, match="knows only the work"):
         system.delay_tail(0.5, 1)
 
 
@@ -192,3 +263,13 @@ def test_large_fixed_batches_with_priority():
         left = np.append(left[1:], 0) + left[0] * np.eye(1, 1500)[0]
     expected = np.append(1, 1 - np.convolve(left, np.full(60, 1 / 60)).cumsum())[:400]
     check(*Delays(traffic, Schedule.of_beta(1)).tail(0, np.arange(400)), expected)
+
+
+def test_a_workspace_too_small_for_long_stays_leaves_the_budget_to_a_larger(monkeypatch):
+    tables = [table((1, 0, 0.7), (0, 1, 0.5)), table((1, 0, 0.1), (0, 1, 0.2))]
+    source = source_of(tables, [[-2e-3, 2e-3], [2e-3, -2e-3]], False)
+    packed = Packed(Traffic((source,), np.array([1, 1.2]), False))
+    limit_memory(monkeypatch, 2 * 10**6)
+    found = packed.delays(Schedule.of_beta(0.6), False, [50, 500], 0, wanted=[0], budget=2)
+    assert found.cramped
+    assert found.spent < 1

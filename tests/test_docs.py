@@ -3,7 +3,6 @@
 import doctest
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,10 +11,8 @@ import pytest
 
 import gpsq
 from gpsq.cli import gpsq as commands
-from gpsq.runtime import _exact
-from gpsq.toolchain.compiler import Compiler
 
-from .support import ROOT, run
+from .support import ROOT, build_in_place, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```$", re.M | re.S)
@@ -26,7 +23,7 @@ DRAWINGS = {"paper_figures": 11, "companion_figures": 5, "burst_figure": 1}
 def portable(text):
     """Without what differs between CPUs: error estimates, and the digits near rounding."""
     text = re.sub(r"(?<![\d.])\d\.\d\d?e(-0[5-9]|-1\d|\+00)", "error", text)
-    text = re.sub(r"wrote \d\d files", "wrote many files", text)  # it changes with the runtime
+    text = re.sub(r"wrote \d{2,} files", "wrote many files", text)  # it changes with the runtime
     return re.sub(r"(\.\d{9})\d{3,8}\b", r"\1", text).split()
 
 
@@ -40,8 +37,7 @@ def output_of(line):
     # This stands in for the pip install that the page asks for, which test_export.py covers.
     for source in Path().glob("*/*/kernel.pyx"):
         if not list(source.parent.glob("*.so")):
-            Compiler.find().compile(source)
-            shutil.copy(_exact.__file__, source.parent / "_support")
+            build_in_place(source.parent)
             sys.path.insert(0, str(source.parent.parent.resolve()))
     return done.stdout + done.stderr
 

@@ -113,9 +113,8 @@ def test_mean_work_for_other_service_times():
     batches = {(i, j): p * q for i, p in first.items() for j, q in second.items()}
     expected = chain.moments(chain.gps(batches, 0.4, size=(40, 75)))[0]
     np.testing.assert_allclose(system.mean(0.4, of="work").value, expected, rtol=1e-6)
-    for call in (lambda: system.mean(0.4), lambda: system.optimize("d**2")):
-        with pytest.raises(gpsq.InputError, match="work only"):
-            call()
+    # Each packet of class 2 has 2 slots to go on average, however long it has been served.
+    assert system.mean(0.4).value[1] == pytest.approx(expected[1] / 2, rel=2e-6)
 
 
 @pytest.mark.parametrize("case", reference("transient"))

@@ -10,7 +10,6 @@ import sympy
 import gpsq
 from gpsq.cli.regenerate import fresh_source
 from gpsq.generator.emit.program import gps_program
-from gpsq.generator.emit.single_queue import single_queue_source
 from gpsq.generator.recursion import IndependentRecursion, ReciprocalRecursion, Recursion
 from gpsq.model.families import FAMILIES
 
@@ -26,11 +25,6 @@ def test_committed_source_is_a_fresh_run(name):
     committed = (ROOT / "gpsq" / "generated" / f"{name}.pyx").read_text()
     is_fresh = committed == fresh_source(name)
     assert is_fresh, "run make generated"
-
-
-def test_the_committed_single_queue_formulas_are_fresh():
-    committed = (ROOT / "gpsq" / "generated" / "single_queue.py").read_text()
-    assert committed == single_queue_source(), "run make generated"
     assert len(committed.encode()) < 500_000
 
 

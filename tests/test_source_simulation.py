@@ -11,8 +11,8 @@ import gpsq
 from gpsq.runtime.schedule import Schedule
 from gpsq.runtime.traffic import Law, Source, Traffic
 from gpsq.simulation import arrivals, delays, sampling, sources
+from gpsq.simulation.simulate import mean_lengths
 from gpsq.simulation.sources import TrafficSimulator
-from gpsq.simulation.two_classes import mean_lengths
 
 from . import chain
 from .commands import invoke

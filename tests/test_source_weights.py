@@ -194,7 +194,6 @@ def test_a_file_with_sources_as_a_model():
     ("line", "what"),
     [
         ("derive onoff", "closed forms"),
-        ("generate onoff -o out", "exports"),
         (f"transient {ONOFF} --beta 0.5", "transient"),
         (f"mean {ONOFF} --beta 0.5 --method pade", "Padé"),
         (f"plot {ONOFF} --pade 2/1 -o out.png", "Padé"),

@@ -56,7 +56,7 @@ def test_transitions_come_in_many_containers():
         (["1", "z1"], np.eye(2), "2 closed sets"),
         (["1", "z1", "z1"], [["1 - a", "a", 0], ["b", "1 - b", 0], [0, 0, 1]], "closed sets"),
         (["1", "z1"], [[1]], "2 rows of 2"),
-        (["1", "z1"], [["1 - z1", "z1"], [1, 0]], "cannot depend"),
+        (["1", "z1"], [["1", "z1"], [1, 0]], "row 1 of the transitions adds up to 2"),
         (["1", "z1"], [[np.nan, 1], [1, 0]], "finite number"),
         (["1", "z1"], [["__import__('os')", 1], [1, 0]], "source 1"),
         (["1", "z1/2"], SWITCH, "source 1, phase 2: the pgf is not normalised"),
@@ -110,7 +110,7 @@ def test_onoff_has_its_rates_and_says_what_it_needs():
     assert system._batch.traffic(0).sources[0].generator[1, 0] == pytest.approx(0.1)
 
 
-def test_what_needs_independent_slots_says_so_by_name(tmp_path):
+def test_what_needs_independent_slots_says_so_by_name():
     system = gpsq.load("onoff")(lam1=0.3, peak1=1, burst1=10, lam2=0.2, peak2=1, burst2=5)
     for name, ask in (
         ("series", system.coefficients),
@@ -119,7 +119,6 @@ def test_what_needs_independent_slots_says_so_by_name(tmp_path):
         ("Padé", lambda: system.mean(0.5, method="pade")),
         ("transient", lambda: system.transient(0.5)),
         ("series", lambda: gpsq.derive("onoff")),
-        ("exports", lambda: gpsq.generate("onoff", tmp_path)),
     ):
         with pytest.raises(gpsq.InputError, match=f"{name}.* not available for modulated"):
             ask()
