@@ -2,6 +2,7 @@
 
 All of it happens in a new network namespace, which ends with its process. Raw frames cross a veth
 pair whose ends have no address, and are bound for a MAC address that neither has.
+live_tcp.py adds TCP.
 """
 
 import json
@@ -21,7 +22,7 @@ import numpy as np
 
 import gpsq
 from gpsq.traces.records import Rule
-from gpsq.traces.tune.htb import commands
+from gpsq.traces.tune.htb import BURST_SECONDS, commands
 
 # Slow, so that a late timer is a small part of a packet's time.
 RATE, LOAD, SECONDS, LARGEST = 250_000, 0.9, 8, 1514
@@ -79,7 +80,7 @@ PROBES = [
         Rule("size", None),
         [
             *({"dscp": 8}, {"dscp": 15}, {"sport": 5000}, {"dport": 5011}, {"dport": 53}),
-            *({"sport": 443}, {"protocol": 51}, {"host": 6}, {"size": 84}, {"size": 201}),
+            *({"sport": 443}, {"protocol": 52}, {"host": 6}, {"size": 84}, {"size": 201}),
             {"version": 4, "dport": 443, "fragment": 100},
         ],
     ),
@@ -94,7 +95,7 @@ def in_a_namespace(script: str) -> subprocess.CompletedProcess[str]:
 
 def obstacle() -> str | None:
     """Why this machine cannot try the commands, if it cannot."""
-    if missing := [tool for tool in ("unshare", "ip", "tc") if not shutil.which(tool)]:
+    if missing := [tool for tool in ("unshare", "nsenter", "ip", "tc") if not shutil.which(tool)]:
         return f"{missing[0]} is not installed"
     done = in_a_namespace(
         "tc qdisc add dev near root handle 1: htb\n"
@@ -109,8 +110,13 @@ def shell(*lines: str) -> str:
     return subprocess.check_output(["sh", "-ec", "\n".join(lines)], text=True, timeout=20)
 
 
-def cross(times: np.ndarray, packets: list[Packet]) -> tuple[np.ndarray, np.ndarray]:
-    """When each packet was really handed to HTB, and when HTB let it go, in seconds."""
+def cross(
+    times: np.ndarray, packets: list[Packet], release: str = ""
+) -> tuple[np.ndarray, np.ndarray]:
+    """When each packet was really handed to HTB, and when HTB let it go, in seconds.
+
+    The shell line ``release`` runs before the last packet.
+    """
     frames = [packet.frame(number) for number, packet in enumerate(packets)]
     sent, left = np.zeros((2, len(frames)), np.int64)
     with (
@@ -125,7 +131,10 @@ def cross(times: np.ndarray, packets: list[Packet]) -> tuple[np.ndarray, np.ndar
         far.settimeout(5)
         start = time.monotonic() + 0.05
         for number, frame in enumerate(frames):
-            time.sleep(max(start + times[number] - time.monotonic(), 0))
+            if (early := start + times[number] - time.monotonic()) > 0:
+                time.sleep(early)
+            if release and number == len(frames) - 1:
+                shell(release)
             sent[number] = time.time_ns()
             near.sendto(frame, ("near", int.from_bytes(frame[12:14])))
         for _ in frames:
@@ -189,10 +198,39 @@ def waits_agree(weights: gpsq.Weights) -> bool:
         good &= agrees
         print(
             f"  {name}: mean wait {kernel * 1e3:.2f} ms in HTB, {replay * 1e3:.2f} ms replayed "
-            f"({kernel / replay - 1:+.1%}), target 15% or {size / RATE * 1e3:.1f} ms"
+            f"({kernel / replay - 1:+.1%}), allowed 15% or {size / RATE * 1e3:.1f} ms"
             + ("" if agrees else ": MISSED")
         )
     return good
+
+
+def tiers_hold_from_the_start() -> bool:
+    """On a slow link, where a packet that HTB lets jump the queue costs 47 ms."""
+    rate, n = 32_000, 5
+    rules = (*(Rule("dscp", ((j, j),)) for j in range(1, n)), Rule("dscp", None))
+    weights = gpsq.Weights([1] * n, tiers=[1] + [2] * (n - 1))
+    shell(*commands("near", rate, ["probe"] * n, rules, weights, [LARGEST] * n, LARGEST))
+    packets = [*(Packet(size=LARGEST, dscp=j) for j in range(2, n + 1)), Packet(size=200, dscp=1)]
+    sent, left = cross(np.zeros(n), packets)
+    wait, allowed = left[-1] - sent[-1], (1 + TOLERANCE) * LARGEST / rate
+    print(f"256 kbit/s: the top tier waits {wait * 1e3:.1f} ms, allowed {allowed * 1e3:.1f} ms")
+    return bool(wait <= allowed)
+
+
+def report_bursts(rate: float) -> None:
+    """How fast a full queue drains, with no sender to wait for. Not judged, as load slows it."""
+    n, shares = min(round(rate / LARGEST), 20_000), []
+    for seconds in 20e-6, BURST_SECONDS, 2e-3:
+        setting = NAMES, RULES, SETTINGS[0], [LARGEST] * 3, LARGEST, [2**26] * 3
+        lines = commands("near", rate, *setting, burst=rate * seconds)
+        shaper = next(x for x in lines if "classid 2:1" in x).replace(" add ", " change ")
+        shell(*lines, re.sub(r"rate \w+", "rate 1mbit", shaper))
+        # What left at the slow rate is in the first half.
+        left = cross(np.zeros(n), [Packet(size=LARGEST)] * n, release=shaper)[1][n // 2 :]
+        shares.append(
+            f"{(len(left) - 1) * LARGEST / np.ptp(left) / rate:.1%} at {seconds * 1e6:g} us"
+        )
+    print(f"{rate * 8e-6:g} Mbit/s, the share of the rate for each burst: {', '.join(shares)}")
 
 
 def measure() -> None:
@@ -201,7 +239,12 @@ def measure() -> None:
     shell(PAIR)
     for end in ("near", "far"):  # Without an IPv6 address, the kernel sends nothing of its own.
         shell(f"ip link set {end} addrgenmode none", f"ip link set {end} up")
-    if not all([filters_agree(), *map(waits_agree, SETTINGS)]):
+    from . import live_tcp  # which imports this module
+
+    for rate in 12.5e6, 125e6:
+        report_bursts(rate)
+    agreed = [filters_agree(), tiers_hold_from_the_start(), *map(waits_agree, SETTINGS)]
+    if not all([*agreed, live_tcp.measure()]):
         sys.exit("HTB and the replay disagree")
 
 
@@ -210,7 +253,7 @@ def main() -> None:
         print(f"skipped: {reason}")
         return
     words = ["unshare", "--net", sys.executable, "-m", "benchmarks.htb"]
-    if subprocess.run(words, cwd=Path(__file__).parents[1], timeout=90, check=False).returncode:
+    if subprocess.run(words, cwd=Path(__file__).parents[1], timeout=180, check=False).returncode:
         sys.exit(1)
 
 

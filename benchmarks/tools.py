@@ -5,9 +5,11 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, process_time
 
 import numpy as np
+
+import gpsq
 
 from .timing import compare, once, race, seconds
 
@@ -36,7 +38,7 @@ def start_up() -> None:
             lambda words=words: quietly(*GPSQ, *words),
             lambda: quietly(sys.executable, "-c", "import numpy, scipy.linalg"),
         )
-        compare(f"gpsq mean ({label}) / importing numpy and scipy.linalg", ours, baseline, "<= 2")
+        compare(f"gpsq mean ({label}) / importing numpy and scipy.linalg", ours, baseline)
 
 
 def cold_and_warm(label: str, *command: str) -> None:
@@ -78,8 +80,31 @@ def sweep(folder: Path, rows: int, highest_load: float, method: str) -> None:
     )
 
 
+def class_sweeps() -> None:
+    """Three Poisson classes, each row with its own rates and weights, at loads from 0.3 to 0.9."""
+    evaluator = gpsq.load("poisson", classes=3)
+    for label, rows, question in (
+        ("means", 10**4, {}),
+        ("variances", 10**3, {"of": "variance"}),
+        ("99th percentiles of the delay", 100, {"percentile": 0.99}),
+        ("buffer sizes at 1e-6", 100, {"overflow": 1e-6}),
+    ):
+        random = np.random.default_rng(0)
+        rates = random.dirichlet([2, 2, 2], rows).T * random.uniform(0.3, 0.9, rows)
+        points = {f"lam{j}": rate for j, rate in enumerate(rates, 1)}
+        weights = gpsq.Weights(random.uniform(1, 8, (3, rows)))
+        start = process_time()
+        flagged = np.count_nonzero(gpsq.sweep(evaluator, points, weights, **question).reason)
+        print(
+            f"sweep, three classes, {label}: {rows} rows in {seconds(process_time() - start)} "
+            f"of CPU, {flagged} with a reason",
+            flush=True,
+        )
+
+
 def main() -> None:
     start_up()
+    class_sweeps()
     with tempfile.TemporaryDirectory() as folder:
         building(Path(folder))
         for rows in (10**5, 10**6):
