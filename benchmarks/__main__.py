@@ -5,12 +5,17 @@ from itertools import takewhile
 
 NAMES = (
     "kernel",
+    "product",
     "exact",
     "bursts",
     "weights",
     "delays",
     "classes",
+    "priorities",
+    "service",
     "class_weights",
+    "gradients",
+    "buffers",
     "replay",
     "htb",
     "captures",

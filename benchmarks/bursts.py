@@ -62,16 +62,16 @@ def against_chains(stay: int, with_qbd: bool) -> None:
         return rivals.sparse_chain(*system, rows, round(rows * np.sqrt(truth[1] / truth[0])))
 
     rows, slow = smallest(chain, truth)
-    compare(f"{where}: sparse chain with {rows} rows / exact", slow, race(ours)[0], "300")
+    compare(f"{where}: sparse chain with {rows} rows / exact", slow, race(ours)[0])
     if with_qbd:
         length, slow = smallest(partial(rivals.matrix_geometric, *system), truth)
-        compare(f"{where}: QBD with queue 2 below {length} / exact", slow, race(ours)[0], "50")
+        compare(f"{where}: QBD with queue 2 below {length} / exact", slow, race(ours)[0])
 
 
 def long_stays() -> None:
     onoff = partial(solver, gpsq.load("onoff"), 0.5, lam1=0.45, lam2=0.35, peak1=1.2, peak2=0.9)
     slow, fast = race(onoff(burst1=5000, burst2=5000), onoff(burst1=5, burst2=5))
-    compare("4 phases: bursts of 5,000 slots / bursts of 5", slow, fast, "at most 5")
+    compare("4 phases: bursts of 5,000 slots / bursts of 5", slow, fast)
 
 
 def many_phases() -> None:
@@ -87,7 +87,20 @@ def many_phases() -> None:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     time = seconds(race(ours, rounds=2)[0])
-    print(f"16 phases: {time} and {peak / 1e6:.0f} MB of arrays, target about 1 s in 500 MB")
+    print(f"16 phases: {time} and {peak / 1e6:.0f} MB of arrays")
+
+
+def three_classes() -> None:
+    """Three on-off classes at load 0.8, with bursts of 20 slots."""
+    params = {"lam1": 0.1, "lam2": 0.3, "lam3": 0.4, "peak1": 1, "peak2": 1, "peak3": 1.5}
+    system = partial(gpsq.load("onoff", classes=3), burst1=20, burst2=20, burst3=20, **params)
+    weights = gpsq.Weights([3, 2, 1])
+    for name, work in {
+        "means": lambda: system().mean(weights),
+        "99th percentiles to 1e-2": lambda: system().delay_quantile(weights, 0.99, rtol=1e-2),
+        "99th percentiles": lambda: system().delay_quantile(weights, 0.99),
+    }.items():
+        print(f"3 on-off classes, {name}: {seconds(race(work, rounds=2)[0])}", flush=True)
 
 
 def main() -> None:
@@ -95,3 +108,4 @@ def main() -> None:
     against_chains(10, with_qbd=False)
     long_stays()
     many_phases()
+    three_classes()

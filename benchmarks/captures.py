@@ -1,5 +1,6 @@
-"""Reading a capture into classes: against dpkt, and at ten times the size."""
+"""Reading a capture into classes: against dpkt, and at ten times the size. Then logs."""
 
+import gzip
 import multiprocessing
 import resource
 import sys
@@ -17,6 +18,17 @@ from tests import captures
 from .timing import compare, race
 
 BLOCK = 50_000
+LOG_ROWS = 10**6
+# A header, and a row in terms of its seconds, its ISO date, its size and its class.
+LOGS = {
+    "epoch.csv": ("time,size,status\n", "{0:.6f},{2},{3}\n"),
+    "dates.csv": ("time,size,status\n", "{1},{2},{3}\n"),
+    "dates.csv.gz": ("time,size,status\n", "{1},{2},{3}\n"),
+    "quoted.csv": ("time,size,status\n", '"{1}Z","{2}","{3}"\n'),
+    "spaces.txt": ("time size status\n", "{0:18.6f} {2:5} {3}\n"),
+    "web.log": ("", '::1 - - [{1:.19} +0100] "GET / HTTP/1.1" {3} {2} "-" "curl/8.5"\n'),
+    "lines.jsonl": ("", '{{"time": {0:.6f}, "size": {2}, "status": {3}}}\n'),
+}
 
 
 def write(path: Path, packets: int) -> Path:
@@ -37,7 +49,21 @@ def write(path: Path, packets: int) -> Path:
     return path
 
 
+def write_log(path: Path) -> Path:
+    """Poisson arrivals, a hundred a second."""
+    header, row = LOGS[path.name]
+    random = np.random.default_rng(1)
+    times = 1.7e9 + np.cumsum(random.exponential(0.01, LOG_ROWS))
+    dates = np.datetime_as_string((times * 1e6).astype("datetime64[us]"))
+    columns = times, dates, random.integers(40, 1500, LOG_ROWS), random.choice([200, 404], LOG_ROWS)
+    text = (header + "".join(map(row.format, *(x.tolist() for x in columns)))).encode()
+    path.write_bytes(gzip.compress(text, 1) if path.suffix == ".gz" else text)
+    return path
+
+
 def ours(path: Path) -> gpsq.Trace:
+    if path.name in LOGS:
+        return gpsq.read_trace(path, by="status")
     return gpsq.read_trace(path, by="dscp", classes={"voice": [46], "data": "rest"})
 
 
@@ -62,12 +88,16 @@ def main() -> None:
             path = write(Path(folder, f"link.{kind}"), BLOCK)
             assert (ours(path).classes == 1).tolist() == [voice for _, voice in theirs(path)]
             slow, fast = race(partial(theirs, path), partial(ours, path), rounds=2)
-            compare(f"{BLOCK} packets of {kind}, against dpkt", slow, fast, "20x")
+            compare(f"{BLOCK} packets of {kind}, against dpkt", slow, fast)
         found = []
         # Linux charges a child with its parent's peak, and the fork server is a small parent.
         with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
             for packets in (10**6, 10**7):
                 path = write(Path(folder, "link.pcapng"), packets)
                 found.append(min(pool.map(alone, [path] * 2, chunksize=1)))
-    compare("ten million packets against one million", found[1][0], found[0][0], "at most 11x")
-    print(f"peak memory for ten million: {found[1][1] / 1e6:.0f} MB, target under 1000 MB")
+            for name in LOGS:
+                spent, peak = min(pool.map(alone, [write_log(Path(folder, name))] * 2, chunksize=1))
+                speed = f"{LOG_ROWS / spent / 1e6:.2f} million rows a second"
+                print(f"{name}: {speed} in {peak / 1e6:.0f} MB", flush=True)
+    compare("ten million packets against one million", found[1][0], found[0][0])
+    print(f"peak memory for ten million: {found[1][1] / 1e6:.0f} MB")

@@ -10,4 +10,4 @@ def main() -> None:
     # With this importance all four share one tier, which is the dearest case.
     gamma = [0.15, 0.3, 0.25, 0.3]
     (took,) = race(lambda: system.optimize("d**2", gamma, rtol=1e-4), rounds=3)
-    print(f"the best weights for 4 classes: {seconds(took)}, target about 3 s", flush=True)
+    print(f"the best weights for 4 classes: {seconds(took)}", flush=True)

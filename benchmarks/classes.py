@@ -1,7 +1,11 @@
 """The means of three to eight Poisson classes, with unequal loads and weights."""
 
+import os
 from contextlib import suppress
+from functools import partial
 from time import perf_counter
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +17,7 @@ from .timing import compare, once, race, seconds
 
 # The chain's queues are cut off here. That leaves an error near 1e-6 at a load of 0.9.
 CUTS = (25, 90, 160)
-PILOT_SLOTS, WIDTH = 10**8, 1e-2
+PILOT_SLOTS, WIDTH, BATCH = 10**8, 1e-2, 256
 
 
 def system_of(rates: list[float]) -> gpsq.System:
@@ -44,7 +48,7 @@ def against_simulation(rates: list[float], rtol: float) -> None:
     # Half-widths fall as the root of a run's length, and its time is proportional to that.
     slow = (perf_counter() - start) * (np.max(run.error / run.value) / WIDTH) ** 2
     fast, note = solve(rates, rtol)
-    compare(f"{note}, against simulating to 1e-2 (scaled from a pilot)", slow, fast, "30x")
+    compare(f"{note}, against simulating to 1e-2 (scaled from a pilot)", slow, fast)
 
 
 def solve_chain(rates: list[float], limit: float) -> None:
@@ -79,16 +83,35 @@ def against_chain(rates: list[float], rtol: float) -> None:
             ending[0] = "finished"
 
     slow = once(rival)
-    compare(f"{note}, against BiCGSTAB on the chain ({ending[0]})", slow, fast, "100x")
+    compare(f"{note}, against BiCGSTAB on the chain ({ending[0]})", slow, fast)
+
+
+def one_call_and_a_batch() -> None:
+    """In discrete time, at load 0.9 and the default tolerance."""
+
+    def means(rates: list[float], scale: Any = 1.0, threads: int = 1) -> None:
+        params = {f"lam{j + 1}": rate * scale for j, rate in enumerate(rates)}
+        with patch.dict(os.environ, GPSQ_THREADS=str(threads)):
+            gpsq.load("poisson", classes=len(rates))(params).mean(weights_for(rates))
+
+    three, scales = [0.2, 0.3, 0.4], np.linspace(0.99, 1.01, BATCH)
+    for rates in (three, [0.1, 0.2, 0.25, 0.35]):
+        print(f"{len(rates)} poisson classes, one call: {seconds(race(partial(means, rates))[0])}")
+    one, two = race(*(partial(means, three, scales, threads) for threads in (1, 2)), rounds=3)
+    compare(f"{BATCH} points of 3 poisson classes: one thread / two", one, two)
+    print(f"  one thread takes {seconds(one / BATCH)} a point", flush=True)
 
 
 def main() -> None:
     against_simulation([0.2, 0.3, 0.49], 1e-4)
     against_chain([0.2, 0.3, 0.4], 1e-6)
-    for rates, rtol, target in (
-        ([0.1, 0.2, 0.25, 0.35], 1e-5, 0.2),
-        ([0.05, 0.1, 0.15, 0.2, 0.2, 0.2], 1e-3, 2),
-        ([0.02, 0.05, 0.08, 0.1, 0.1, 0.15, 0.2, 0.2], 1e-2, 5),
+    one_call_and_a_batch()
+    for rates, rtol in (
+        ([0.1, 0.2, 0.25, 0.35], 1e-5),
+        ([0.1, 0.15, 0.2, 0.2, 0.25], 1e-3),
+        ([0.05, 0.1, 0.15, 0.2, 0.2, 0.2], 1e-3),
+        ([0.05, 0.05, 0.1, 0.1, 0.2, 0.2, 0.2], 1e-2),
+        ([0.02, 0.05, 0.08, 0.1, 0.1, 0.15, 0.2, 0.2], 1e-2),
     ):
         time, note = solve(rates, rtol)
-        print(f"{note}: {seconds(time)}, target about {target} s", flush=True)
+        print(f"{note}: {seconds(time)}", flush=True)

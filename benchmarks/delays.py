@@ -4,7 +4,7 @@ import numpy as np
 
 import gpsq
 
-from .timing import compare, race
+from .timing import compare, race, seconds
 
 Q, BETA, WIDTH = 0.99, 0.5, 0.01
 PILOT_SLOTS, PILOT_RUNS = 10**7, 5
@@ -27,10 +27,20 @@ def percentile(family: str, **parameters: float) -> None:
         lambda: evaluator(parameters).delay_quantile(BETA, Q),
         rounds=3,
     )
-    compare(f"99th percentiles, {family} at load 0.9, {slots:.2g} slots", slow, fast, "10x")
+    compare(f"99th percentiles, {family} at load 0.9, {slots:.2g} slots", slow, fast)
+
+
+def three_classes(family: str) -> None:
+    evaluator, weights = gpsq.load(family, classes=3), gpsq.Weights([3, 2, 1])
+    (time,) = race(
+        lambda: evaluator(lam1=0.2, lam2=0.3, lam3=0.4).delay_quantile(weights, Q), rounds=3
+    )
+    print(f"99th percentiles, 3 {family} classes at load 0.9: {seconds(time)}", flush=True)
 
 
 def main() -> None:
     # In whole slots, a simulation's interval is 0 or 1 wide, so 1% means most in continuous time.
     percentile("continuous", lam1=0.3, lam2=0.6)
     percentile("poisson", lam1=0.3, lam2=0.6)
+    three_classes("continuous")
+    three_classes("poisson")

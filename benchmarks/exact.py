@@ -35,7 +35,7 @@ def smallest(solve: Callable[[int], Array], truth: Array) -> int:
     return size
 
 
-def against_chains(lam1: float, lam2: float, beta: float, targets: tuple[str, str | None]) -> None:
+def against_chains(lam1: float, lam2: float, beta: float, with_sparse: bool) -> None:
     truth, ours = solver(lam1, lam2, beta, 1e-10)(), solver(lam1, lam2, beta)
     assert np.abs(ours() / truth - 1).max() < RTOL
     where = f"({lam1}, {lam2}), beta {beta}"
@@ -47,12 +47,12 @@ def against_chains(lam1: float, lam2: float, beta: float, targets: tuple[str, st
             ours()
 
     slow, fast = race(partial(qbd, phases), twenty, rounds=9)
-    compare(f"{where}: QBD with {phases} phases / exact", slow, fast / 20, targets[0])
-    if targets[1]:
+    compare(f"{where}: QBD with {phases} phases / exact", slow, fast / 20)
+    if with_sparse:
         chain = partial(rivals.sparse_chain, lam1, lam2, beta, columns=phases * 11 // 10)
         rows = smallest(chain, truth)
         slow, fast = race(partial(chain, rows), twenty, rounds=3)
-        compare(f"{where}: sparse chain with {rows} rows / exact", slow, fast / 20, targets[1])
+        compare(f"{where}: sparse chain with {rows} rows / exact", slow, fast / 20)
 
 
 def against_line_solver(cutoff: tuple[int, int] = (130, 28)) -> None:
@@ -65,9 +65,7 @@ def against_line_solver(cutoff: tuple[int, int] = (130, 28)) -> None:
     rivals.line_solver(*point, cutoff=(3, 3))
     start = perf_counter()
     theirs = rivals.line_solver(*point, cutoff=cutoff)
-    compare(
-        f"line-solver with cutoff {cutoff} / exact", perf_counter() - start, race(ours)[0], "none"
-    )
+    compare(f"line-solver with cutoff {cutoff} / exact", perf_counter() - start, race(ours)[0])
     print(
         "  errors: {:.1e} and {:.1e}".format(
             *(np.abs(x / truth - 1).max() for x in (theirs, ours()))
@@ -79,7 +77,7 @@ def curves() -> None:
     for rtol in (RTOL, 1e-6):
         one, many = solver(0.6, 0.35, 0.5, rtol), solver(0.6, 0.35, np.linspace(0, 1, 1000), rtol)
         slow, fast = race(many, lambda one=one: [one() for _ in range(20)], rounds=15)
-        compare(f"1,000 values of beta / one solve, rtol {rtol:g}", slow, fast / 20, "<= 60")
+        compare(f"1,000 values of beta / one solve, rtol {rtol:g}", slow, fast / 20)
 
 
 def batches(count: int = 10_000) -> None:
@@ -95,7 +93,7 @@ def batches(count: int = 10_000) -> None:
 
     for family in ("continuous", "poisson"):
         one, two = race(partial(solve, family, 1), partial(solve, family, 2), rounds=5)
-        compare(f"{count:,} exact means of {family}: one thread / two", one, two, ">= 1.7")
+        compare(f"{count:,} exact means of {family}: one thread / two", one, two)
         print(f"  one thread takes {one / count * 1e6:.3g} µs a point")
 
 
@@ -137,15 +135,15 @@ def simulator() -> None:
     slow, fast = race(
         lambda: python_loop(masses, 0.3, 10**6), lambda: system.simulate(0.3, 10**8, 1)
     )
-    compare("10^8 slots: Python loop / simulator", 100 * slow, fast, ">= 100")
+    compare("10^8 slots: Python loop / simulator", 100 * slow, fast)
     print(f"  {seconds(fast)} is {1e2 / fast:.0f} million slots a second")
 
 
 def main() -> None:
-    against_chains(0.6, 0.35, 0.5, (">= 5", ">= 300"))
-    against_chains(0.6, 0.35, 0.6, (">= 5", ">= 300"))
-    against_chains(0.6, 0.35, 0.3, (">= 5", None))
-    against_chains(0.6, 0.39, 0.6, (">= 100", None))
+    against_chains(0.6, 0.35, 0.5, with_sparse=True)
+    against_chains(0.6, 0.35, 0.6, with_sparse=True)
+    against_chains(0.6, 0.35, 0.3, with_sparse=False)
+    against_chains(0.6, 0.39, 0.6, with_sparse=False)
     batches()
     one_call()
     curves()

@@ -43,6 +43,7 @@ def report(name: str, trace: gpsq.Trace, load: float) -> None:
     delays = gpsq.build(fits[1].model)().mean(BETAS[::2], of="delay", rtol=1e-2).value
     other = factor(delays.T * fits[1].slot, np.array([x.replay_mean for x in fits[::2]]))
     print(f"{name}, load {load}: fitted {fitted}; not fitted {other:.2f}; {seconds:.1f} s a fit")
+    print(f"  p99 at beta {BETAS[1]}: {factor(fits[1].model_p99, fits[1].replay_p99):.2f}")
 
 
 def report_fluid(name: str, trace: gpsq.Trace) -> None:

@@ -82,7 +82,8 @@ def without_vectors(name: str) -> gpsq.Evaluator:
     with tempfile.TemporaryDirectory() as folder:
         gpsq.generate(name, folder)
         Compiler.find("-DGPSQ_SCALAR").compile(Path(folder, name, "kernel.pyx"))
-        shutil.copy(_exact.__file__, Path(folder, name, "_support"))
+        for solver in Path(_exact.__file__).parent.glob("*.so"):
+            shutil.copy(solver, Path(folder, name, "_support", "runtime"))
         sys.path.insert(0, folder)
         return gpsq.load(import_module(name))
 
@@ -103,9 +104,9 @@ def family_figures(name: str) -> None:
         lambda: system.mean(0.3, method="pade"),
         rounds=4,
     )
-    compare(f"{name}: NumPy / kernel", slow, fast, ">= 50")
-    compare(f"{name}: no vector instructions / kernel", unvectorised, fast, ">= 3")
-    compare(f"{name}: Padé mean / coefficients at both ends", pade, fast + other, "<= 3")
+    compare(f"{name}: NumPy / kernel", slow, fast)
+    compare(f"{name}: no vector instructions / kernel", unvectorised, fast)
+    compare(f"{name}: Padé mean / coefficients at both ends", pade, fast + other)
 
 
 def scaling() -> None:
@@ -121,13 +122,13 @@ def scaling() -> None:
     million, tenths = race(
         lambda: means(large), lambda: [means(small) for _ in range(10)], rounds=3
     )
-    compare("a million sets / 100,000", million, tenths / 10, "<= 11")
+    compare("a million sets / 100,000", million, tenths / 10)
     tracemalloc.start()
     found = means(large)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     data = 2 * 8 * 10 * SETS + found.value.nbytes + found.error.nbytes
-    print(f"peak allocation / inputs plus outputs: {peak / data:.2f}x, target <= 3")
+    print(f"peak allocation / inputs plus outputs: {peak / data:.2f}x")
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ def against_ns() -> None:
     ours, theirs = partial(trace.replay, WEIGHTS, RATE), partial(ns_delays, trace, WEIGHTS, RATE)
     np.testing.assert_allclose(ours().delays, theirs(), rtol=1e-6)
     slow, fast = race(theirs, rounds=2)[0], race(lambda: ours().delays, rounds=20)[0]
-    compare("replay against ns.py", slow, fast, "300x")
+    compare("replay against ns.py", slow, fast)
 
 
 def growth() -> None:
@@ -26,21 +26,21 @@ def growth() -> None:
     for scheduler in ("drr", "gps"):
         replays = (partial(trace.replay, WEIGHTS, RATE, scheduler) for trace in (large, small))
         slow, fast = race(*replays, rounds=4)
-        compare(f"{scheduler}, ten million packets against one", slow, fast, "at most 11x")
+        compare(f"{scheduler}, ten million packets against one", slow, fast)
     tracemalloc.start()
     found = large.replay(WEIGHTS, RATE)
     assert found.delays.max() == found.quantile(1).max()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     peak += large.times.nbytes + large.classes.nbytes + large.sizes.nbytes
-    print(f"arrays for ten million packets, with the trace: {peak / 1e6:.0f} MB, target 1000 MB")
+    print(f"arrays for ten million packets, with the trace: {peak / 1e6:.0f} MB")
 
 
 def main() -> None:
     against_ns()
     growth()
     spent = once(partial(bursty(10**6).tune, RATE, TARGETS))
-    print(f"tuning three classes on a million packets: {seconds(spent)}, target about 10 s")
+    print(f"tuning three classes on a million packets: {seconds(spent)}")
 
 
 if __name__ == "__main__":

@@ -19,8 +19,5 @@ def seconds(value: float) -> str:
     return f"{value:.3g} s" if value >= 1 else f"{value * 1e3:.3g} ms"
 
 
-def compare(figure: str, slow: float, fast: float, target: str) -> None:
-    print(
-        f"{figure}: {slow / fast:.3g}x ({seconds(slow)} / {seconds(fast)}), target {target}",
-        flush=True,
-    )
+def compare(figure: str, slow: float, fast: float) -> None:
+    print(f"{figure}: {slow / fast:.3g}x ({seconds(slow)} / {seconds(fast)})", flush=True)

@@ -12,4 +12,4 @@ def main() -> None:
     slow, fast = race(
         lambda: system.simulate(0.5, 10**8, 1), lambda: system.optimize("d**2", gamma)
     )
-    compare("one simulation / the whole curve", slow, fast, "> 1, aim 10")
+    compare("one simulation / the whole curve", slow, fast)
