@@ -134,12 +134,8 @@ class Sampled:
 
         return self._until(schedule, estimate, rtol, seconds)
 
-    def works(self, schedule: Schedule, rtol: Array, seconds: float) -> Array:
-        """This and the next two are for traffic with buffers or laws of service."""
-        return self._until(schedule, lambda runs: _average(runs["work"], WIDTHS), rtol, seconds)
-
     def mean_delays(self, schedule: Schedule, rtol: Array, seconds: float) -> Array:
-        """Of the admitted customers."""
+        """Of the admitted customers. This and the next serve buffers and laws of service."""
 
         def estimate(runs: Runs) -> Array:
             admitted = runs["offered"] * (1 - runs["loss"])
