@@ -1,10 +1,11 @@
 """The weights and tiers that minimise the sum of gamma[j]·g_j, from three classes."""
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.arrays import Grid, common_shape, require
+from ..runtime.arrays import Grid, common_shape, require, unit_array
 from ..runtime.batch import Batch
 from ..runtime.errors import InputError
 from ..runtime.results import Array
@@ -28,25 +29,49 @@ _METHODS = {
 }
 
 
+class Found(NamedTuple):
+    """One problem's part of an Optimum. ``setting`` holds weights, tiers and whole numbers."""
+
+    setting: Array
+    shape: str
+    regime: str
+    cost: float
+    rounding_cost: float = 0.0
+    beta: float = np.nan
+    beta_error: float = np.nan
+
+
 def optimize(
     batch: Batch, cost: object, gamma: Any, max_weight: int, rtol: float | None
 ) -> Optimum:
-    importance, rtol = importance_of(batch, gamma), tolerance(batch, rtol)
-    grid, costs = Grid(batch.shape, gamma=importance[0]), ClassCosts(batch, cost)
+    importance, costs = importance_of(batch, gamma), ClassCosts(batch, cost)
+
+    def optima(index: int, gammas: Array) -> Iterator[Found]:
+        problem = ClassProblem(batch, index, tolerance(batch, rtol))
+        for own in gammas:
+            yield _solve(problem, costs, index, own, max_weight)
+            problem.budget.renew()
+
+    return gathered(batch, importance, optima)
+
+
+def gathered(
+    batch: Batch, importance: Array, optima: Callable[[int, Array], Iterator[Found]]
+) -> Optimum:
+    """``optima`` gets each valid set, and its gammas as [problem, class]."""
+    grid = Grid(batch.shape, gamma=importance[0])
     gammas = np.array([grid.table(row) for row in importance])
     settings = np.full((3, *gammas.shape), np.nan)
-    numbers = np.full((2, *grid.table_shape), np.nan)
+    numbers = np.full((4, *grid.table_shape), np.nan)
     words = np.empty((2, *grid.table_shape), object)
     words[0], words[1] = "invalid", "the parameters are invalid"
     for index in np.flatnonzero(batch.status == 0).tolist():
-        problem = ClassProblem(batch, index, rtol)
-        for k in range(grid.table_shape[1]):
-            found = _solve(problem, costs, index, gammas[:, index, k], max_weight)
-            settings[..., index, k], numbers[:, index, k], words[:, index, k] = found
-            problem.budget.renew()
+        for k, found in enumerate(optima(index, gammas[:, index].T)):
+            settings[..., index, k], words[:, index, k] = found.setting, (found.shape, found.regime)
+            numbers[:, index, k] = found.beta, found.beta_error, found.cost, found.rounding_cost
     values, tiers, whole = grid.restore(settings)
-    lowest, penalty = grid.restore(numbers)
-    beta, error, phi0, phi1, gamma_star = np.full((5, *grid.shape), np.nan)
+    beta, error, lowest, penalty = grid.restore(numbers)
+    phi0, phi1, gamma_star = np.full((3, *grid.shape), np.nan)
     shapes, regimes = grid.restore(words[0].astype(str))[()], grid.restore(words[1])[()]
     rounded, best = np.nan_to_num(whole).astype(int), Weights._found(values, tiers)
     return Optimum(
@@ -66,7 +91,9 @@ def cost_at(batch: Batch, weights: Any, cost: object, gamma: Any) -> Array:
 
 
 def importance_of(batch: Batch, gamma: Any) -> Array:
-    classes = batch.kernel.classes
+    if (classes := batch.kernel.classes) == 2:
+        first = unit_array("gamma", 0.5 if gamma is None else gamma)
+        return np.array([first, 1 - first])
     importance = np.full(classes, 1 / classes) if gamma is None else by_class("gamma", gamma)
     if len(importance) != classes:
         raise InputError(
@@ -105,7 +132,7 @@ def _shape(costs: ClassCosts, problem: ClassProblem, index: int, gamma: Array) -
 
 def _solve(
     problem: ClassProblem, costs: ClassCosts, index: int, gamma: Array, max_weight: int
-) -> tuple[Array, tuple[float, float], tuple[str, str]]:
+) -> Found:
     def part(place: int, work: Array) -> tuple[Array, Array]:
         if not gamma[j := problem.present[place]]:
             return 0 * work, 0 * work
@@ -116,13 +143,16 @@ def _solve(
     if (shape := _shape(costs, problem, index, gamma)) == "flat":
         lowest = splits.total_cost(part, laws.corner(np.arange(laws.classes)))
         regime = "all weights are optimal, because the classes never wait for each other"
-        return problem.equal(), (lowest, 0), (shape, regime)
+        return Found(problem.equal(), shape, regime, lowest)
     method, why = _METHODS[shape]
     lowest = splits.total_cost(part, wanted := method(laws, part))
     inversion.report(found := inversion.reach(wanted), wanted)
     whole, rounded = inversion.rounded(found, max_weight)
     penalty = max(splits.total_cost(part, rounded.work) - lowest, 0)
-    tiers = [named(problem.present[found.tiers == tier]) for tier in np.unique(found.tiers)]
-    verdict = "serving " + ", then ".join(tiers) if tiers[1:] else "sharing the server"
-    regime = f"{shape} cost: {verdict} is optimal, because {why}"
-    return problem.for_all(found.weights, found.tiers, whole), (lowest, penalty), (shape, regime)
+    regime = f"{shape} cost: {serving(problem.present, found.tiers)} is optimal, because {why}"
+    return Found(problem.for_all(found.weights, found.tiers, whole), shape, regime, lowest, penalty)
+
+
+def serving(classes: Array, tiers: Array) -> str:
+    order = [named(classes[tiers == tier]) for tier in np.unique(tiers)]
+    return "serving " + ", then ".join(order) if order[1:] else "sharing the server"

@@ -1,24 +1,23 @@
 """The weights that minimise the sum of gamma[j]·g_j, by a search."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ...runtime.arrays import Grid, common_shape, unit_array
+from ...runtime.arrays import common_shape
 from ...runtime.batch import Batch
 from ...runtime.errors import warn
 from ...runtime.results import Array
 from ...runtime.schedule import Schedule
-from ...runtime.weights import Weights
 from ...solvers import questions
 from ...solvers.budget import OUT_OF_BUDGET
-from ..class_optimum import importance_of
+from ..class_optimum import Found, gathered, importance_of, serving
 from ..conservation import named
 from ..costs import VARIABLES, Cost
 from ..optimum import Optimum
 from .descent import Descent
 from .landscape import Landscape
-from .settings import Candidate
 
 # The error of beta is the first of these distances at which the cost is surely higher.
 BETA_STEPS = 1e-3 * 3.0 ** np.arange(7)
@@ -67,32 +66,19 @@ class _Total:
 def optimize(
     batch: Batch, cost: object, gamma: Any, max_weight: int, rtol: float | None
 ) -> Optimum:
-    importance, costs = _importance(batch, gamma), Cost.each(cost, batch.kernel.classes)
-    grid = Grid(batch.shape, gamma=importance[0])
-    gammas = np.array([grid.table(row) for row in importance])
-    settings = np.full((3, *gammas.shape), np.nan)
-    numbers = np.full((4, *grid.table_shape), np.nan)
-    words = np.empty((2, *grid.table_shape), object)
-    words[0], words[1] = "invalid", "the parameters are invalid"
-    for index in np.flatnonzero(batch.status == 0).tolist():
+    importance, costs = importance_of(batch, gamma), Cost.each(cost, batch.kernel.classes)
+
+    def optima(index: int, gammas: Array) -> Iterator[Found]:
         landscape = Landscape(batch, index, rtol)
-        for k in range(grid.table_shape[1]):
-            found = _solve(_Total(landscape, costs, gammas[:, index, k]), max_weight)
-            settings[..., index, k], numbers[:, index, k], words[1, index, k] = found
-            words[0, index, k] = "searched"
+        for own in gammas:
+            yield _solve(_Total(landscape, costs, own), max_weight)
             landscape.budget.renew()
-    values, tiers, whole = grid.restore(settings)
-    beta, error, lowest, penalty = grid.restore(numbers)
-    phi0, phi1, gamma_star = np.full((3, *grid.shape), np.nan)
-    shapes, regimes = grid.restore(words[0].astype(str))[()], grid.restore(words[1])[()]
-    numbered, best = np.nan_to_num(whole).astype(int), Weights._found(values, tiers)
-    return Optimum(
-        beta, error, lowest, phi0, phi1, gamma_star, shapes, regimes, numbered, penalty, best
-    )
+
+    return gathered(batch, importance, optima)
 
 
 def cost_at(batch: Batch, weights: Any, cost: object, gamma: Any) -> Array:
-    importance, costs = _importance(batch, gamma), Cost.each(cost, batch.kernel.classes)
+    importance, costs = importance_of(batch, gamma), Cost.each(cost, batch.kernel.classes)
     means = {
         name: questions.loss(batch, weights, None).value
         if name == "loss"
@@ -108,14 +94,7 @@ def cost_at(batch: Batch, weights: Any, cost: object, gamma: Any) -> Array:
     return np.where(batch.status[sets] == 0, total, np.nan)[()]
 
 
-def _importance(batch: Batch, gamma: Any) -> Array:
-    if batch.kernel.classes > 2:
-        return importance_of(batch, gamma)
-    first = unit_array("gamma", 0.5 if gamma is None else gamma)
-    return np.array([first, 1 - first])
-
-
-def _solve(total: _Total, max_weight: int) -> tuple[Array, tuple[float, ...], str]:
+def _solve(total: _Total, max_weight: int) -> Found:
     landscape = total.landscape
     found = Descent(landscape, total.matter, total.height, total.slopes).run()
     if landscape.budget.has_ended:
@@ -134,15 +113,11 @@ def _solve(total: _Total, max_weight: int) -> tuple[Array, tuple[float, ...], st
             "or undefined, as for an unlimited class that cannot keep up"
         )
         warn(regime)
-        return np.array([*found, whole]), (beta, error, lowest, 0), regime
-    penalty = max(total.height(near.schedule).item() - lowest, 0)
-    return np.array([*found, whole]), (beta, error, lowest, penalty), _regime(found)
-
-
-def _regime(found: Candidate) -> str:
-    tiers = [named(np.flatnonzero(found.tiers == tier)) for tier in np.unique(found.tiers)]
-    verdict = "serving " + ", then ".join(tiers) if tiers[1:] else "sharing the server"
-    return f"{verdict} is best, because {_WHY}"
+        penalty = 0.0
+    else:
+        regime = f"{serving(np.arange(landscape.classes), found.tiers)} is best, because {_WHY}"
+        penalty = max(total.height(near.schedule).item() - lowest, 0)
+    return Found(np.array([*found, whole]), "searched", regime, lowest, penalty, beta, error)
 
 
 def _beta_error(total: _Total, beta: float) -> float:
