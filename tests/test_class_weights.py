@@ -193,3 +193,10 @@ def test_bad_input_is_named(ask, cause):
 def test_a_system_without_traffic_has_no_largest_load():
     system = gpsq.load("poisson", classes=3)(lam1=0, lam2=0, lam3=0)
     assert np.isnan(system.admissible(delay=(2, 2, 2)).max_load)
+
+
+def test_a_loose_rtol_does_not_refuse_targets_that_known_weights_meet():
+    link = gpsq.load("continuous", classes=3)(lam1=0.2, lam2=0.3, lam3=0.25)
+    overflow = 1.1 * link.tail(gpsq.Weights([1, 2, 4]), 8).value
+    found = link.admissible(overflow=tuple(overflow), buffer=(8, 8, 8), rtol=0.1)
+    assert found.feasible and (link.tail(found.best, 8).value <= overflow).all()

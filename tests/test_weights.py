@@ -6,6 +6,8 @@ import pytest
 import gpsq
 from gpsq.runtime import _exact
 from gpsq.runtime.case import Case
+from gpsq.solvers.budget import Budget
+from gpsq.weights.tail_targets import TailTarget, is_ruled_out
 
 from . import chain
 from .support import reference, system_for
@@ -225,3 +227,24 @@ def test_the_tighter_of_two_targets_decides(slow, for_delay, for_overflow):
     assert (found.low, found.high) == pytest.approx((0.3, 0.6), rel=1e-5)
     best = [chain.tails(slow_joint(1 - j), 4)[j, 3] for j in (0, 1)]
     np.testing.assert_allclose(found.best_overflow, best, rtol=1e-6)
+
+
+@pytest.mark.parametrize("rtol", [0.05, 0.3])
+def test_a_loose_rtol_keeps_a_narrow_interval(rtol):
+    link = gpsq.load("continuous")(lam1=0.3, lam2=0.4)
+    within = tuple(1.003 * link.delay_quantile(0.37, 0.99).value)
+    overflow = tuple(1.02 * link.tail(0.37, 8).value)
+    limited = gpsq.load("continuous", buffers=True)(lam1=0.3, lam2=0.5, buffer2=5)
+    for found in (
+        link.admissible(percentile=0.99, within=within, rtol=rtol),
+        link.admissible(overflow=overflow, buffer=(8, 8), rtol=rtol),
+        limited.admissible(tuple(1.003 * limited.mean(0.37, "delay").value), rtol=rtol),
+    ):
+        assert 0.365 < found.low < 0.37 < found.high < 0.375
+
+
+@pytest.mark.parametrize(("error", "is_sure"), [(0.001, True), (0.03, False)])
+def test_edges_that_cross_within_their_errors_are_no_sure_refusal(error, is_sure):
+    tails = (lambda beta: (1 - beta, error)), (lambda beta: (beta, error))
+    targets = [TailTarget("tail", j, 0.48, tails[j], 1e-6, Budget()) for j in (0, 1)]
+    assert is_ruled_out(targets, 0.52, 0.48) == is_sure

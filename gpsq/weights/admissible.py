@@ -19,7 +19,7 @@ from ..runtime.weights import Weights
 from ..solvers.budget import OUT_OF_BUDGET, Budgets
 from .columns import setting_columns
 from .margin import Choice, two_class_choice
-from .tail_targets import UNDECIDED, PairTails, TailTarget, some_weight
+from .tail_targets import UNKNOWN, PairTails, TailTarget, is_ruled_out, some_weight
 from .tradeoff import Tradeoff
 
 # Delays that differ by less than this share differ only by rounding.
@@ -210,8 +210,8 @@ def admissible(
     (low, high), best, unsure = _interval(batch, targets)
     feasible = low <= high
     messages = [batch.reasons[i] or _message(low[i], high[i], i, best) for i in range(batch.size)]
-    for i in np.flatnonzero(unsure & ~feasible):
-        messages[i] = UNDECIDED
+    for i in np.flatnonzero(unsure):
+        messages[i] = f"{UNKNOWN}: the tails are too uncertain"
     low, high = np.where(feasible, [low, high], np.nan)
     fields = low, high, feasible, *map(best.get, ON_TOP), np.array(messages, dtype=object)
     return Admissible._of(fields, batch, targets, scale, max_weight)
@@ -293,7 +293,7 @@ def _tail_targets(
 def _interval(batch: Batch, targets: Targets) -> tuple[Array, dict[str, Array], Array]:
     """The least beta for class 1 and the greatest for class 2; infinite where there is none.
 
-    Also what each class gets on top, and whether a set's edges rest on tails that are not known.
+    Also what each class gets on top, and whether a set's edges cross only within their errors.
     """
     budgets = Budgets()
     edges, best = _delay_edges(batch, targets, budgets, invert=True)
@@ -308,10 +308,10 @@ def _interval(batch: Batch, targets: Targets) -> tuple[Array, dict[str, Array], 
                 with budgets[index].part(1 / (len(own) - done)):
                     place, edge = (target.queue, index), target.edge()
                 edges[place] = tighter(edges[place], edge)
-                sure[place] = sure[place] if target.undecided else tighter(sure[place], edge)
-                unsure[index] |= target.undecided
                 advance(1)
-    return edges, best, unsure & (sure[0] <= sure[1])
+            low, high = edges[:, index]
+            unsure[index] = low > high and not is_ruled_out(own, low, high, sure[:, index].tolist())
+    return edges, best, unsure
 
 
 def rescaled(

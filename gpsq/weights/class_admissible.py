@@ -125,7 +125,7 @@ class ClassAdmissible(Admissible):
 def admissible(
     batch: Batch, scale: Sequence[str] | None, max_weight: int, rtol: float | None, **given: Any
 ) -> Admissible:
-    rtol = tolerance(batch, rtol)
+    rtol = tolerance(batch.kernel.classes, rtol)
     batch, targets = read_targets(batch, given, rtol)
     if targets.delay is not None:
         series.check_measure(batch, "delay")

@@ -47,7 +47,7 @@ def optimize(
     importance, costs = importance_of(batch, gamma), ClassCosts(batch, cost)
 
     def optima(index: int, gammas: Array) -> Iterator[Found]:
-        problem = ClassProblem(batch, index, tolerance(batch, rtol))
+        problem = ClassProblem(batch, index, tolerance(batch.kernel.classes, rtol))
         for own in gammas:
             yield _solve(problem, costs, index, own, max_weight)
             problem.budget.renew()

@@ -13,8 +13,8 @@ from .inversion import Inversion
 FINEST_DEFAULT = 1e-4
 
 
-def tolerance(batch: Batch, rtol: float | None) -> float:
-    return rtol or max(default_rtol(batch.kernel.classes), FINEST_DEFAULT)
+def tolerance(classes: int, rtol: float | None) -> float:
+    return rtol or max(default_rtol(classes), FINEST_DEFAULT)
 
 
 class ClassProblem:

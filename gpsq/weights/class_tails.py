@@ -16,10 +16,10 @@ from ..solvers.budget import OUT_OF_BUDGET
 from ..solvers.door import solver_for
 from ..solvers.interface import Solver
 from .admissible import Targets
-from .class_problem import ClassProblem
+from .class_problem import ClassProblem, tolerance
 from .conservation import named
 from .inversion import Inversion, Split
-from .tail_targets import UNDECIDED, known_chance
+from .tail_targets import UNKNOWN, known_chance
 
 # The search ends when no class's work would move by this share, or after this many rounds.
 SETTLED_SHARE, MAX_ROUNDS = 3e-3, 12
@@ -102,9 +102,15 @@ class TailSearch:
             )
             return False
         with self._problem.budget.part(ROUNDS_SHARE):
-            self.found = found = self._search(allowed)
-        (value, error), over = self._at(found), found.work > allowed * (1 + 1e-12)
-        if (value <= self._chances).all() and not over.any():
+            # A rough search can find a yes, but a no needs one at the usual tolerance.
+            usual = tolerance(self._problem.classes, None)
+            for rtol in sorted({self._rtol, min(self._rtol, usual)}, reverse=True):
+                self._rtol = rtol
+                self.found = found = self._search(allowed)
+                (value, error), over = self._at(found), found.work > allowed * (1 + 1e-12)
+                if is_met := (value <= self._chances).all() and not over.any():
+                    break
+        if is_met:
             if self.used(found) > 1:
                 warn("a target is within the error of its tail, so .best may miss it")
             if self._is_cut_short:
@@ -115,16 +121,11 @@ class TailSearch:
         clear = found.work - found.error > allowed
         clear[self._queues[value - error > self._chances]] = True
         tiers = found.tiers <= found.tiers[clear].min(initial=found.tiers.max())
-        if self._is_cut_short and not clear[tiers].all():
-            self.message = f"it is not known whether any weights meet the targets: {OUT_OF_BUDGET}"
+        if not clear[tiers].all():
+            why = "the search ended near them" if clear.any() else "the tails are too uncertain"
+            self.message = f"{UNKNOWN}: {OUT_OF_BUDGET if self._is_cut_short else why}"
             warn(self.message)
             return False
-        if not clear.any():
-            warn(UNDECIDED)
-            self.message = UNDECIDED
-            return False
-        if not clear[tiers].all():
-            warn("the search ended near the targets, so weights that meet them may still exist")
         missed = value > self._chances
         self.message = self._refusal(
             "a search found no weights for", value, missed, "at best", over

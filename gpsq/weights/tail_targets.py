@@ -17,8 +17,9 @@ from ..solvers.budget import OUT_OF_BUDGET, Budget
 from ..solvers.door import pair_means, solver_of_set
 from ..solvers.tolerances import tail_error
 
-# An edge of a percentile's target is found to about the accuracy that its tails allow.
-PERCENTILE_EDGE_TOLERANCE = 1e-4
+# An edge is found at least this closely in beta, however loose rtol is: a tail can change tenfold
+# within 0.1 of beta. It is also about the accuracy that the tails of delays allow.
+COARSEST_EDGE = 1e-4
 # Added to probability/target, so that its log stays finite where the tail is zero.
 LOG_FLOOR = 1e-3
 # The same for an infinite mean.
@@ -29,13 +30,14 @@ TRUSTED_SHARE = 0.01
 MAX_STEPS = 60
 # A tail may take what is left of the budget, divided by this. One edge takes about ten.
 QUESTIONS = 15
-UNDECIDED = "it is not known whether any weights meet the targets: the tails are too uncertain"
+UNKNOWN = "it is not known whether any weights meet the targets"
 
 
 class TailTarget:
     """``probability`` gives a tail and its error at a beta, and must not exceed ``target``.
 
     A search puts a mean or a loss in its place. ``largest`` is the most that it can be.
+    A loose ``rtol`` ends the search for an edge where a solve cannot tell it from the target.
     """
 
     def __init__(
@@ -44,13 +46,14 @@ class TailTarget:
         queue: int,
         target: float,
         solve: Callable[[float], tuple[float, float]],
-        tolerance: float,
+        rtol: float,
         budget: Budget,
         largest: float = 1.0,
     ) -> None:
         self.can_miss = target < largest
-        self.budget, self._is_cut_short = budget, False
-        self.name, self.queue, self.target, self.tolerance = name, queue, target, tolerance
+        self.budget, self.is_cut_short = budget, False
+        self.name, self.queue, self.target, self._rtol = name, queue, target, rtol
+        self.tolerance = min(rtol, COARSEST_EDGE)
         self._solve, self._known = solve, dict[float, tuple[float, float]]()
 
     def probability(self, beta: float) -> tuple[float, float]:
@@ -58,9 +61,9 @@ class TailTarget:
             self._known[beta] = self._solve(beta)
         return self._known[beta]
 
-    @property
-    def undecided(self) -> bool:
-        return self._is_cut_short or self._doubt() > self.target
+    def surely_misses(self, beta: float) -> bool:
+        value, error = self.probability(beta)
+        return value - error > self.target
 
     def _doubt(self) -> float:
         """The largest error of a tail that counted as a miss, but may not be one."""
@@ -77,16 +80,15 @@ class TailTarget:
         from scipy.optimize import brentq
 
         best, worst = 1.0 - self.queue, float(self.queue)
-        least, error = self.probability(best)
-        if least > self.target + error:
+        if self.surely_misses(best):
             return -np.inf if self.queue else np.inf
         edge = worst
-        if least >= self.target:
+        if self.probability(best)[0] >= self.target:
             edge = best
         elif self.excess(worst) > 0:
             # For one root, find_root's array bookkeeping made admissible() 40% slower than brentq.
             edge = brentq(self._excess_while_affordable, 0, 1, xtol=self.tolerance)
-        if self._is_cut_short:
+        if self.is_cut_short:
             met = (beta for beta in self._known if self.excess(beta) <= 0)
             edge = min(met, key=lambda beta: abs(beta - worst))
             warn(f"{OUT_OF_BUDGET}, so the interval may be wider on class {self.queue + 1}'s side")
@@ -95,12 +97,17 @@ class TailTarget:
 
     def _excess_while_affordable(self, beta: float) -> float:
         """A zero ends the search."""
-        self._is_cut_short = self.budget.has_ended and beta not in self._known
-        return 0.0 if self._is_cut_short else self.excess(beta)
+        self.is_cut_short = self.budget.has_ended and beta not in self._known
+        return 0.0 if self.is_cut_short or self._is_on_target(beta) else self.excess(beta)
+
+    def _is_on_target(self, beta: float) -> bool:
+        value, error = self.probability(beta)
+        is_close = abs(value - self.target) <= min(error, self._rtol * self.target)
+        return is_close and self._rtol > COARSEST_EDGE and 0 < beta < 1
 
     def report(self, beta: float, answer: str) -> None:
         error = max(self.probability(beta)[1], self._doubt())
-        if error > max(TRUSTED_SHARE, 2 * self.tolerance) * self.target:
+        if error > max(TRUSTED_SHARE, 2 * self._rtol) * self.target:
             warn(
                 f"class {self.queue + 1}'s target of {self.target:g} is near or below the error "
                 f"of its {self.name}, {error:.0e}, so {answer} is unreliable"
@@ -132,7 +139,7 @@ class PairTails:
             asked = Schedule.of_beta(beta), within[queue, None], self._rtol, [queue]
             return known_chance(*self._solver.delay_tails(*asked)[:2])
 
-        tolerance = self._rtol or PERCENTILE_EDGE_TOLERANCE
+        tolerance = self._rtol or COARSEST_EDGE
         return [
             TailTarget("delay's tail", j, 1 - share[j], partial(late, j), tolerance, self._budget)
             for j in np.flatnonzero(np.isfinite(within) & self._present).tolist()
@@ -147,6 +154,24 @@ class PairTails:
 def known_chance(value: Array, error: Array) -> tuple[float, float]:
     """A probability that was not found may be anything. It counts as a miss, but no sure one."""
     return (value.item(), error.item()) if error.item() < 1 else (1.0, 1.0)
+
+
+def is_ruled_out(
+    targets: Sequence[TailTarget], low: float, high: float, sure: Sequence[float] = (0.0, 1.0)
+) -> bool:
+    """Whether edges that cross are a sure no: at some beta, both classes miss beyond their errors.
+
+    ``sure`` holds the edges of other targets, which are beyond doubt.
+    """
+
+    def misses(queue: int, beta: float) -> bool:
+        is_outside = sure[1] <= beta and sure[1] < 1 if queue else beta <= sure[0] and sure[0] > 0
+        own = (x for x in targets if x.queue == queue and not x.is_cut_short)
+        return is_outside or any(x.surely_misses(beta) for x in own)
+
+    if math.isinf(low) or math.isinf(high) or sure[0] > sure[1]:
+        return True
+    return any(misses(0, x) and misses(1, x) for x in ((low + high) / 2, low, high))
 
 
 def some_weight(

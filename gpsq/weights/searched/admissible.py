@@ -16,7 +16,7 @@ from ..admissible import ON_TOP, Admissible, Targets, largest_load, read_targets
 from ..class_tails import met_with
 from ..conservation import named
 from ..margin import Choice, balanced
-from ..tail_targets import TailTarget, some_weight
+from ..tail_targets import UNKNOWN, TailTarget, is_ruled_out, some_weight
 from .descent import Descent
 from .landscape import Landscape
 from .limits import Limit, Limits
@@ -30,7 +30,6 @@ CHECKS = 9
 HALVINGS = 14
 # At a root, the two delays differ by less than this share. A larger gap is a jump.
 EQUAL_SHARE = 1e-3
-UNKNOWN = "it is not known whether any weights meet the targets"
 
 
 class _Search:
@@ -123,7 +122,7 @@ class _Search:
         if low <= high:
             self.low, self.high, self.found = low, high, Candidate.of_beta((low + high) / 2)
             return f"a search found that every beta from {low:.4g} to {high:.4g} meets the targets"
-        if any(x.undecided for x in targets):
+        if not is_ruled_out(targets, low, high):
             return f"{UNKNOWN}: the solves are too uncertain"
         return (
             f"a search found no beta that meets the targets: class 1 needs beta >= {low:.4g} and "
