@@ -248,3 +248,9 @@ def test_edges_that_cross_within_their_errors_are_no_sure_refusal(error, is_sure
     tails = (lambda beta: (1 - beta, error)), (lambda beta: (beta, error))
     targets = [TailTarget("tail", j, 0.48, tails[j], 1e-6, Budget()) for j in (0, 1)]
     assert is_ruled_out(targets, 0.52, 0.48) == is_sure
+
+
+def test_a_buffer_of_none_leaves_the_class_free(system):
+    found = system.admissible(overflow=(1e-3, 1e-3), buffer=(None, 5))
+    assert found.low == 0
+    assert system.tail(found.high, 5).value[1] == pytest.approx(1e-3, rel=1e-4)

@@ -197,6 +197,8 @@ def read_targets(batch: Batch, given: dict[str, Any], rtol: float | None) -> tup
     shapes = {f"{name}[{j}]": x.shape for name, pair in pairs.items() for j, x in enumerate(pair)}
     shape = common_shape({"the parameters": batch.shape, **shapes})
     flat = {n: np.array([np.broadcast_to(x, shape).ravel() for x in p]) for n, p in pairs.items()}
+    if "buffer" in flat:
+        flat["overflow"][[x is None for x in given["buffer"]]] = np.inf
     if "within" in flat:
         flat["within"][np.isinf(flat["percentile"])] = np.inf
     targets = Targets(**{name: flat.get(name) for name in given}, rtol=rtol)
