@@ -96,9 +96,7 @@ def distribution(
     elif overflow is not None:
         report(as_json, inputs, _named(system, "buffer"), system.buffer_size(weights, overflow))
     else:
-        batch = system._batch
-        is_pair = system.classes == 2 and batch.conserves_work and not batch.kernel.is_marked
-        more = {"covariance": system.covariance(weights).value} if is_pair else {}
+        more = {"covariance": system.covariance(weights).value} if system._batch.is_pair else {}
         report(as_json, inputs, _named(system, "variance"), system.variance(weights), **more)
 
 

@@ -200,6 +200,11 @@ class Batch:
         return bool((self.buffers == np.inf).all() and not overloaded.any())
 
     @property
+    def is_pair(self) -> bool:
+        """Whether the methods made for two classes serve every set."""
+        return self.kernel.classes == 2 and self.conserves_work and not self.kernel.is_marked
+
+    @property
     def plain(self) -> "Batch":
         """The same sets for the quicker methods of a kernel without buffers, if they allow that."""
         return self

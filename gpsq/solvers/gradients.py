@@ -63,7 +63,7 @@ def gradient(batch: Batch, weights: Any, of: str, rtol: float | None) -> Gradien
         means = loss(batch, weights, aim if aim < loss_rtol(classes) else None)
     else:
         # Simulated means would not be the function that these are the slopes of.
-        method = "auto" if classes == 2 and batch.conserves_work else "projection"
+        method = "auto" if batch.is_pair else "projection"
         means = mean(batch, weights, of, method, aim if aim < default_rtol(classes) else None)
     level, doubt = (np.array(list(map(points.grid.table, x))) for x in (means.value, means.error))
     if of == "work":

@@ -48,7 +48,6 @@ def mean(
     one_of("of", of, series.MEASURES)
     if (batch := batch if of == "work" else of_packets(batch)).kernel.has_laws:
         return _mean_with_laws(batch, weights, of, method, rtol, quiet)
-    is_pair = classes == 2 and batch.conserves_work and not batch.kernel.is_marked
     if not isinstance(method, str) or method != "auto":
         if method == "pade":
             series.require_series(batch, "the Padé approximant")
@@ -59,7 +58,7 @@ def mean(
         )
         one_of("method", method, ("auto", *others))
     aim = tolerance(rtol, default_rtol(classes, method))
-    if is_pair and method not in ("projection", "simulation"):
+    if batch.is_pair and method not in ("projection", "simulation"):
         return pair_means(batch, aim).on_grid(weights, of, method, quiet)
     series.check_measure(batch, of)
     # Little's law then needs the admitted rate, which comes with the solve.
