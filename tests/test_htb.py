@@ -4,6 +4,7 @@ import itertools
 import re
 import struct
 import subprocess
+import warnings
 from ipaddress import ip_address, ip_network
 
 import pytest
@@ -235,7 +236,7 @@ def test_too_many_filters(grid):
 @pytest.mark.parametrize(("name", "device"), [("PPPoE", "ppp0"), ("MPLS", "labels are pushed")])
 def test_wrapped_headers_name_the_device(name, device):
     rules = RULES[0], RULES[5]
-    with pytest.warns(UserWarning, match=device):
+    with pytest.warns(UserWarning, match=device), pytest.warns(UserWarning, match="no filter"):
         lines = commands("eth0", 1e6, "ab", rules, gpsq.Weights([1, 1]), [9, 9], 9, None, {name: 5})
     assert lines[0].startswith("#")
     assert device in lines[0]
@@ -268,6 +269,29 @@ def test_sizes_both_padded_and_not(tmp_path):
     with pytest.warns(UserWarning, match="padding"):
         for_capture(tmp_path / "a.pcap", frames, "size=60-66")
     for_capture(tmp_path / "a.pcap", frames, "size<=66")
+
+
+@pytest.mark.parametrize(
+    ("rule", "vlans", "header", "expected"),
+    [
+        ("dscp=EF", (7,), {}, ["eth0.10"]),
+        ("size=200", (7, 8), {}, ["eth0.10", "each VLAN tag"]),
+        ("port=2", (), {"extra": 1}, ["1 IPv6 packets"]),
+        ("protocol=udp", (), {"offset": 9}, ["1 IPv6 packets"]),
+        ("dscp=EF", (), {"extra": 1}, []),
+        ("port=2 and src=10.0.0.1", (), {"extra": 1}, []),
+        ("port=2", (), {"extra": 1, "protocol": 58}, []),  # as multicast listeners report
+    ],
+)
+def test_headers_that_filters_do_not_see_past(tmp_path, rule, vlans, header, expected):
+    packets = captures.ip(dscp=46), captures.ip("::1", "::2", **header), captures.ip(protocol=1)
+    rows = [(k * 1000, captures.frame(x, vlans=vlans), 200 + k) for k, x in enumerate(packets)]
+    (path := tmp_path / "a.pcap").write_bytes(captures.pcap(rows))
+    trace = gpsq.read_trace(path, classes={"a": rule, "b": "rest"})
+    found = trace.replay(weights := gpsq.Weights([1, 1]), "8Mbit")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert "u32" in " ".join(commands_for("near", found, weights, trace._rules))
+    assert all(words in str(x.message) for words, x in zip(expected, caught, strict=True))
 
 
 def test_an_extension_header_is_a_protocol_only_in_ipv4():

@@ -24,9 +24,9 @@ class Seen(NamedTuple):
 
     ``dropped`` packets are those that a capture records as lost. ``unopened`` counts, by
     what could not be opened, the packets that so have no IP header, and ``wrapped`` those whose IP
-    header lies within PPPoE or MPLS. ``repeated`` packets are copies of one just before, and
-    ``short`` ones have an original length below the captured one. ``interfaces`` counts the packets
-    of each. ``skipped`` rows could not be read, and ``first_skipped`` says where and why.
+    header lies within PPPoE, MPLS or else a VLAN. ``repeated`` packets are copies of one just
+    before, and ``short`` ones have an original length below the captured one. ``interfaces`` counts
+    the packets of each. ``skipped`` rows could not be read; ``first_skipped`` says where and why.
     ``size_name`` names a log's sizes, as its columns do.
     ``size_unit`` is what they count, if that is known.
     """
@@ -46,6 +46,8 @@ class Seen(NamedTuple):
     repeats: Array | None = None
     # The interfaces of each type of link, by its number in pcap.
     link_types: Mapping[int, int] = {}
+    # The packets of each protocol that lies behind extension headers of IPv6.
+    extended: Mapping[int, int] = {}
     # The places of the classes that are mostly TCP or QUIC, once there are classes.
     tcp_classes: tuple[int, ...] = ()
 

@@ -24,6 +24,8 @@ class Parser:
     short_lengths: int
     in_pppoe: int
     in_mpls: int
+    in_vlan: int
+    extended: dict[int, int]
     labels: dict[str, int]
     repeats: Repeats
     rows: Array

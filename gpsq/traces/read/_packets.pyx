@@ -104,14 +104,15 @@ cdef class Parser:
     """Fills ``rows`` from ``count`` on. ``position`` is that of the first byte not yet parsed.
 
     ``no_header`` and ``no_ports`` count the packets whose capture ends too early to hold them.
-    ``labels`` numbers the names of the interfaces, as the rows do.
+    ``labels`` numbers the names of the interfaces, as the rows do. ``extended`` counts the
+    packets of each protocol that lies behind extension headers of IPv6.
     """
 
     cdef public bint big
     cdef public Py_ssize_t count, position, untimed, no_header, no_ports
-    cdef readonly Py_ssize_t packets, short_lengths, in_pppoe, in_mpls
+    cdef readonly Py_ssize_t packets, short_lengths, in_pppoe, in_mpls, in_vlan
     cdef readonly object rows, addresses
-    cdef readonly dict labels
+    cdef readonly dict labels, extended
     cdef readonly Repeats repeats
     cdef dict unopened_kinds
     cdef int64_t cached_index[CACHED_LABELS]
@@ -132,6 +133,7 @@ cdef class Parser:
         self.out = <Row*>&memory[0]
         self.addresses = {} if with_addresses else None
         self.labels, self.unopened_kinds, self.repeats = {}, {}, Repeats()
+        self.extended = {}
         for slot in range(CACHED_LABELS):
             self.cached_index[slot] = -1
 
@@ -356,6 +358,8 @@ cdef class Parser:
             if f.wrapper:
                 self.in_pppoe += f.wrapper == PPPOE
                 self.in_mpls += f.wrapper == MPLS
+            elif f.vlan:
+                self.in_vlan += 1
             self.repeats.see(
                 self.digest, self.serial, row, self.packets, source.link in (COOKED, COOKED2)
             )
@@ -405,13 +409,16 @@ cdef class Parser:
             if at + 4 > n:
                 return 0
             if kind == 44 and u16(p + at + 2, True) >> 3:
-                row.protocol, self.later_fragment = p[at] + 1, True
-                return 0
+                kind, self.later_fragment = p[at], True
+                break
             length = 8 if kind == 44 else 4 * p[at + 1] + 8 if kind == 51 else 8 * p[at + 1] + 8
             kind = p[at]
             at += length
         row.protocol = kind + 1
-        set_ports(row, p, at, n)
+        if kind != p[6]:
+            self.extended[kind] = self.extended.get(kind, 0) + 1
+        if not self.later_fragment:
+            set_ports(row, p, at, n)
         return 0
 
     cdef int32_t address(self, Bytes p, Py_ssize_t n) except -1:

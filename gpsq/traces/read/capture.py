@@ -151,7 +151,7 @@ class _Reader:
 
     def _seen(self) -> Seen:
         parser = self.parser
-        wrapped = {"PPPoE": parser.in_pppoe, "MPLS": parser.in_mpls}
+        wrapped = {"PPPoE": parser.in_pppoe, "MPLS": parser.in_mpls, "VLAN": parser.in_vlan}
         return Seen(
             capture=True,
             dropped=parser.dropped(),
@@ -162,6 +162,7 @@ class _Reader:
             short=parser.short_lengths,
             interfaces=parser.by_interface(),
             link_types=dict(self.link_types),
+            extended=parser.extended,
         )
 
     def _warn_of_short_packets(self) -> None:

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 import shlex
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,7 @@ FAST_LINK = 12.5e6
 DEVICES = {
     "pppoe": "the PPP device, such as ppp0",
     "mpls": "a device that the packets cross before their labels are pushed",
+    "vlan": "the VLAN's own device, such as eth0.10",
 }
 
 
@@ -83,7 +84,7 @@ def commands(
     quanta: Any,
     largest_packet: Any,
     buffers: Any = None,
-    wrapped: Iterable[str] = (),
+    wrapped: Collection[str] = (),
     framing: Framing | None = None,
     overhead: float = 0,
     burst: float | None = None,
@@ -114,7 +115,9 @@ def commands(
     advice, tables = _advice_on_devices(wrapped), itertools.count(1)
     # A wrapping adds to a captured size, by a length that the rules do not know.
     framing = framing or Framing()
-    fields = set(FIELDS) - ({"size"} if advice or framing.header is None else set())
+    if set(wrapped) - {"VLAN"}:
+        framing = framing._replace(header=None)
+    fields = set(FIELDS) - ({"size"} if framing.header is None else set())
 
     def leaf(
         j: int, priority: int, quantum: float, limit: float, packets: float = math.inf

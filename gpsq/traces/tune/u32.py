@@ -3,7 +3,7 @@
 A filter's matches must all hold, and any filter may take a packet: "and" and "or" as in a class.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice, product
 from typing import Any, NamedTuple
 
@@ -36,20 +36,27 @@ class _TooMany(Exception):
 
 
 class Framing(NamedTuple):
-    """How a trace's sizes follow from IP's lengths. ``header`` is None if it varies."""
+    """How a trace's sizes follow from IP's lengths. ``header`` is None if it varies.
+
+    ``tagged`` and ``extended`` are the packets with VLAN tags, and as in Seen.
+    """
 
     header: int | None = ETHERNET_HEADER
     has_padded: bool = False
     has_unpadded: bool = False
+    tagged: int = 0
+    extended: Mapping[int, int] = {}
 
 
 def framing_of(trace: TraceArrivals) -> Framing:
     headers = {LINK_HEADERS.get(link) for link in trace.seen.link_types} or {ETHERNET_HEADER}
+    framing = Framing(tagged=trace.seen.wrapped.get("VLAN", 0), extended=trace.seen.extended)
     if len(headers) > 1 or (header := headers.pop()) is None:
-        return Framing(None)
+        return framing._replace(header=None)
     padded, may_pad = header + PADDED_IP_PACKET, header >= ETHERNET_HEADER
     has_padded = may_pad and bool((trace.sizes == padded).any())
-    return Framing(header, has_padded, bool((trace.sizes < padded).any()))
+    has_unpadded = bool((trace.sizes < padded).any())
+    return framing._replace(header=header, has_padded=has_padded, has_unpadded=has_unpadded)
 
 
 def filters(
@@ -66,6 +73,13 @@ def filters(
     if "size" in used:
         lines.append(f"# Sizes are taken to include {framing.header} bytes before the IP header.")
         terms = [[_in_ip_lengths(name, rule, framing) for rule in term] for term in terms]
+        if framing.tagged:
+            warn(
+                f"--tc: the sizes of {framing.tagged:,} packets count 4 bytes for each VLAN tag, "
+                f"and the filters of the class {name!r} do not. Keep its limits clear of common "
+                "sizes, or capture on the VLAN's own device",
+                UserWarning,
+            )
     if any(_names_an_extension(rule) for term in terms for rule in term):
         warn(
             f"--tc: the class {name!r} names a protocol that is an extension header in IPv6. There "
@@ -76,6 +90,7 @@ def filters(
         lines.append("# Protocols and ports behind IPv6 extension headers are not seen.")
     try:
         boxes = _few(box for term in terms for box in _boxes(term))
+        _warn_of_extended(name, boxes, framing.extended)
         for version, protocol, prio in (4, "ip", 2 * j + 1), (6, "ipv6", 2 * j + 2):
             start = f"tc filter add {dev} parent 1: protocol {protocol} prio {prio}"
             lines += [f"{start} {x}" for x in _few(_filters(version, boxes, flow, tables))]
@@ -86,6 +101,29 @@ def filters(
             "values, or ranges that are aligned to powers of 2, or leave out --tc"
         ) from None
     return lines
+
+
+def _warn_of_extended(name: str, boxes: list[Box], extended: Mapping[int, int]) -> None:
+    if count := sum(n for x, n in extended.items() if any(_looks_for(x, box) for box in boxes)):
+        warn(
+            f"--tc: {count:,} IPv6 packets have extension headers, as fragments do. The replay "
+            f"reads the protocol and ports behind them, and the filters of the class {name!r} "
+            "cannot, so its share of them goes to another class. Choose it by DSCP or address",
+            UserWarning,
+        )
+
+
+def _looks_for(protocol: int, box: Box) -> bool:
+    """Whether the box may take an IPv6 packet of this protocol, and must read it to tell."""
+    if any(all(x.version == 4 for x in box[side]) for side in SIDES["address"] if side in box):
+        return False
+    allowed = box.get("protocol", (ANY_PROTOCOL,))
+    needed = (
+        protocol in PROTOCOLS_WITH_PORTS
+        if box.keys() & PORT_OFFSETS
+        else ANY_PROTOCOL not in allowed
+    )
+    return needed and any(first <= protocol <= last for first, last in allowed)
 
 
 def _in_ip_lengths(name: str, rule: Rule, framing: Framing) -> Rule:
