@@ -214,3 +214,23 @@ def test_findings_reach_every_command_once(more, tmp_path):
     listed = json.loads(done.stdout)["findings"]
     assert [x["kind"] for x in listed][:2] == ["offload", "rate"]
     assert all(done.stderr.count(x["message"]) == 1 for x in listed)
+
+
+@pytest.mark.parametrize(("link", "cure"), [(1, "editcap -d"), (113, "direction=in")])
+@pytest.mark.parametrize("times", [2, 3, 4, 9])
+@pytest.mark.parametrize("six", [False, True])
+def test_a_few_copies_of_each_packet(link, cure, times, six, tmp_path):
+    def numbered(k):
+        if six:
+            return ip("::1", "::2", extra=2)[:-2] + k.to_bytes(2)
+        return ip()[:4] + k.to_bytes(2) + ip()[6:]
+
+    rows = [
+        (k * 999 + i, frame(numbered(k), link), 200) for k in range(1, 51) for i in range(times)
+    ]
+    (path := tmp_path / "a.pcap").write_bytes(pcap(rows, link))
+    words = said(gpsq.read_trace(path, **CLASSES), "duplicates")
+    if times == 9:  # a generator
+        assert not words
+    else:
+        assert words.startswith(f"{50 * (times - 1)} of") and cure in words

@@ -13,6 +13,8 @@ from ..units import show_time
 LONGEST_DISORDER = 0.5
 # Fewer copies than this share are retransmissions or chance.
 NOTABLE_COPIES = 0.01
+# The link type of tcpdump -i any that does not name the interface.
+COOKED = 113
 # The events of a simulator's trace, of which the first is the packet's arrival.
 EVENTS = ("+-rdh", "srfdD")
 
@@ -58,7 +60,14 @@ def _copies(records: Records, kept: Array, interface_chosen: bool) -> Iterator[F
     )
     several = len(seen.interfaces) > 1
     twice = f"{copies:,} of {count:,} packets are copies of the one just before"
-    if copies > NOTABLE_COPIES * count and not several:
+    if copies > NOTABLE_COPIES * count and not several and COOKED in seen.link_types:
+        yield Finding(
+            "duplicates",
+            f"{twice}, as tcpdump -i any sees a packet on each interface that it crosses. Each "
+            "counts, so the load and the delays are too high: capture on one interface, or try "
+            "--filter direction=in",
+        )
+    elif copies > NOTABLE_COPIES * count and not several:
         yield Finding(
             "duplicates",
             f"{twice}, as from a mirror port. Each counts, so the load and the delays are too "

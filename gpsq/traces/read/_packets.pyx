@@ -400,10 +400,6 @@ cdef class Parser:
         self.digest, self.serial = row.dscp << 24 | u16(p + 4, False) << 8 | kind, 0
         for length in range(8, min(n, 64) - 7, 8):
             self.digest = mix(self.digest, p + length)
-        if kind == 6 and n >= 48:  # TCP's checksum is often left to the card, or not captured
-            self.serial = u32(p + 44, False) ^ (u32(p + 48, False) if n >= 52 else 0)
-        elif kind == 17 and n >= 48:
-            self.serial = u16(p + 46, False)
         # Hop-by-hop, routing, fragment, authentication and destination headers.
         while kind in (0, 43, 44, 51, 60):
             if at + 4 > n:
@@ -417,8 +413,15 @@ cdef class Parser:
         row.protocol = kind + 1
         if kind != p[6]:
             self.extended[kind] = self.extended.get(kind, 0) + 1
-        if not self.later_fragment:
-            set_ports(row, p, at, n)
+        if self.later_fragment:
+            return 0
+        set_ports(row, p, at, n)
+        if kind == 6 and at + 8 <= n:  # TCP's checksum is often left to the card, or not captured
+            self.serial = u32(p + at + 4, False) ^ (u32(p + at + 8, False) if at + 12 <= n else 0)
+        elif kind == 17 and at + 8 <= n:
+            self.serial = u16(p + at + 6, False)
+        if 40 < at <= n - 8:
+            self.digest = mix(self.digest ^ self.serial, p + at)
         return 0
 
     cdef int32_t address(self, Bytes p, Py_ssize_t n) except -1:

@@ -11,12 +11,14 @@ cdef enum:
     QUEUEING_NS = 1000000000
     MIRRORING_NS = 10000000
     MIRRORING_PACKETS = 32
+    MOST_MIRRORED = 3
 
-# ``place`` is an interface and a direction. ``link`` is where a copy in the same place is noted.
+# ``place`` is an interface and a direction. ``links`` note the copies in a place already seen.
 cdef struct Sighting:
     uint64_t digest
-    int64_t time, index, link
-    uint32_t place, last_place
+    int64_t time, index
+    int64_t links[MOST_MIRRORED]
+    uint32_t place, last_place, mirrored
     bint distinctive
 
 
@@ -52,7 +54,7 @@ cdef class Repeats:
         cdef Sighting* first = &self.recent[digest >> (64 - SLOT_BITS)]
         cdef uint32_t place = row.interface << 2 | row.direction
         cdef bint distinctive = serial != 0 and serial != self.last_serial
-        cdef int64_t gap
+        cdef int64_t gap, link
         self.last_serial = serial
         if not serial and not cooked:
             return 0
@@ -62,14 +64,18 @@ cdef class Repeats:
                 if gap <= QUEUEING_NS if first.distinctive else cooked and gap <= FORWARDING_NS:
                     first.last_place = place
                     return self.note(index, first.index)
-            elif first.link >= 0:  # a third time, so the second was no copy either
-                self.links[first.link, 1] = self.links[first.link, 0]
-                self.copies -= 1
-            elif first.distinctive and gap <= MIRRORING_NS:
-                if index - first.index <= MIRRORING_PACKETS:
-                    first.link = self.count
-                    return self.note(index, first.index)
-        first.digest, first.time, first.index, first.link = digest, row.time, index, -1
+            elif (
+                first.distinctive and first.mirrored < MOST_MIRRORED
+                and gap <= MIRRORING_NS and index - first.index <= MIRRORING_PACKETS
+            ):
+                first.links[first.mirrored] = self.count
+                first.mirrored += 1
+                return self.note(index, first.index)
+            else:  # it keeps coming back, so the earlier ones were no copies either
+                for link in first.links[: first.mirrored]:
+                    self.links[link, 1] = self.links[link, 0]
+                self.copies -= first.mirrored
+        first.digest, first.time, first.index, first.mirrored = digest, row.time, index, 0
         first.place, first.last_place, first.distinctive = place, place, distinctive
         return 0
 
