@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import gpsq
 
-from .captures import frame, ip, pcap
+from .captures import frame, interface, ip, packet_block, pcap, section
 from .support import ROOT, cli, run
 
 CLASSES = {"by": "dscp", "classes": {"voice": "EF", "data": "rest"}}
@@ -234,3 +234,30 @@ def test_a_few_copies_of_each_packet(link, cure, times, six, tmp_path):
         assert not words
     else:
         assert words.startswith(f"{50 * (times - 1)} of") and cure in words
+
+
+@pytest.mark.parametrize(
+    ("pauses", "seconds", "flawed"), [(1, 15, True), (2, 60, True), (5, 600, True), (29, 60, False)]
+)
+def test_pauses_but_not_a_source_that_rests(pauses, seconds, flawed, tmp_path):
+    times, *rest = traffic()
+    times += seconds * (np.arange(3000) * (pauses + 1) // 3000)
+    assert flaws(read(tmp_path, times, *rest)) == ({"gap"} if flawed else set())
+
+
+def test_clocks_that_stand_for_a_while_or_are_coarser_than_stated(tmp_path):
+    times, *rest = traffic()
+    assert "every 1 s" in said(read(tmp_path, times // 1, *rest).replay([1, 1], "2Mbit"), "tick")
+    bursts = read(tmp_path, np.arange(3000) // 30, *rest)
+    assert not said(bursts.replay([1, 1], "2Mbit"), "tick") and not bursts.findings
+    times[1000:1500] = times[1000]
+    assert "500 packets from number 1,001" in said(read(tmp_path, times, *rest), "clock")
+
+
+@pytest.mark.parametrize("step", [0, 8])
+def test_a_step_back_on_one_of_several_interfaces(step, tmp_path):
+    rows = [(k, 0) for k in range(20)] + [(k - step * (k >= 10), 1) for k in range(20)]
+    blocks = (packet_block(t * 10**6, frame(ip()), 99, source=j) for t, j in rows)
+    (path := tmp_path / "a.pcapng").write_bytes(section() + 2 * interface() + b"".join(blocks))
+    words = said(gpsq.read_trace(path, **CLASSES, filter={"interface": "1"}), "clock")
+    assert "after packet 30" in words if step else not words

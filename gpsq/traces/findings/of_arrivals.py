@@ -14,6 +14,11 @@ FEW_ARRIVALS = 20
 # A gap stands out if it is this many times the next longest. Among few arrivals, or where several
 # gaps are most of the trace only together, it takes a ratio that only a wrong date gives.
 OUTSTANDING_RATIO, WRONG_DATE_RATIO, MOST_WRONG_DATES = 5, 1e5, 8
+# A pause stands out by this ratio, and is this share of the trace. Several last so many seconds
+# each. Unlike bursts, the stretches between them average so many arrivals and seconds.
+PAUSE_RATIO, PAUSED_SHARE, LEAST_PAUSE, STRETCH_ARRIVALS, STRETCH_SECONDS = 100, 0.2, 30, 100, 1
+# A capture's clock has stood if one instant has this many times the packets of any other.
+STANDING_RATIO = 50
 # Bytes in the largest jumbo frame, and in the largest ordinary one with all its tags.
 JUMBO_FRAME, PLAIN_FRAME = 9300, 1600
 # TCP's usual segments, and the bytes of headers before them, from raw IPv4 to cooked IPv6.
@@ -28,6 +33,8 @@ def of_arrivals(trace: TraceArrivals, from_file: bool) -> Iterator[Finding]:
     count = len(trace.times)
     if trace.duration:
         yield from _gaps(trace)
+        if trace.seen.capture:
+            yield from _standstill(trace.times)
     elif count >= (2 if from_file else FEW_ARRIVALS):
         yield Finding(
             "clock",
@@ -49,16 +56,21 @@ def _gaps(trace: TraceArrivals) -> Iterator[Finding]:
     count = len(trace.times)
     # A long gap shows among a few of the times too, which is far quicker to see.
     strides = np.diff(trace.times[:: count // SAMPLED_ROWS + 1], append=trace.duration)
-    if strides.max() * MOST_WRONG_DATES < trace.duration / 2:
+    if strides.max() * MOST_WRONG_DATES < trace.duration * PAUSED_SHARE:
         return
     gaps = np.diff(trace.times)
     longest = np.sort(gaps)[: -MOST_WRONG_DATES - 2 : -1]
     ratios = np.full(len(longest) - 1, WRONG_DATE_RATIO)
     ratios[:1] = OUTSTANDING_RATIO if count >= FEW_ARRIVALS else WRONG_DATE_RATIO
+    least, following, totals = longest[:-1], longest[1:], longest[:-1].cumsum()
+    apart = (least >= ratios * following) & (totals > trace.duration / 2)
+    apart[1:] &= least[1:] > 3600
+    stretches = np.minimum(count / STRETCH_ARRIVALS, (trace.duration - totals) / STRETCH_SECONDS)
+    paused = (least >= PAUSE_RATIO * following) & (totals > trace.duration * PAUSED_SHARE)
+    paused &= stretches >= np.arange(len(least)) + 2
+    paused[1:] &= least[1:] >= LEAST_PAUSE
     # Bursts at one instant leave no gaps but those between them.
-    apart = (longest[:-1] >= ratios * longest[1:]) & (longest[1:] > 0)
-    apart[1:] &= longest[1:-1] > 3600
-    if not (found := np.flatnonzero(apart & (longest[:-1].cumsum() > trace.duration / 2))).size:
+    if not (found := np.flatnonzero((apart | paused) & (following > 0))).size:
         return
     place, total = int(gaps.argmax()) + 1, longest[: found[-1] + 1].sum()
     more = f" and {found[-1]} more" * bool(found[-1])
@@ -69,6 +81,21 @@ def _gaps(trace: TraceArrivals) -> Iterator[Finding]:
         f"load {trace.duration / (trace.duration - total):.3g} times too low, and can hide an "
         "overload. Keep the part that matters: editcap -A START -B STOP cuts a capture",
     )
+
+
+def _standstill(times: Array) -> Iterator[Finding]:
+    sampled = times[:: len(times) // SAMPLED_ROWS + 1]
+    if (sampled[1:] != sampled[:-1]).all():
+        return
+    starts = np.flatnonzero(np.diff(times, prepend=-np.inf, append=np.inf))
+    runs = np.diff(starts)
+    if runs.max() >= STANDING_RATIO * np.partition(runs, -2)[-2]:
+        yield Finding(
+            "clock",
+            f"{runs.max():,} packets from number {starts[runs.argmax()] + 1:,} on have one time, "
+            "as from a clock that stood. They count as one burst, so the delays are too high. "
+            "Keep the part that matters: editcap -r IN OUT FIRST-LAST cuts a capture",
+        )
 
 
 def _span(seconds: float) -> str:

@@ -1,6 +1,7 @@
 """Flaws that only the file shows: what its reader saw, the order of its records, its columns."""
 
 from collections.abc import Collection, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def of_file(records: Records, kept: Array, chosen: Collection[str]) -> Iterator[
             "that wrote the file",
         )
     yield from _copies(records, kept, "interface" in chosen)
-    yield from _steps_back(records) if seen.capture else _events(records, kept)
+    yield from _steps_back(records, kept) if seen.capture else _events(records, kept)
 
 
 def _copies(records: Records, kept: Array, interface_chosen: bool) -> Iterator[Finding]:
@@ -83,22 +84,30 @@ def _copies(records: Records, kept: Array, interface_chosen: bool) -> Iterator[F
         )
 
 
-def _steps_back(records: Records) -> Iterator[Finding]:
+def _steps_back(records: Records, kept: Array) -> Iterator[Finding]:
     """Interfaces may be written one after another, so only one interface's order tells."""
-    times = records.times
-    if (
-        len(records.seen.interfaces) > 1
-        or not (back := np.flatnonzero(times[1:] < times[:-1])).size
-    ):
+    if len(records.seen.interfaces) <= 1:
+        yield from _step_back(records.times)
+    elif "interface" in records.fields and (records.times[1:] < records.times[:-1]).any():
+        codes = records.fields["interface"]().codes
+        own = (np.flatnonzero(codes == code) for code in np.unique(codes[kept]))
+        yield from islice((x for at in own for x in _step_back(records.times[at], at)), 1)
+
+
+def _step_back(times: Array, places: Array | None = None) -> Iterator[Finding]:
+    """``places`` are those of the times in the file, if they are not all."""
+    if not (back := np.flatnonzero(times[1:] < times[:-1])).size:
         return
     # A lone packet from another time shows as a gap.
     after = times[np.minimum(back + 2, len(times) - 1)]
     steps = np.minimum(times[back], times[np.maximum(back - 1, 0)]) - after
     if steps.max() > LONGEST_DISORDER:
+        last = back[steps.argmax()]
+        place = 1 + (last if places is None else places[last])
         yield Finding(
             "clock",
             f"the capture's clock steps back by {show_time(steps.max())} after packet "
-            f"{(place := back[steps.argmax()] + 1):,}. Packets are replayed in order of time, so "
+            f"{place:,}. Packets are replayed in order of time, so "
             f"the two parts overlap or lie apart. Keep one, as with editcap -r IN OUT 1-{place}",
         )
 

@@ -24,6 +24,9 @@ FIELDS = (*NUMBERED, "src", "dst", "direction", "interface")
 # Both stay in the processor's cache.
 CHUNK_BYTES, CHUNK_ROWS = 2**18, 2**14
 NAME_OPTION, RESOLUTION_OPTION, OFFSET_OPTION = 2, 9, 14
+# A coarse clock leaves at most this share of the times distinct. Unlike a periodic source's
+# bursts, its ticks hold many different numbers of packets.
+DISTINCT_SHARE, LEAST_COUNTS = 0.75, 5
 
 
 def is_capture(start: bytes) -> bool:
@@ -140,12 +143,12 @@ class _Reader:
             )
         self._warn_of_short_packets()
         origin = int(stamps.min())
+        tick = max(1e-9, 1 / self.parser.coarsest_ticks(), _true_tick(stamps[:CHUNK_ROWS]))
         times, sizes = stamps.view(float), arrays.pop("size").astype(float)
         for start in range(0, len(times), CHUNK_ROWS):  # in place, as fresh memory is slow
             part = slice(start, start + CHUNK_ROWS)
             times[part] = (stamps[part] - origin) / 1e9
         fields = {field: partial(self._column, field, codes) for field, codes in arrays.items()}
-        tick = max(1e-9, 1 / self.parser.coarsest_ticks())
         tcp = np.frombuffer(self.tcp, bool)
         return Records(times, origin, sizes, fields, tick, self._seen(), tcp)
 
@@ -185,6 +188,15 @@ class _Reader:
             return Column(codes, ["", *map(str, range(codes.max()))])
         addresses = map(ipaddress.ip_address, self.parser.addresses or ())
         return Column(codes, ["", *map(str, addresses)])
+
+
+def _true_tick(stamps: Array) -> float:
+    """The seconds that the times were rounded to, whatever the file states, or 0."""
+    instants, counts = np.unique(stamps, return_counts=True)
+    if len(instants) > DISTINCT_SHARE * len(stamps) or len(np.unique(counts)) < LEAST_COUNTS:
+        return 0.0
+    step = int(np.gcd.reduce(np.diff(instants)))
+    return step / 1e9 if str(step).rstrip("0") == "1" else 0.0
 
 
 def _options(body: bytes, order: str) -> Iterator[tuple[int, bytes]]:
