@@ -133,7 +133,16 @@ def test_clocks_that_stand_or_step_back(tmp_path):
     assert not flaws(read(tmp_path, times + 0.02 * (np.arange(3000) % 7 == 0), *rest))
 
 
-@pytest.mark.parametrize(("size", "flawed"), [(64014, True), (2962, True), (9014, False)])
+@pytest.mark.parametrize(
+    ("size", "flawed"),
+    [
+        (64014, True),
+        (2962, True),
+        (9014, False),
+        ([2866, 4266] * 30, True),
+        ([9014, 4162] * 30, False),
+    ],
+)
 def test_offload_but_not_jumbo_frames(size, flawed, tmp_path):
     times, classes, sizes = traffic()
     sizes[::50] = size

@@ -23,6 +23,8 @@ STANDING_RATIO = 50
 JUMBO_FRAME, PLAIN_FRAME = 9300, 1600
 # TCP's usual segments, and the bytes of headers before them, from raw IPv4 to cooked IPv6.
 SEGMENTS, HEADERS = (1460, 1448, 1440, 1428), (40, 52, 54, 58, 66, 68, 70, 72, 74, 86, 88, 92)
+# Tunnels and PPPoE leave less room.
+CLAMPED_SEGMENTS = range(1200, 1460)
 # A first look takes this many rows. Running totals are sought among so many counters in turn.
 SAMPLED_ROWS, MOST_COUNTERS = 4096, 16
 # Sizes rise this often in a row by chance once in a million. A counter is seldom reset.
@@ -120,7 +122,13 @@ def _offload(sizes: Array) -> Iterator[Finding]:
 
 def _are_whole_segments(sizes: Array) -> bool:
     """Unlike jumbo frames."""
-    return any(np.mean((sizes - h) % mss == 0) > 0.5 for mss in SEGMENTS for h in HEADERS)
+    if any(np.mean((sizes - h) % mss == 0) > 0.5 for mss in SEGMENTS for h in HEADERS):
+        return True
+    # Any one size is a multiple of some segment, so it takes the two commonest to tell.
+    values, counts = np.unique(sizes, return_counts=True)
+    payloads = values[np.argsort(counts)[-2:], None, None] - np.array(HEADERS)[:, None]
+    whole = (payloads % np.array(CLAMPED_SEGMENTS) == 0).all(axis=0).any()
+    return bool(whole and len(values) > 1 and np.sort(counts)[-2:].sum() > len(sizes) / 4)
 
 
 def _are_running_totals(trace: TraceArrivals) -> bool:
