@@ -167,3 +167,26 @@ def test_a_status_is_never_read_as_the_size(read):
     lines[2] = lines[2].replace('"GET /"', '"GET" /').replace(' "curl"', "")
     with pytest.raises(gpsq.InputError, match="line 3: the status is '/'"):
         read("".join(lines))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x:0.001\n0.002\n0.004\n0.007\n",
+        "-{0.001 voice\n0.002 data\n0.004 video\n0.007 data\n",
+        "0.00[1 voice\n0.002 data\n0.004 video\n0.007 data\n",
+        "voice,0.001 ;\ndata,0.002\nvideo,0.004\ndata,0.007\n",
+    ],
+)
+def test_a_damaged_first_row_is_no_header(read, text):
+    time = "2" if text.startswith("voice") else "1"
+    with pytest.warns(UserWarning, match="line 1 was taken for a title"):
+        read(text, time=time)
+    found = read(text, time=time, skip_bad_rows=True)
+    assert (len(found.times), found.seen.skipped) == (3, 1)
+
+
+@pytest.mark.parametrize("title", ["Run 12", "Exported 2024-01-17 13:15", "eth0, 100 Mbit/s link"])
+def test_a_title_with_digits_is_no_damaged_row(read, title):
+    found = read(f"{title}\n{CSV}", skip_bad_rows=True)
+    assert (list(found.sizes), found.seen.skipped) == ([100, 200, 400], 0)

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import gpsq
@@ -253,6 +253,8 @@ def test_dates_keep_their_nanoseconds(save, offsets, start, style, delimiter):
     st.sampled_from([WIRESHARK, DELTA, TOKENS, BLANK, SIZES, DAY_FIRST, JSON]),
     st.lists(st.tuples(st.integers(0, 200), st.text('",;\t :-.e9{[x²\0', max_size=3)), max_size=3),
 )
+@example(DAY_FIRST, [(48, "999"), (11, ":9")])
+@example(DAY_FIRST, [(11, ";,")])
 def test_a_damaged_log_keeps_every_row_or_says_so(save, text, damage):
     rows = text.count("\n") - (text not in (BLANK, SIZES, JSON))
     for place, insert in damage:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ...files.records import used
 from ...files.table import Table
 from ...runtime.errors import InputError
-from .delimited import find_log_header
+from .delimited import MAX_STRAY_CHARACTERS, find_log_header
 from .headings import HEADER_ROWS, is_value, names_time
 
 _MARKS = "#;% \t\ufeff"
@@ -59,7 +59,10 @@ class Comments:
         cut = line.split()
         if shape.delimiter == " " and len(cut) > shape.width > 1:
             bare = bare if _WORD.search(" ".join(cut[: -shape.width])) else cut[-shape.width :]
-        if len(bare) == shape.width and all(is_value(bare[i]) for i in shape.values):
+        rests = [bare]
+        if shape.width > 1 and not self.row:
+            rests += [_cells(line.lstrip()[i:], shape) for i in range(2, MAX_STRAY_CHARACTERS)]
+        if any(len(x) == shape.width and all(is_value(x[i]) for i in shape.values) for x in rests):
             self.row = self.row or line
         return False
 

@@ -22,6 +22,8 @@ from .headings import HEADER_ROWS, find_header, is_data, is_value, names_time
 
 # As in "Wed Jan 17 1:15:08 PM UTC 2024".
 MAX_DATE_CELLS = 7
+# A line with fewer digits, or with so many characters more than the rows below, is a title.
+MIN_ROW_DIGITS, MAX_STRAY_CHARACTERS = 3, 4
 # The Common Log Format of web servers, and what the Combined one adds.
 WEB_LOG = ["client", "ident", "user", "time", "request", "status", "size", "referer", "agent"]
 # What stands before a web log's date, and the date.
@@ -104,6 +106,9 @@ def find_log_header(rows: list[list[str]]) -> tuple[float, int]:
     # A label such as "flow" in the first row does not make it a header.
     while position >= 0 and is_data(rows[position]) and _same_shape(*rows[position:][:2]):
         position -= 1
+    if position >= 0 and len(rows[position]) == len(rows[position:][:2][-1]):
+        digits, letters = _digits_and_letters(rows[position])
+        score -= digits > letters  # a damaged row, whose width does not speak for this delimiter
     return score, position
 
 
@@ -170,8 +175,10 @@ def _check_preamble(table: Table, header: list[str], sample: list[list[str]], ba
         shared = any((i, cell.strip()) in values for i, cell in enumerate(row))
         numeric = any(map(is_value, row)) and is_value(row[0]) == is_value(sample[0][0])
         repeated = header and any(used(other) == used(row) for other in sample)
-        if (shared and not repeated) or numeric or row[0].strip()[:1].isdigit():
-            if bad.skip and (numeric or used(row) != header):
+        leading_digit = row[0].strip()[:1].isdigit()
+        damaged = numeric or (not names_time(row) and (leading_digit or _resembles(row, sample)))
+        if (shared and not repeated) or damaged or leading_digit:
+            if bad.skip and (damaged or used(row) != header):
                 bad.meet(line, f"{table.path}, line {line}: the row is unlike those below it")
                 continue
             warn(
@@ -180,6 +187,21 @@ def _check_preamble(table: Table, header: list[str], sample: list[list[str]], ba
                 UserWarning,
             )
             return
+
+
+def _resembles(row: list[str], sample: list[list[str]]) -> bool:
+    """In its numbers of digits and letters, which damage hardly changes, wherever it cuts cells."""
+    digits, letters = _digits_and_letters(row)
+    below = [_digits_and_letters(other) for other in sample[:HEADER_ROWS]]
+    added = letters - max(count for _, count in below)
+    if digits < MIN_ROW_DIGITS or added > MAX_STRAY_CHARACTERS or added >= digits:
+        return False
+    return any(count / 2 <= digits <= count + MAX_STRAY_CHARACTERS for count, _ in below)
+
+
+def _digits_and_letters(row: list[str]) -> tuple[int, int]:
+    text = "".join(row)
+    return sum(map(str.isdecimal, text)), sum(map(str.isalpha, text))
 
 
 def _date_cells(row: list[str], delimiter: str) -> slice | None:
