@@ -190,3 +190,10 @@ def test_a_damaged_first_row_is_no_header(read, text):
 def test_a_title_with_digits_is_no_damaged_row(read, title):
     found = read(f"{title}\n{CSV}", skip_bad_rows=True)
     assert (list(found.sizes), found.seen.skipped) == ([100, 200, 400], 0)
+
+
+@pytest.mark.parametrize("mark", ["", "#", "# "])
+def test_columns_that_change_places_are_refused(read, mark):
+    text = f"{mark}time,port,size\n0.5,53,100\n1.5,80,200\n{mark}time,size,port\n2.5,400,53\n"
+    with pytest.raises(gpsq.InputError, match=r"columns change at .*time,size,port"):
+        read(text, skip_bad_rows=True)

@@ -18,6 +18,7 @@ _PIECE_CHARACTERS = 2**16
 _MARKED = re.compile(r"(?m)^[ \t\ufeff]*[#;%][^\r\n]*")
 _JSON_COMMENT = re.compile(r"(?m)^[ \t]*(?:[#;%]|//)[^\r\n]*")
 _LINE = re.compile(r"[^\r\n]+")
+_NAME = re.compile(r'[^\s,;|"#%\ufeff]+')
 # Zeek's logs, and the W3C's format of IIS and CloudFront.
 _FIELDS = re.compile(r"(?m)^#(?:fields[^\w\r\n:]|Fields: *)([^\r\n]+)")
 _QUOTED_CELL = re.compile(r'(?<![^\s,;|])"[^"]*"(?![^\s,;|])')
@@ -75,6 +76,8 @@ class Tidy:
                 return "" if repeated else found[0]
             if (quoted and not self._web and not sifted) or self.comments.keeps(found[0]):
                 return found[0]
+            for above in headers:
+                _check_order(above, found[0])
             position = found.end()
             return ""
 
@@ -98,6 +101,8 @@ class Tidy:
                     text = re.sub(
                         rf"(?m)^[ \ufeff]*{re.escape(self._header)} *(?=\r?$)", header, text
                     )
+                if self._header and not self._fields:
+                    _check_order(self._header, text)
                 if self._web:
                     text = _irregular(self._web).sub(self._web_row, "\n" + text)[1:]
                 if self.zeek and '"' in text:  # Zeek quotes nothing
@@ -127,6 +132,17 @@ class Tidy:
             for inner, bare in _WEB_CELL.findall(found[1][start.end() :].rstrip())
         ]
         return "\n" + " ".join([*(_quoted(x.strip().strip('"')) for x in before), start[2], *cells])
+
+
+def _check_order(header: str, text: str) -> None:
+    """Logs that were put end to end must not have the same columns in different orders."""
+    names = _NAME.findall(header[:4096])
+    if len(names) < 2 or max(names, key=len) not in text:
+        return
+    name = "|".join(map(re.escape, names))
+    for line in re.findall(rf'\n([ "#;%\ufeff]*+(?:{name})[^\r\n]*)', "\n" + text):
+        if (other := _NAME.findall(line)) != names and sorted(other) == sorted(names):
+            raise ChangedColumnsError(line)
 
 
 def _has_marked_line(text: str) -> bool:
