@@ -197,3 +197,13 @@ def test_columns_that_change_places_are_refused(read, mark):
     text = f"{mark}time,port,size\n0.5,53,100\n1.5,80,200\n{mark}time,size,port\n2.5,400,53\n"
     with pytest.raises(gpsq.InputError, match=r"columns change at .*time,size,port"):
         read(text, skip_bad_rows=True)
+
+
+@pytest.mark.parametrize("word", ["Subtotal", "g{} Total"])
+def test_the_totals_of_groups_are_found_throughout(read, word):
+    rows = "".join(f"{g}.5,a,10\n" * 2500 + f"{g}.5,{word.format(g)},25000\n" for g in range(4))
+    text = f"time,class,size\n{rows}3.5,Grand Total,100000\n"
+    with pytest.warns(UserWarning, match="of totals"):
+        read(text)
+    found = read(text, skip_bad_rows=True)
+    assert (found.sizes.sum(), found.seen.skipped) == (100000, 5)

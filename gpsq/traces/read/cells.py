@@ -68,15 +68,19 @@ class Cells:
         """Likewise, as lists."""
         return ((lines, text.split("\0")) for lines, text in self.texts(name))
 
-    def ends(self) -> list[tuple[int, "Cells"]]:
-        """The first block and the last two, each alone, with the number of rows above it."""
+    def parts(self) -> list[tuple[int, "Cells"]]:
+        """Each block alone, with the number of rows above it."""
         found, above = [], 0
-        for number, block in enumerate(self._blocks):
-            if not 0 < number < len(self._blocks) - 2:
-                found.append((above, part := copy.copy(self)))
-                part._blocks = [block]
+        for block in self._blocks:
+            found.append((above, part := copy.copy(self)))
+            part._blocks = [block]
             above += len(block[0])
         return found
+
+    def ends(self) -> list[tuple[int, "Cells"]]:
+        """The first of those and the last two."""
+        first, *others = self.parts()
+        return [first, *others[-2:]]
 
     def sample(self, name: str) -> list[str]:
         """The first cells that are not empty."""

@@ -22,6 +22,7 @@ _WORD = (
     r"|ergebnis|razem|toplam|итого|всего|合計|合计|总计|總計|総計|합계|σ|∑|overall|average|avg|mean"
 )
 _CELL = re.compile(rf"(?m)^[ *=_(\[-]*(?:\w+ )?(?:{_WORD})(?:[ _][\w()]+){{0,3}}[ *=_:.)\]-]*$")
+_OF_A_GROUP = re.compile(r"(?i) *(?:sub-?total\b.*|\S+ (?:sub-?)?total *)")
 _ANY_WORD = re.compile(_WORD.replace("(?:sub-?)?", ""))
 
 
@@ -32,7 +33,33 @@ def named_totals(cells: Cells, clock: str, bad: BadRows) -> tuple[list[int], lis
         if place not in left_out + doubted:
             fault = f"{cells.path}, line {line}: {word!r} marks a row of totals"
             (left_out if _leaves_out(bad, line, fault, certain) else doubted).append(place)
+    named = set(left_out + doubted)
+    for place, line, word in _subtotals(cells):
+        if place not in named:
+            fault = f"{cells.path}, line {line}: {word!r} marks one of several rows of totals"
+            if not _leaves_out(bad, line, fault, certain=False):
+                return left_out, [*doubted, place]
+            left_out.append(place)
     return left_out, doubted
+
+
+def _subtotals(cells: Cells) -> Iterator[tuple[int, int, str]]:
+    """If the log ends with totals of groups: the place, line and word of those of all groups."""
+    for name in cells.names:
+        last = [cell for _, part in cells.ends()[-2:] for cell in next(part.blocks(name))[1]][-2:]
+        if not any(map(_OF_A_GROUP.fullmatch, last)) or not _CELL.match(last[-1].casefold()):
+            continue
+        found = [
+            (above + i, int(lines[i]), cell.strip())
+            for (above, _), (lines, block) in zip(cells.parts(), cells.blocks(name), strict=True)
+            for i, cell in enumerate(block)
+            if _OF_A_GROUP.fullmatch(cell) or cell == last[-1]
+        ]
+        # A label such as "get total" comes again, and a group's name does not.
+        named = [word for *_, word in found if not word.casefold().startswith("sub")]
+        if len(found) > 1 and len(set(named)) == len(named):
+            yield from found
+            return
 
 
 def summed_total(cells: Cells, sizes: Array, bad: BadRows) -> int | None:
