@@ -3,6 +3,7 @@
 import json
 import re
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -124,3 +125,13 @@ def test_a_fit_does_not_depend_on_the_units_name():
 def test_a_bare_rate_takes_the_columns_unit(tmp_path, column, unit):
     (path := tmp_path / "log.csv").write_text(f"time_s,who,{column}\n0.001,a,5\n9.002,a,7\n")
     assert gpsq.read_trace(path, by="who", size=column).replay([1], 10).unit == unit
+
+
+@pytest.mark.parametrize(
+    ("size", "warned"), [("a_ms+b_s", True), ("2*a_ms", True), ("0.002*a_ms+3*b_s", False)]
+)
+def test_a_time_in_a_sum_is_not_taken_in_another_unit_in_silence(tmp_path, size, warned):
+    (log := tmp_path / "work.csv").write_text("time,c,a_ms,b_s\n0.5,x,1,1\n9.5,y,2,1\n19.5,y,2,1\n")
+    trace = gpsq.read_trace(log, by="c", size=size)
+    with pytest.warns(match="multiply it by 0.001") if warned else nullcontext():
+        trace.replay([1, 1], rate="4s/s")

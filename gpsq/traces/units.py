@@ -108,7 +108,24 @@ def unit_for(rate: object, own: str, column: str, capture: bool) -> tuple[Unit, 
             f"as they stand: give the rate in {own}, or a factor, as in --size '4*COLUMN'",
             kind="rate",
         )
+    elif named in _SPANS and (found := _unconverted(column, _SPANS[named])):
+        name, factor = found
+        warn(
+            f"the sizes {column!r} are taken as {named}, though {name} is named in another unit. "
+            f"To convert it, multiply it by {factor:g}",
+            kind="rate",
+        )
     return Unit() if named == BYTES else Unit(named, per), 1.0
+
+
+def _unconverted(total: str, span: float) -> tuple[str, float] | None:
+    """A time in a sum whose factor is nearer to 1 than to the one that converts it, and that."""
+    for factor, name in re.findall(r"(?:([0-9]+\.?[0-9]*(?:e[-+][0-9]+)?)\*)?([^+]+)", total):
+        last = "".join(re.findall(r"[^\W_]+", name)[-1:]).casefold()
+        given, needed = float(factor or 1), _SPANS.get(last, span) / span
+        if given and abs(math.log(given)) < abs(math.log(given / needed)):
+            return name, needed
+    return None
 
 
 def unit_named(word: str) -> str:
