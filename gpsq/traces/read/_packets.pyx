@@ -104,20 +104,20 @@ cdef class Parser:
     """Fills ``rows`` from ``count`` on. ``position`` is that of the first byte not yet parsed.
 
     ``no_header`` and ``no_ports`` count the packets whose capture ends too early to hold them.
-    ``labels`` numbers the names of the interfaces, as the rows do. ``extended`` counts the
-    packets of each protocol that lies behind extension headers of IPv6.
+    ``labels`` numbers the names of the interfaces, as the rows do.
     """
 
     cdef public bint big
     cdef public Py_ssize_t count, position, untimed, no_header, no_ports
     cdef readonly Py_ssize_t packets, short_lengths, in_pppoe, in_mpls, in_vlan
     cdef readonly object rows, addresses
-    cdef readonly dict labels, extended
+    cdef readonly dict labels
     cdef readonly Repeats repeats
     cdef dict unopened_kinds
     cdef int64_t cached_index[CACHED_LABELS]
     cdef int cached_label[CACHED_LABELS]
     cdef int64_t by_label[LABELS]
+    cdef int64_t behind_extensions[256]
     cdef uint64_t digest
     cdef uint32_t serial
     cdef Row* out
@@ -133,7 +133,6 @@ cdef class Parser:
         self.out = <Row*>&memory[0]
         self.addresses = {} if with_addresses else None
         self.labels, self.unopened_kinds, self.repeats = {}, {}, Repeats()
-        self.extended = {}
         for slot in range(CACHED_LABELS):
             self.cached_index[slot] = -1
 
@@ -178,6 +177,9 @@ cdef class Parser:
         for source in self.interfaces[: self.known]:
             total += max(source.packet_drops, source.interface_drops + source.system_drops)
         return total
+
+    def extended(self):
+        return {x: self.behind_extensions[x] for x in range(256) if self.behind_extensions[x]}
 
     def unopened(self):
         return {unopened_name(kind): count for kind, count in self.unopened_kinds.items()}
@@ -412,7 +414,7 @@ cdef class Parser:
             at += length
         row.protocol = kind + 1
         if kind != p[6]:
-            self.extended[kind] = self.extended.get(kind, 0) + 1
+            self.behind_extensions[kind] += 1
         if self.later_fragment:
             return 0
         set_ports(row, p, at, n)

@@ -17,9 +17,9 @@ cdef enum:
 cdef struct Sighting:
     uint64_t digest
     int64_t time, index
-    int64_t links[MOST_MIRRORED]
-    uint32_t place, last_place, mirrored
-    bint distinctive
+    uint32_t links[MOST_MIRRORED]
+    uint32_t place, last_place
+    uint8_t mirrored, distinctive
 
 
 cdef inline uint64_t mix(uint64_t digest, Bytes p) noexcept:

@@ -165,7 +165,7 @@ class _Reader:
             short=parser.short_lengths,
             interfaces=parser.by_interface(),
             link_types=dict(self.link_types),
-            extended=parser.extended,
+            extended=parser.extended(),
         )
 
     def _warn_of_short_packets(self) -> None:
