@@ -12,6 +12,8 @@ from gpsq.toolchain.compiler import Compiler
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
+# A library that was linked with fast-math flushes this to zero for the whole process.
+KEEPS_TINY_NUMBERS = "import sys; assert sys.float_info.min / 2 > 0"
 
 
 def reference(name):

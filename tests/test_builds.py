@@ -3,7 +3,6 @@
 import ctypes
 import platform
 import shutil
-import sys
 import warnings
 
 import numpy as np
@@ -12,7 +11,7 @@ import pytest
 import gpsq
 from gpsq.toolchain.flags import HAND_WRITTEN_FLAGS, KERNEL_FLAGS, LINK_FLAGS, NATIVE
 
-from .support import python, reference, run, series_error
+from .support import KEEPS_TINY_NUMBERS, python, reference, run, series_error
 
 FAST_MATH = [
     "-ffast-math",
@@ -23,8 +22,6 @@ FAST_MATH = [
     "-fassociative-math -fno-signed-zeros -fno-trapping-math",
 ]
 POISSON = reference("coefficients")[6]
-# A library that was linked with fast-math flushes this to zero for the whole process.
-KEEPS_TINY_NUMBERS = "import sys; assert sys.float_info.min / 2 > 0"
 needs_gcc = pytest.mark.skipif(not shutil.which("gcc"), reason="these are GCC's flags")
 
 
@@ -60,15 +57,6 @@ def test_our_flags_override_fast_math(flags):
         run("gcc", *flags.split(), *ours, "-fsyntax-only", NATIVE / "compiler.h")
     link = run("gcc", "-###", "-shared", *flags.split(), "-x", "c", "-", *LINK_FLAGS)
     assert "crtfastmath" not in link.stderr
-
-
-def test_an_exported_package_under_fast_math(tmp_path):
-    gpsq.generate("poisson", tmp_path, order=2)
-    settings = {"CFLAGS": "-ffast-math", "LDFLAGS": "-Ofast -funsafe-math-optimizations"}
-    run(sys.executable, "setup.py", "-q", "build_ext", "--inplace", cwd=tmp_path, **settings)
-    code = f"import poisson; print(*poisson.System({POISSON['params']}).coefficients().flat)"
-    found = python(f"{code}; {KEEPS_TINY_NUMBERS}", cwd=tmp_path).split()
-    assert series_error(np.array(found, float).reshape(2, 3), POISSON["about0"]) < 1e-9
 
 
 def test_the_cache_under_fast_math():

@@ -11,7 +11,7 @@ import gpsq
 from gpsq.toolchain.compiler import Compiler
 
 from . import chain
-from .support import DATA, cli, reference, run, series_error
+from .support import DATA, KEEPS_TINY_NUMBERS, cli, reference, run, series_error
 
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
 CASE = reference("coefficients")[10]
@@ -43,7 +43,9 @@ def package(tmp_path_factory):
     (folder / "links.toml").write_text(MODEL_FILE)
     cli("generate", "links.toml", "-o", "source", cwd=folder)
     run(sys.executable, "-m", "venv", folder / "env")
-    run(folder / "env/bin/python", "-m", "pip", "install", "--quiet", folder / "source")
+    # It must override these. One build serves that check too, as a build takes a minute.
+    careless = {"CFLAGS": "-ffast-math", "LDFLAGS": "-Ofast -funsafe-math-optimizations"}
+    run(folder / "env/bin/python", "-m", "pip", "install", "--quiet", folder / "source", **careless)
     return folder
 
 
@@ -136,6 +138,7 @@ for ask, expected in (
     except expected:
         continue
     raise SystemExit(expected)
+{KEEPS_TINY_NUMBERS}
 """
     found, mean = json.loads(run(package / "env/bin/python", "-I", "-c", code, cwd=package).stdout)
     assert series_error(np.array(found), CASE["about0"]) < 1e-9

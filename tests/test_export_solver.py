@@ -78,7 +78,8 @@ def solver(tmp_path_factory):
             gpsq.generate(model, folder, target="c", order=2)
             models[key] = name, (gpsq.load(key) if "family" in case else model).parameters
     sources = [f"{name}.c" for name, _ in models.values()]
-    run("cc", *STRICT, "-O1", "-fPIC", "-shared", *sources, "-lm", "-o", "all.so", cwd=folder)
+    # Each holds the whole projection too, which is slow to optimise and is not called here.
+    run("cc", *STRICT, "-O0", "-fPIC", "-shared", *sources, "-lm", "-o", "all.so", cwd=folder)
     library = ctypes.CDLL(str(folder / "all.so"))
     usual = int(
         (folder / sources[0]).with_suffix(".h").read_text().split("_WORKSPACE ")[1].split()[0]
@@ -136,7 +137,7 @@ def test_two_exports_on_threads_under_the_sanitizers(tmp_path):
     (tmp_path / "main.c").write_text(THREADS)
     sanitize = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-pthread"]
     sources = ["main.c", "continuous.c", "batches.c"]
-    run("cc", *STRICT, "-O1", *sanitize, *sources, "-lm", "-o", "main", cwd=tmp_path)
+    run("cc", *STRICT, "-O0", *sanitize, *sources, "-lm", "-o", "main", cwd=tmp_path)
     # Nothing in an export allocates, and the leak checker needs ptrace.
     assert run(tmp_path / "main", ASAN_OPTIONS="detect_leaks=0").stdout == "70.49 28.51\n"
 
