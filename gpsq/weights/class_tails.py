@@ -192,8 +192,11 @@ class TailSearch:
             ]
             lengths = solver.tails(schedule, self._rtol, chances)[0]
             found |= {x: lengths[x.queue].above(np.array(x.level)) for x in overflows}
-        for x in (x for x in targets if x.is_delay):
-            found[x] = solver.delay_tails(schedule, np.array([x.level]), rtol, [x.queue])[:2]
+        if delays := [x for x in targets if x.is_delay]:
+            # One question for all, as a simulation follows every class anyway.
+            levels, queues = np.array([x.level for x in delays]), [x.queue for x in delays]
+            value, error, _ = solver.delay_tails(schedule, levels, rtol, queues)
+            found |= {x: (value[k, k], error[k, k]) for k, x in enumerate(delays)}
         return {x: known_chance(*found[x]) for x in targets}
 
     def _approval(self, allowed: Array) -> str:
