@@ -48,6 +48,25 @@ def test_targets_that_can_be_met_are_never_refused(allow):
         assert "not known" in three().admissible(**targets).message
 
 
+def test_two_classes_that_conflict_without_the_third_get_a_certain_no():
+    on_off = gpsq.Modulated(["0", "41.4*(z3 - 1)"], [["-1/20", "1/20"], ["1/10", "-1/10"]])
+    sources = ["2*(z1 - 1)", "0.18*(z2/(8.6 - 7.6*z2) - 1)", on_off]
+    model = gpsq.Model(sources, time="continuous", classes=3)
+    found = gpsq.build(model)(mu1=58.4, mu2=10.3, mu3=34.5).admissible(
+        percentile=0.99, within=(5, 40, None), overflow=(1e-3,) * 3, buffer=(1196, 210, 707)
+    )
+    assert not found.feasible
+    assert str(found.message).startswith("no weights meet the targets: classes 2 and 3 ask")
+
+
+@pytest.mark.parametrize("weights", [(1, 1, 8), (8, 1, 1), (1, 4, 4), (1, 8, 2)])
+def test_classes_that_miss_only_beside_a_third_are_no_conflict(weights):
+    times = three().delay_quantile(gpsq.Weights(weights), 0.99).value
+    assert three().admissible(percentile=0.99, within=1.005 * times).feasible
+    close = three().admissible(percentile=0.99, within=0.99 * times)
+    assert not close.feasible and "alone" not in str(close.message)
+
+
 def test_two_classes_get_an_inner_interval_and_a_lower_load(allow):
     system = gpsq.load("continuous")(lam1=0.3, lam2=0.4)
     targets = {"percentile": 0.99, "within": (16, 20)}

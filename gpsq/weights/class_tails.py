@@ -12,6 +12,7 @@ from ..runtime.errors import warn
 from ..runtime.progress import progress
 from ..runtime.results import Array
 from ..runtime.schedule import Schedule
+from ..runtime.weights import schedule_of
 from ..solvers.budget import OUT_OF_BUDGET
 from ..solvers.door import solver_for
 from ..solvers.interface import Solver
@@ -64,7 +65,7 @@ class TailSearch:
         self.targets: list[TailLimit] = []
         self.alone, on_top = np.full((2, problem.classes), np.nan), []
         self._known: dict[tuple[Schedule, TailLimit, float | None], tuple[float, float]] = {}
-        self._is_cut_short = False
+        self._is_cut_short, self._conflict = False, ""
         first = Schedule((1.0,), (0,))
         for queue, j in enumerate(problem.present):
             alone = solver_for(problem.laws.traffic.of_classes([queue]))
@@ -107,6 +108,9 @@ class TailSearch:
             for rtol in sorted({self._rtol, min(self._rtol, usual)}, reverse=True):
                 self._rtol = rtol
                 self.found = found = self._search(allowed)
+                if self._conflict:
+                    self.message = self._conflict
+                    return False
                 (value, error), over = self._at(found), found.work > allowed * (1 + 1e-12)
                 if is_met := (value <= self._chances).all() and not over.any():
                     break
@@ -164,7 +168,31 @@ class TailSearch:
                 used = (tails.sum(axis=0) / self._chances).max()
                 tried.append((max(used, (found.work / allowed).max()), found))
                 advance(1)
+                if conflict := self._conflict_of_two(found, tails):
+                    self._conflict = conflict
+                    break
         return min(tried, key=lambda x: x[0])[1]
+
+    def _conflict_of_two(self, setting: Split, tails: Array) -> str:
+        """A certain refusal, if the two that miss the most both do so without the other classes.
+
+        Other traffic never helps them, and one of them can gain only at the cost of the other.
+        """
+        used = np.zeros(len(setting.work))
+        np.maximum.at(used, self._queues, (tails[0] - tails[1]) / self._chances)
+        pair = sorted(np.argsort(used)[-2:].tolist())
+        if (used[pair] > 1).sum() < 2:
+            return ""
+        traffic = self._problem.laws.traffic.of_classes(pair)
+        solver = self._problem.budget.of(solver_for(traffic), QUESTIONS_ON_TOP)
+        schedule = schedule_of(setting.weights[pair], setting.tiers[pair])
+        asked = [x._replace(queue=pair.index(x.queue)) for x in self.targets if x.queue in pair]
+        found, alone = self._tails(solver, schedule, asked, ROUGH_RTOL), np.zeros_like(tails)
+        alone[:, np.isin(self._queues, pair)] = np.array([found[x] for x in asked]).T
+        missed = alone[0] - alone[1] > self._chances
+        if np.unique(self._queues[missed]).size < 2:
+            return ""
+        return self._refusal("no weights meet", alone[0], missed, "sharing the server alone")
 
     def _strain(self, tails: Array) -> Array:
         """Positive where a target is missed, and about the log of the work's excess."""
