@@ -173,8 +173,7 @@ def uneven(classes):
     return system_of("continuous", *0.5 * rates / rates.sum()), Weights([3] + [1] * (classes - 1))
 
 
-# From five classes on, all take the same slow way through simulation.
-@pytest.mark.parametrize("classes", [2, 3, 4, 5, 8])
+@pytest.mark.parametrize("classes", range(2, 9))
 def test_percentile_targets_agree_with_the_direct_answers(classes):
     system, planted = uneven(classes)
     within = 1.3 * system.delay_quantile(planted, 0.9, rtol=0.1).value
