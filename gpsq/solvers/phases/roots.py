@@ -77,35 +77,47 @@ def _large_step(at_one: Array, slope: Array, found: Array, active: Array) -> Arr
     w, slope, m = found[active], slope[active], found.shape[-1]
     higher = slope.copy()
     higher[:, :-1] -= slope[:, 1:]
-    powers, left = _powers_and_sums(w + np.eye(m), higher)
+    g = w + np.eye(m)
     wide = slope.transpose(0, 2, 1, 3).reshape(len(w), m, -1)
-    step = _sylvester(left, powers, at_one[active] + wide @ powers.reshape(len(w), -1, m) @ w)
+    residual = at_one[active] + wide @ _powers(g, slope.shape[1]).reshape(len(w), -1, m) @ w
+    step = _sylvester(_sums(g, higher), g, residual)
     found[active] = w - step
     return np.asarray(np.abs(step).max(axis=(1, 2)))
 
 
-def _powers_and_sums(g: Array, coefficients: Array) -> tuple[Array, Array]:
-    """G^k, and Σ coefficients[k + j]·G^j. Doubling makes them a few large products."""
-    nodes, terms, m, _ = coefficients.shape
-    sums = coefficients.reshape(nodes, terms * m, m).copy()
-    powers = np.empty_like(sums)
-    powers[:, :m] = np.eye(m)
-    rows = m
-    while rows < terms * m:
-        sums[:, :-rows] += sums[:, rows:] @ g
-        powers[:, rows : 2 * rows] = powers[:, : min(rows, terms * m - rows)] @ g
-        g, rows = g @ g, 2 * rows
-    return powers.reshape(coefficients.shape), sums.reshape(coefficients.shape)
+def _times(terms: Array, g: Array) -> Array:
+    """terms[:, k]·G for every k, as one product for each node."""
+    return np.asarray(terms.reshape(len(g), -1, g.shape[-1]) @ g).reshape(terms.shape)
 
 
-def _sylvester(left: Array, powers: Array, target: Array) -> Array:
-    """The E with Σ left[:, k]·E·powers[:, k] = target."""
+def _powers(g: Array, count: int) -> Array:
+    """G^k as [node, k]. Doubling makes them a few large products."""
+    powers, known = np.empty((len(g), count, *g.shape[1:]), g.dtype), 1
+    powers[:, 0] = np.eye(g.shape[-1])
+    while known < count:
+        powers[:, known : 2 * known] = _times(powers[:, : min(known, count - known)], g)
+        g, known = g @ g, 2 * known
+    return powers
+
+
+def _sums(g: Array, terms: Array) -> Array:
+    """Σ terms[:, k + j]·G^j for every k, in place. Pairs of terms make a series in G²."""
+    if terms.shape[1] > 1:
+        even, odd = terms[:, ::2], terms[:, 1::2]
+        even[:, : odd.shape[1]] += _times(odd, g)
+        _sums(g @ g, even)
+        odd[:, : even.shape[1] - 1] += _times(even[:, 1:], g)
+    return terms
+
+
+def _sylvester(left: Array, g: Array, target: Array) -> Array:
+    """The E with Σ left[:, k]·E·G^k = target."""
     nodes, terms, m, _ = left.shape
     flat = left.reshape(nodes, terms, m * m)
     # A Schur form needs no eigenvectors, so repeated roots and singular chains do no harm.
-    turn = schur_vectors(powers[:, 1])
+    turn = schur_vectors(g)
     back = turn.conj().swapaxes(1, 2)
-    upper = back[:, None] @ (powers.reshape(nodes, -1, m) @ turn).reshape(powers.shape)
+    upper = _powers(back @ g @ turn, terms)
     systems = (np.einsum("nkii->nik", upper) @ flat).reshape(nodes, m, m, m)
     wide = left.transpose(0, 2, 1, 3).reshape(nodes, m, -1)
     columns = (target @ turn).swapaxes(1, 2).copy()
