@@ -47,7 +47,7 @@ typedef struct {
     int axis_of[GPSQ_MOST_CLASSES];
     gpsq_queue *queue;
     size_t shared_phases;
-    double load, doubt;
+    double doubt;
     double weights[GPSQ_MOST_CLASSES], ballast; /* on one scale, and the sum of the flooded classes' */
 } gpsq_tier;
 
@@ -237,7 +237,6 @@ GPSQ_LOCAL int gpsq_reduce(gpsq_job *job, gpsq_tier *tier, const gpsq_traffic *t
     memset(tier, 0, sizeof *tier);
     tier->traffic = traffic, tier->felt = lumped | separate, tier->doubt = traffic->doubt + rank.doubt;
     tier->axes = tier->first_own = lumped != 0;
-    tier->load = gpsq_load_of(traffic, tier->felt);
     for (int j = 0; j < traffic->classes; j++) {
         tier->axis_of[j] = GPSQ_HAS(separate, j) ? tier->axes++ : GPSQ_HAS(lumped, j) ? 0 : GPSQ_NOWHERE;
         if (GPSQ_HAS(weighed, j)) heaviest = fmax(heaviest, schedule->weights[j]);
