@@ -191,6 +191,19 @@ def test_sizes_with_buffers_are_simulated():
     assert_allclose(general(buffers=True).mean(0.4).value, general().mean(0.4).value, rtol=2e-6)
 
 
+def test_a_flood_leaves_the_other_class_an_m_g_1_queue_on_its_share():
+    """Erlang sizes of three stages, at half the speed and at the whole."""
+    system = general(buffers=True, b=2)
+    found = system.mean([0.5, 1, 0], of="delay")
+    assert_allclose(found.value, [[4, 9 / 7, np.inf], [np.inf] * 3], rtol=1e-6)
+    assert "simulation" not in found.method
+    assert_allclose(system.mean(0.5).value, [1.2, np.inf], rtol=1e-6)
+    # With the flood first, and exponential sizes beside it.
+    second = general(buffers=True, a=2, p=1, u=1)
+    assert_allclose(second.mean(0.5, of="delay").value, [np.inf, 4], rtol=1e-6)
+    assert_allclose(second.delay_quantile(0.5, 0.99).value, [np.inf, 4 * np.log(100)], rtol=1e-3)
+
+
 def test_what_needs_mu_is_refused_by_name():
     system = general()
     for ask in (

@@ -100,6 +100,8 @@ GPSQ_LOCAL gpsq_classes gpsq_packet_moments(gpsq_job *job, const gpsq_traffic *t
     gpsq_tour tour;
     gpsq_begin_tour(&tour, job, traffic, schedule, wanted, rtol);
     gpsq_clear_answers(&tour, order == GPSQ_MEAN_DELAY ? NAN : 0, value, 1, error, 1);
+    for (int j = 0; j < traffic->classes; j++)
+        if (GPSQ_HAS(tour.swamped, j)) value[j] = HUGE_VAL;
     while (order != GPSQ_VARIANCE && gpsq_next_tier(&tour)) {
         const double doubt = traffic->doubt + tour.rank.doubt, needed = fmax(rtol - doubt, rtol / 2);
         const int first = gpsq_count_classes((tour.rank.own - 1) & ~tour.rank.own);
@@ -107,11 +109,11 @@ GPSQ_LOCAL gpsq_classes gpsq_packet_moments(gpsq_job *job, const gpsq_traffic *t
         const int exact = tour.rank.own == 1u << first && gpsq_delay_by_work(job, traffic, tour.rank.above, first, found, errors)
                           && errors[0] <= needed * found[0];
         if (!exact && !gpsq_enter_tier(&tour)) continue;
-        if (!exact) gpsq_packet_delays(job, &tour.tier, needed, found, errors), projected |= tour.rank.own & wanted;
+        if (!exact) gpsq_packet_delays(job, &tour.tier, needed, found, errors), projected |= tour.rank.own & tour.wanted;
         for (int j = 0; j < traffic->classes; j++) {
-            const int q = gpsq_count_classes(tour.rank.own & ((1u << j) - 1));
+            const int q = gpsq_count_classes(tour.rank.own & ~tour.rank.flooded & ((1u << j) - 1));
             const double factor = order == GPSQ_MEAN_LENGTH ? traffic->rates[j] : 1;
-            if (GPSQ_HAS(tour.rank.own & wanted, j) && errors[q] < HUGE_VAL)
+            if (GPSQ_HAS(tour.rank.own & tour.wanted, j) && errors[q] < HUGE_VAL)
                 value[j] = factor * found[q], error[j] = factor * (errors[q] + doubt * found[q]);
         }
     }
@@ -211,7 +213,7 @@ GPSQ_LOCAL void gpsq_delays(gpsq_job *job, const gpsq_traffic *traffic, const gp
         if (GPSQ_HAS(tour.swamped, i / count)) value[i] = percentiles ? HUGE_VAL : 1;
     while (count && gpsq_next_tier(&tour)) {
         gpsq_classes done = tour.rank.above;
-        if (gpsq_has_constants(traffic, tour.rank.above | tour.rank.own)) continue; /* its curves would be far off */
+        if (gpsq_has_constants(traffic, tour.rank.above | (tour.rank.own & ~tour.rank.flooded))) continue; /* its curves would be far off */
         if (!gpsq_enter_tier(&tour) || tour.tier.axes > GPSQ_MOST_DELAY_AXES) continue;
         const double looser = tour.tier.axes == GPSQ_MOST_DELAY_AXES ? 10 : 1;
         const gpsq_asked asked = {percentiles, levels, count, rtol > 0 && !percentiles ? rtol : looser * usual_rtol,

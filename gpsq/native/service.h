@@ -97,13 +97,13 @@ GPSQ_LOCAL int gpsq_has_constants(const gpsq_traffic *traffic, gpsq_classes set)
     return 0;
 }
 
-/* Laws are not solved together with buffers or overload, nor with packets of no size. */
+/* Laws are not solved together with limited buffers, nor with packets of no size. */
 GPSQ_LOCAL int gpsq_sizes_can_be_solved(const gpsq_traffic *traffic) {
     for (int j = 0; traffic->service && j < traffic->classes; j++) {
         if (!(traffic->rates[j] > 0)) continue;
         if (traffic->buffer[j] > 0) return 0;
         if (traffic->discrete ? traffic->service[j].slots[0] > 0 : !(gpsq_least_size(&traffic->service[j]) > 0)) return 0;
     }
-    return !traffic->service || gpsq_load_of(traffic, ~0u) < 1;
+    return !traffic->service || traffic->any_load || gpsq_load_of(traffic, ~0u) < 1;
 }
 #endif
