@@ -207,3 +207,19 @@ def test_growth_is_given_and_a_failed_check_is_in_the_headline():
     assert "With 30% more traffic" in found.message
     with pytest.raises(gpsq.InputError, match="growth must be"):
         steady.tune(1.25, {1: "max < 1"}, growth=-1)
+
+
+@pytest.mark.filterwarnings("ignore:the link is overloaded")
+@pytest.mark.parametrize(
+    ("given", "as_size"),
+    [({"buffer": "4ms"}, {"buffer": 4000}), ({"greedy": 2}, {"greedy": 2, "buffer": {2: 10**5}})],
+)
+def test_more_traffic_meets_the_same_buffers(given, as_size):
+    """Also those that follow from the rate: given as a time, or the default of a greedy class."""
+    trace = bursty(400, 2)
+    faster = gpsq.Trace(trace.times / 1.5, trace.classes, trace.sizes)
+    mean = faster.replay(None, RATE, "fifo", **as_size).mean[0]
+    for slack in (0.999, 1.001):
+        targets = {1: f"mean < {slack * mean}"}
+        found = trace.tune(RATE, targets, scheduler="fifo", growth=0.5, **given)
+        assert found.holds_with_growth == (slack > 1)

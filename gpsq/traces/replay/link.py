@@ -99,6 +99,12 @@ class Link:
         other._check_scheduler()
         return other
 
+    def sized_for(self, rate: float) -> Link:
+        """A copy that keeps, at any rate, the buffers that it has at this one."""
+        other = self.but(limits=self.limits_at(rate))
+        other.spans = [np.inf] * len(self)
+        return other
+
     @property
     def has_buffer(self) -> list[bool]:
         """Whether each class was given one, in any unit."""

@@ -64,7 +64,7 @@ def with_growth(
 ) -> Trial:
     # Faster arrivals are a slower link, on a clock that runs faster.
     link, factor = found._link, 1 + growth
-    slower = link.run(schedule, found.rate / factor)
+    slower = link.sized_for(found.rate).run(schedule, found.rate / factor)
     delays = [own / factor for own in slower.by_class()]
     checks = checks_on(found.names, targets, delays, rates_for(slower, targets) * factor)
     remark = ""
