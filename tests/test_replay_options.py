@@ -177,6 +177,18 @@ def test_a_greedy_class_on_top_starves_the_others_until_the_trace_ends():
     assert [x.kind for x in found.findings] == ["starved"]
 
 
+def test_a_class_whose_share_is_below_its_load_is_starved_too():
+    trace = gpsq.Trace(np.arange(1001) / 100, [1, 2] * 500 + [2], 6000)  # each brings 300 kB/s
+    assert not trace.replay([1, 2], "1MB/s", greedy=[2]).findings
+    assert not trace.replay([1, 3], "1MB/s", "fifo", greedy=[2]).findings
+    found = trace.replay([1, 3], "1MB/s", greedy=[2])
+    assert found.throughput[0] == pytest.approx(250e3, rel=0.01)
+    assert [x.kind for x in found.findings] == ["starved"]
+    assert "'1' gets 2 Mbit/s of the 2.4 Mbit/s" in found.findings[0].message
+    tuned = trace.tune("1MB/s", {2: "rate > 1Mbit"}, greedy=[2])
+    assert [x.kind for x in tuned.findings] == ["starved"]
+
+
 def test_a_buffer_in_the_unit_of_the_sizes_is_a_size():
     trace = gpsq.Trace([0, 0, 0, 9], [1, 1, 1, 1], 10)
     assert trace.replay(None, "500ms/s", "fifo", "20ms").loss == [0.25]

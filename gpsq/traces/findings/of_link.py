@@ -7,6 +7,8 @@ import numpy as np
 
 from ...runtime.errors import Finding
 from ...runtime.results import Array
+from ...runtime.schedule import Schedule
+from ...simulation.shares import capacity
 from ..records import TraceArrivals
 from ..units import parse_rate, rate_unit, show_rate, show_time
 
@@ -57,11 +59,13 @@ def of_replay(
     trace: TraceArrivals,
     found: Any,
     has_buffer: Sequence[bool],
-    tiers: Sequence[int],
+    schedule: Schedule | None,
     in_reverse: Callable[[], Array],
 ) -> Iterator[Finding]:
-    """``found`` is the Replay."""
-    yield from _starved(found, tiers)
+    """``found`` is the Replay. One shared queue has no ``schedule``."""
+    if schedule is not None and any(found.greedy):
+        yield from _starved(found, schedule.tiers)
+        yield from _squeezed(trace, found, schedule, has_buffer)
     # A greedy class takes only what it is given, so it overloads nothing.
     fixed = [j for j, greedy in enumerate(found.greedy) if not greedy]
     if (load := found.load[fixed].sum()) >= 1:
@@ -90,8 +94,6 @@ def of_replay(
 
 
 def _starved(found: Any, tiers: Sequence[int]) -> Iterator[Finding]:
-    if not any(found.greedy):
-        return
     first = min((j for j, greedy in enumerate(found.greedy) if greedy), key=lambda j: tiers[j])
     rows = zip(found.names, tiers, found.packets, strict=True)
     if behind := [repr(name) for name, tier, packets in rows if packets and tier > tiers[first]]:
@@ -101,6 +103,23 @@ def _starved(found: Any, tiers: Sequence[int]) -> Iterator[Finding]:
             f"{', '.join(behind)}, whose delays therefore grow with the length of the trace. "
             "Put greedy classes in the last tier",
         )
+
+
+def _squeezed(
+    trace: TraceArrivals, found: Any, schedule: Schedule, has_buffer: Sequence[bool]
+) -> Iterator[Finding]:
+    """Classes in a greedy one's tier whose weights give them less than they bring."""
+    loads, tiers = np.where(found.greedy, np.inf, found.load), np.array(schedule.tiers)
+    shared = (tiers == tiers[np.isinf(loads)].min()) & np.isfinite(loads)
+    for j in np.flatnonzero(shared).tolist():
+        if (share := capacity(schedule, loads, j)) < loads[j]:
+            gets, brings = (trace.unit.rate(x * found.rate) for x in (share, loads[j]))
+            effect = "buffer fills" if has_buffer[j] else "delays grow with the length of the trace"
+            yield Finding(
+                "starved",
+                f"beside a greedy class, {found.names[j]!r} gets {gets} of the {brings} that it "
+                f"brings, so its {effect}. Give it more weight, or in tune a target",
+            )
 
 
 def _ties(trace: TraceArrivals, found: Any, in_reverse: Callable[[], Array]) -> Iterator[Finding]:

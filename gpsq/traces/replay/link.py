@@ -372,6 +372,6 @@ def look_over(found: Replay, schedule: Schedule) -> None:
         backwards = Schedule(schedule.weights[::-1], schedule.tiers[::-1])
         return other.run(backwards, found.rate).mean[::-1]
 
-    tiers = schedule.tiers if link.kind.has_weights else (0,) * len(link)
-    for kind, message in of_replay(link.trace, found, link.has_buffer, tiers, in_reverse):
+    used = schedule if link.kind.has_weights else None
+    for kind, message in of_replay(link.trace, found, link.has_buffer, used, in_reverse):
         warn(message, kind=kind)
