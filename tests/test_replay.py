@@ -36,6 +36,7 @@ def test_tiers_agree_with_ns_priorities():
     assert_allclose(found.delays, ns_delays(trace, [2, 1, 3], RATE, priority=True), rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*larger than its buffer")
 @pytest.mark.parametrize("tiers", [[1, 1, 1, 1], [2, 1, 2, 3]])
 @pytest.mark.parametrize("limits", [[np.inf] * 4, [2000, np.inf, 3000, 1000]])
 def test_the_fluid_agrees_with_exact_fractions(tiers, limits):

@@ -214,3 +214,13 @@ def test_a_buffer_in_the_unit_of_the_sizes_is_a_size():
 def test_bad_options_name_their_cause(change, cause):
     with pytest.raises(gpsq.InputError, match=cause):
         bursty(50).replay(**{"weights": [1, 1, 1], "rate": RATE} | change)
+
+
+def test_a_buffer_that_cannot_hold_a_packet_is_a_finding():
+    trace = gpsq.Trace(range(8), [1, 2] * 4, [90, 1500] * 3 + [60, 1500])
+    assert not trace.replay(0.5, RATE, buffer=1500).findings
+    found = trace.replay(0.5, RATE, buffer={1: 100}, overhead=24)
+    assert found.loss.tolist() == [0.75, 0]
+    assert [x.kind for x in found.findings] == ["buffer"]
+    assert found.findings[0].message.startswith("75% of the packets of '1' are larger")
+    assert "with nothing sent" in trace.tune(RATE, {2: "max < 1s"}, buffer=100).message

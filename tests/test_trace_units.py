@@ -64,7 +64,8 @@ def test_no_bytes_or_packets_in_answers_on_tokens(log, rate):
 def test_times_of_work_are_converted(log):
     trace = gpsq.read_trace(log, by="who", size="work_ms")
     assert trace.replay([1, 1], "2s/s", buffer="600ms").mean.tolist() == [0.125, 0.25]
-    assert trace.replay([1, 1], "2s/s", buffer="400ms").loss.tolist() == [0, 1]
+    with pytest.warns(gpsq.AccuracyWarning, match="larger than its buffer of 0.4 seconds"):
+        assert trace.replay([1, 1], "2s/s", buffer="400ms").loss.tolist() == [0, 1]
     assert trace.replay([1, 1], 2000).mean.tolist() == [0.125, 0.25]
 
 

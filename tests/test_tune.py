@@ -90,7 +90,8 @@ def test_loss_and_several_targets_for_a_class():
     found = trace.tune(RATE, {1: "loss < 0.5%, max <= 1s"}, buffer=[9000, None])
     assert [check.target for check in found.checks] == ["loss < 0.5%", "max <= 1 s"]
     assert trace.replay(found.best, RATE, buffer=[9000, None]).loss[0] < 0.005
-    assert trace.tune(RATE, {1: "loss <= 0"}, buffer=[1000, None]).least_rate == np.inf
+    with pytest.warns(gpsq.AccuracyWarning, match="larger than its buffer"):
+        assert trace.tune(RATE, {1: "loss <= 0"}, buffer=[1000, None]).least_rate == np.inf
 
 
 def test_trust_in_halves_and_with_more_traffic():

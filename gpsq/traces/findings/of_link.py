@@ -59,6 +59,7 @@ def of_replay(
     trace: TraceArrivals,
     found: Any,
     has_buffer: Sequence[bool],
+    overhead: float,
     schedule: Schedule | None,
     in_reverse: Callable[[], Array],
 ) -> Iterator[Finding]:
@@ -66,6 +67,7 @@ def of_replay(
     if schedule is not None and any(found.greedy):
         yield from _starved(found, schedule.tiers)
         yield from _squeezed(trace, found, schedule, has_buffer)
+    yield from _too_small(trace, found, overhead)
     # A greedy class takes only what it is given, so it overloads nothing.
     fixed = [j for j, greedy in enumerate(found.greedy) if not greedy]
     if (load := found.load[fixed].sum()) >= 1:
@@ -91,6 +93,19 @@ def of_replay(
         )
     elif found.quanta is not None and trace.duration:
         yield from _ties(trace, found, in_reverse)
+
+
+def _too_small(trace: TraceArrivals, found: Any, overhead: float) -> Iterator[Finding]:
+    unit = trace.unit
+    for j in np.flatnonzero(found.loss).tolist():
+        sizes = trace.sizes[trace.classes == j + 1] + overhead
+        if share := np.mean(sizes > found.limits[j]):
+            yield Finding(
+                "buffer",
+                f"{100 * share:.3g}% of the {unit.arrival}s of {found.names[j]!r} are larger than "
+                f"its buffer of {unit.size(found.limits[j])}, and are lost even on an idle link. "
+                f"Give it at least {unit.size(sizes.max())}, or count {unit.arrival}s, as in 100p",
+            )
 
 
 def _starved(found: Any, tiers: Sequence[int]) -> Iterator[Finding]:

@@ -373,5 +373,6 @@ def look_over(found: Replay, schedule: Schedule) -> None:
         return other.run(backwards, found.rate).mean[::-1]
 
     used = schedule if link.kind.has_weights else None
-    for kind, message in of_replay(link.trace, found, link.has_buffer, used, in_reverse):
+    flaws = of_replay(link.trace, found, link.has_buffer, link.overhead, used, in_reverse)
+    for kind, message in flaws:
         warn(message, kind=kind)

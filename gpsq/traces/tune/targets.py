@@ -56,6 +56,8 @@ class Target(NamedTuple):
     def show(self, value: float) -> str:
         if self.measure == "rate":
             return self.unit.rate(value)
+        if value == math.inf:
+            return "nothing sent"
         return f"{100 * value:.3g}%" if self.measure == "loss" else show_time(value)
 
     def __str__(self) -> str:
