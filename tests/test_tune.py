@@ -224,3 +224,10 @@ def test_more_traffic_meets_the_same_buffers(given, as_size):
         targets = {1: f"mean < {slack * mean}"}
         found = trace.tune(RATE, targets, scheduler="fifo", growth=0.5, **given)
         assert found.holds_with_growth == (slack > 1)
+
+
+def test_one_shared_queue_shows_no_setting():
+    options = {"scheduler": "fifo", "buffer": "9p"}
+    printed = repr(call_and_download().tune(RATE, {"voice": "max < 1s"}, **options))
+    assert "9 packets" in printed
+    assert not {"tier", "weight", "percent"} & set(printed.split())

@@ -61,13 +61,14 @@ def _caveats(found: Tuning) -> list[str]:
 def _label(found: Tuning, j: int) -> str:
     """A class's setting and loss, and a line for each of its targets."""
     replay, link = found.replay, found.replay._link
-    words = [f"tier {found.tiers[j]}", f"weight {found.weights[j]}"]
+    words = [f"tier {found.tiers[j]}", f"weight {found.weights[j]}"] * link.kind.has_weights
     unit = link.trace.unit
     if math.isfinite(replay.limits[j]):
         words.append(f"buffer {unit.size(replay.limits[j])}")
     elif math.isfinite(link.places[j]):
         words.append(f"buffer {link.places[j]:.0f} {unit.arrival}s")
-    lines = [f"{printable(replay.names[j])}: {', '.join(words + remarks(replay, j))}"]
+    words += remarks(replay, j)
+    lines = [printable(replay.names[j]) + f": {', '.join(words)}" * bool(words)]
     if found.fifo is not None and (lost := found.fifo.loss[j]):
         lines.append(f"  lost {100 * lost:.3g}% before")
     lines += [

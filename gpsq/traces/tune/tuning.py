@@ -35,11 +35,11 @@ class Tuning(Tabular):
     ``holds_in_halves`` and ``holds_with_growth`` say whether it meets the targets in each half of
     the trace, and with a share ``growth`` more traffic. ``holds_if_greedy`` says so for each class
     of mostly TCP or QUIC, should it take all it can (None if that was not tried). ``buffers`` has
-    each class's limit, given or chosen. ``fifo`` and ``fifo_checks`` are the replay and the checks
-    under one shared queue. ``rate`` is the link's. ``percentages`` are the weights as whole numbers
-    that add up to 100 in each tier, and ``percent_checks`` come from a replay of those.
-    Where it is not feasible, ``least_rate`` is the sizes a
-    second that the targets need, or infinite. ``message`` says all this in words, and
+    each class's limit, given or chosen, as a size: one in packets is infinite there. ``fifo`` and
+    ``fifo_checks`` are the replay and the checks under one shared queue. ``rate`` is the link's.
+    ``percentages`` are the weights as whole numbers that add up to 100 in each tier, and
+    ``percent_checks`` come from a replay of those. Where it is not feasible, ``least_rate`` is the
+    sizes a second that the targets need, or infinite. ``message`` says all this in words, and
     ``findings`` lists the flaws in the trace that bend it. ``unit`` is as in a Replay.
     """
 
@@ -70,16 +70,17 @@ class Tuning(Tabular):
 
     def _setting(self) -> Readout:
         replay = self.replay
-        columns = [Entries("tier", self.tiers), Entries("weight", self.weights), *replay._columns()]
-        unit = replay._link.trace.unit
-        link = replay._link
+        link, unit = replay._link, replay._link.trace.unit
+        columns = []
+        if link.kind.has_weights:
+            columns += [Entries("tier", self.tiers), Entries("weight", self.weights)]
+            if self.percentages.size:
+                columns.append(Entries("percent", self.percentages, "{}%".format))
         if any(link.has_buffer) or any(link.greedy):
             shown = [trials.shown_buffer(link, j, replay.rate) for j in range(len(link))]
-            columns.insert(2, Entries("buffer", shown))
-        if self.percentages.size and replay._link.kind.has_weights:
-            columns.insert(2, Entries("percent", self.percentages, "{}%".format))
+            columns.append(Entries("buffer", shown))
         title = f"Tuning at {unit.rate(replay.rate)}"
-        return Readout(title, {"class": replay.names}, columns)
+        return Readout(title, {"class": replay.names}, [*columns, *replay._columns()])
 
     def _printed(self) -> list[Readout]:
         return [self._setting(), check_table(self.checks, self.message, self.fifo_checks)]
