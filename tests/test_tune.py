@@ -231,3 +231,15 @@ def test_one_shared_queue_shows_no_setting():
     printed = repr(call_and_download().tune(RATE, {"voice": "max < 1s"}, **options))
     assert "9 packets" in printed
     assert not {"tier", "weight", "percent"} & set(printed.split())
+
+
+@pytest.mark.parametrize(("servers", "overhead"), [(1, 24), (4, 0), (4, 24)])
+def test_tuning_counts_servers_and_overhead(servers, overhead):
+    """A lone packet takes its size with the overhead, at one server's part of the rate."""
+    trace, options = gpsq.Trace([0, 10], [1, 2], 1000), {"servers": servers, "overhead": overhead}
+    work, targets = servers * (1000 + overhead), {1: "max < 3ms", 2: "max < 3ms"}
+    found = trace.tune(RATE, targets, **options)
+    assert found.feasible == (servers == 1)
+    assert found.margin == pytest.approx(3e-3 * RATE / work)
+    assert found.fifo_checks[0].result == pytest.approx(work / RATE)
+    assert trace.least_rate(targets, **options).rate == pytest.approx(work / 3e-3, rel=0.01)
