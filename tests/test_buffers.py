@@ -120,6 +120,12 @@ def test_a_flooding_class_is_infinite_and_leaves_the_other_an_m_m_1_queue():
     assert np.isnan(slopes[1])
 
 
+def test_a_buffer_that_is_often_full_is_the_size_for_any_overflow():
+    found = LINK(lam1=0.3, lam2=0.6, buffer1=12, buffer2=20).buffer_size(0.5, [1e-13, 1e-30])
+    assert found.value.tolist() == [[12, 12], [20, 20]]
+    assert not found.error.any()
+
+
 def test_buffers_broadcast_and_pickle_as_any_parameter():
     places, rates = [[1], [30], [np.inf]], [0.2, 0.9]
     system = pickle.loads(pickle.dumps(LINK))(lam1=0.3, lam2=rates, buffer2=places)

@@ -92,6 +92,13 @@ class Tail:
         falling = None if self.falling is None else np.minimum(self.falling + doubt, 1.0)
         return Tail(self.values, min(self.error + doubt, 1.0), falling, self.endless)
 
+    def ending_at(self, places: float) -> "Tail":
+        """Of a queue that never holds more than this, so that later terms are exactly 0."""
+        if places > self.values.size:
+            return self
+        k = np.arange(int(places))
+        return Tail(np.append(self.values[k], 0), self.error, np.append(self._error_at(k), 0))
+
     def _error_at(self, k: Array) -> Array:
         if self.falling is None:
             return np.full(k.shape, self.error)

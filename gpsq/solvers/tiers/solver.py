@@ -118,7 +118,15 @@ class TierSolver(Solver):
                     tails = sampled.tails(self._rivals.of_present(schedule), error, seconds, own)
                 doubt = self.traffic.doubt
                 take({j: tails[self._present.index(j)].widened(doubt) for j in left}, 2)
+        for j in asked:
+            if missed(j, TRUSTED).size and (places := self._places):
+                found[j] = found[j].ending_at(places[j])
         return [found[j] for j in chosen], METHODS[method]
+
+    @property
+    def _places(self) -> tuple[float, ...] | None:
+        """What bounds the lengths. With laws in slots these count work, and buffers packets."""
+        return None if self.traffic.service and self.traffic.discrete else self.traffic.buffers
 
     def _tails(
         self, schedule: Schedule, aim: Aim, wanted: list[int], wished: float, quick: float
