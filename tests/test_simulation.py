@@ -71,3 +71,11 @@ def test_rare_large_batches_need_a_long_run():
     model = gpsq.Model("0.3*(z1 - 1) + 0.3*(z2 - 1) + 1e-6*(z1^1000 - 1)", time="continuous")
     with pytest.warns(gpsq.AccuracyWarning, match="too few"):
         gpsq.build(model, order=0)().simulate(0.5, seed=2)
+
+
+def test_the_advised_run_is_long_enough():
+    from gpsq.simulation import sampling
+
+    rarest = sampling.LEAST_RARE_EVENTS * sampling.BATCHES / 1.2e6
+    with pytest.warns(gpsq.AccuracyWarning, match=r"use 2e\+06 or more"):
+        sampling.warm_up_for(10**6, 1, rarest)

@@ -82,9 +82,10 @@ def warm_up_for(length: int, relaxation: float, rarest: float) -> int:
             RELAXATIONS_TO_FORGET * BATCHES * relaxation, LEAST_RARE_EVENTS * BATCHES / rarest
         )
     ) > length:
+        unit = 10 ** np.floor(np.log10(min(enough, MAX_STEPS)))
         warn(
             f"{length} steps are too few for this system, so the interval may be too narrow: "
-            f"use {enough:.0e} or more"
+            f"use {np.ceil(enough / unit) * unit:.0e} or more"
         )
     return int(min(RELAXATIONS_TO_FORGET * relaxation + LEAST_WARM_UP, length))
 
