@@ -334,7 +334,9 @@ class Model:
     def _service_laws(self, service: Sequence[str | sympy.Expr]) -> tuple[StatedService, ...]:
         if not isinstance(service, list | tuple) or len(service) != self.classes:
             form = "a pgf in z" if self.discrete else "a Laplace transform in s"
-            raise InputError(f"service must be {form} for each class: a pair, for two classes")
+            raise InputError(
+                f"service must be a list with {form} for each class, and classes is {self.classes}"
+            )
         if self.discrete:
             return tuple(StatedService(f, (), z) for z, f in self._service_pgfs(service).items())
         laws = tuple(self._transform(given, j) for j, given in enumerate(service, 1))

@@ -31,7 +31,7 @@ def tree_of(formula: object, classes: int = 2) -> Node:
     if isinstance(formula, str):
         return expression.parse(formula, pgf=True, classes=classes)
     if not isinstance(formula, sympy.Expr):
-        raise InputError(f"a pgf is text or a sympy expression, not {type(formula).__name__}")
+        raise InputError(f"a formula is text or a sympy expression, not {type(formula).__name__}")
     return _from_sympy(formula, {}, 0, _Budget())
 
 
