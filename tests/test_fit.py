@@ -35,7 +35,8 @@ def test_independent_slots_agree_with_the_model(independent):
         found.model_mean[:, 0], chain.moments(chain.gps(batches, 0.3))[0], 1e-6
     )
     np.testing.assert_allclose(found.replay_mean, found.model_mean, rtol=0.02)
-    assert not found.differs
+    assert not (found.differs or found.p99_differs)
+    assert found.model_p99.tolist() == found.replay_p99.tolist()
     assert np.abs(found.autocorrelation).max() < 0.02
 
 
@@ -67,6 +68,24 @@ def test_bursts_get_a_warning_and_a_model_file(independent, tmp_path):
     assert stored.pgf == gpsq.Model.from_counts(*bursty.T).pgf
     mean = json.loads(cli("mean", "model.toml", "--beta", "0.5", "--json", cwd=tmp_path).stdout)
     assert mean["value"] == found["model_mean"]
+
+
+def test_rare_bursts_show_in_the_percentile_alone(tmp_path):
+    """Both classes send in turn, and in every 250 slots class 2 also sends 2 for four in a row."""
+    counts = np.tile([[1, 0], [0, 1]], (125, 1))
+    counts[1:240:4] = 0
+    counts[-20:-16] = 0, 2
+    np.savetxt(tmp_path / "trace.csv", np.tile(counts, (200, 1)), "%d", ",")
+    result = cli("fit", "trace.csv", "-o", "m.toml", "--beta", "1", "--json", cwd=tmp_path)
+    found, queue, lengths = json.loads(result.stdout), np.zeros(2), []
+    for arrivals in np.tile(counts, (2, 1)):
+        queue[int(not queue[0])] -= queue.any()
+        lengths.append((queue := queue + arrivals).copy())
+    assert (
+        found["replay_p99"] == np.quantile(lengths[250:], 0.99, 0, method="inverted_cdf").tolist()
+    )
+    assert found["p99_differs"]
+    assert "99th percentiles of the queues" in (tmp_path / "m.toml").read_text().replace("\n", " ")
 
 
 def test_timestamps_in_python():

@@ -132,20 +132,23 @@ def _fit_slots(
         note = "Fitted to {} slots. Class 1 is {}, class 2 is {}.".format(
             found.slots, *read.classes
         )
-        means = {"mean queues": (found.model_mean, found.replay_mean)}
-        stored = verdict(means, f"beta = {beta:g}") if found.differs else None
+        apart = {"mean queues": (found.model_mean, found.replay_mean)} if found.differs else {}
+        if found.p99_differs:
+            apart["99th percentiles of the queues"] = found.model_p99, found.replay_p99
+        stored = verdict(apart, f"beta = {beta:g}") if apart else None
         write_model(output, name, pgf, ORDER, {"mu1": mu[0], "mu2": mu[1]}, note, verdict=stored)
     if as_json:
         print_json({"classes": read.classes, "pgf": pgf, "beta": beta} | _figures(found))
         return
     click.echo(
         f"{found.slots} slots, load {(found.rates / mu).sum():.4g}. "
-        f"Mean queues at beta = {beta:g}:\n"
+        f"Mean queues and their 99th percentiles at beta = {beta:g}:\n"
     )
     print_table(
         {"class": [1, 2], "label": read.classes, "rate": found.rates.round(5)}
         | {"lag-1 autocorrelation": found.autocorrelation[:, 0].round(3)}
         | {"model": found.model_mean.round(4), "replay": found.replay_mean.round(4)}
+        | {"model p99": found.model_p99, "replay p99": found.replay_p99}
     )
     click.echo(f"\nwrote {output}" if output else f"\npgf = {pgf}")
 

@@ -113,6 +113,22 @@ def packaged(value: Array, error: Array) -> Simulation:
 
 def replay(counts: Array, betas: Array, mu: Sequence[float]) -> Array:
     """Mean queue lengths as [queue, beta] when the trace itself arrives, after one warm-up lap."""
+    return _replay(counts, betas, mu)[:, 0]
+
+
+def replay_quantile(
+    counts: Array, betas: Array, mu: Sequence[float], q: float, means: Array
+) -> Array:
+    """The least lengths that the queues with these ``means`` keep in a share q of that replay."""
+    found = np.empty_like(means)
+    for i, mean in enumerate(means.max(axis=0)):
+        longest = int(min(mean / (1 - q) + 1, sampling.MAX_TAIL))  # Markov's inequality
+        passed = _replay(counts, betas[i : i + 1], mu, longest)[:, 1:, 0] > 1 - q
+        found[:, i] = np.where(passed[:, -1], np.inf, passed.sum(axis=1))
+    return found
+
+
+def _replay(counts: Array, betas: Array, mu: Sequence[float], tail: int | None = None) -> Array:
     position = 0
     length = max(len(counts), LEAST_REPLAY_SLOTS)
 
@@ -124,4 +140,4 @@ def replay(counts: Array, betas: Array, mu: Sequence[float]) -> Array:
     # A short trace goes round several times, so that the scheduler's own coins average out.
     length += -length % len(counts)
     coins = sampling.streams(0, 3)
-    return run(source, effects_of(*counts.T), mu, betas, coins, length, len(counts)).value[:, 0]
+    return run(source, effects_of(*counts.T), mu, betas, coins, length, len(counts), tail).value

@@ -1,6 +1,6 @@
 """Check an empirical model against the trace that it came from."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from ...pipeline import build
 from ...runtime.arrays import real_array, require, unit_array
 from ...runtime.errors import InputError, warn
 from ...runtime.results import Array
-from ...simulation.plain_pair import replay
+from ...simulation.plain_pair import replay, replay_quantile
+from .verdict import MAX_RATIO
 
 # All of these are rules of thumb.
 # A low order builds quickly, and the exact solver makes up the accuracy.
@@ -37,6 +38,8 @@ class TraceCheck:
     ``model_mean`` and ``replay_mean`` are the mean queue lengths by the model and by the trace
     itself. ``noise`` is the standard deviation of the replayed mean when the slots are shuffled.
     ``differs`` is whether the replay is further from the model than noise and 10% allow.
+    ``model_p99`` and ``replay_p99`` are the lengths that a queue keeps in 99% of the slots, and
+    ``p99_differs`` is whether they are further apart than a factor 1.5, one packet and noise.
     """
 
     model: Model
@@ -47,6 +50,10 @@ class TraceCheck:
     replay_mean: Array
     noise: Array
     differs: bool
+    _: KW_ONLY
+    model_p99: Array
+    replay_p99: Array
+    p99_differs: bool
 
 
 def check_trace(
@@ -59,7 +66,7 @@ def check_trace(
     mu: Any = (1, 1),
     name: str = "model",
 ) -> TraceCheck:
-    """Fit a model to a trace, replay the trace, and warn if the mean queues differ.
+    """Fit a model to a trace, replay the trace, and warn if the queues differ.
 
     ``first``, ``second``, ``slot`` and ``name`` are as in Model.from_counts. Both run at the weight
     ``beta``, and ``mu`` holds each class's chance that a slot of service completes a packet.
@@ -80,13 +87,20 @@ def check_trace(
     model = Model.from_counts(
         counts, fixed=dict(zip(("mu1", "mu2"), completion, strict=True)), name=name
     )
-    predicted = build(model, ORDER)().mean(weights.ravel()).value
-    replayed = replay(counts, weights.ravel(), completion)
+    system, betas = build(model, ORDER)(), weights.ravel()
+    predicted, model_p99 = system.mean(betas).value, system.quantile(betas, 0.99).value
+
+    def measured(slots: Array) -> tuple[Array, Array]:
+        means = replay(slots, betas, completion)
+        return means, replay_quantile(slots, betas, completion, 0.99, means)
+
+    replayed, replay_p99 = measured(counts)
     rng = np.random.default_rng(0)
     size = min(len(counts), SHUFFLED_SLOTS)
     samples = (counts[rng.choice(len(counts), size, replace=False)] for _ in range(SHUFFLES))
-    shuffled = [replay(sample, weights.ravel(), completion) for sample in samples]
-    noise = np.std(shuffled, axis=0, ddof=1) * np.sqrt(size / len(counts))
+    with np.errstate(invalid="ignore"):
+        spread = np.std([*map(measured, samples)], axis=0, ddof=1)
+    noise, p99_noise = spread * np.sqrt(size / len(counts))
     excess = np.abs(replayed - predicted) - np.maximum(
         NOISE_DEVIATIONS * noise, SMALLEST_DIFFERENCE * predicted
     )
@@ -99,10 +113,23 @@ def check_trace(
             "The model takes slots as independent; "
             f"the trace's autocorrelation reaches {np.abs(correlation).max():.2f}"
         )
-    predicted, replayed, noise = (
-        x.reshape(2, *weights.shape) for x in (predicted, replayed, noise)
+    low, high = np.sort([model_p99, replay_p99], axis=0)
+    apart = high > np.maximum(MAX_RATIO * low, low + np.maximum(NOISE_DEVIATIONS * p99_noise, 1))
+    if apart.any() and not differs:
+        worst = np.unravel_index(apart.argmax(), apart.shape)
+        warn(
+            f"the model and the trace differ: queue {worst[0] + 1} has a 99th percentile of "
+            f"{replay_p99[worst]:.0f} in the replay and {model_p99[worst]:.0f} in the model"
+        )
+    predicted, replayed, noise, model_p99, replay_p99 = (
+        x.reshape(2, *weights.shape) for x in (predicted, replayed, noise, model_p99, replay_p99)
     )
-    return TraceCheck(model, len(counts), rates, correlation, predicted, replayed, noise, differs)
+    return TraceCheck(
+        *(model, len(counts), rates, correlation, predicted, replayed, noise, differs),
+        model_p99=model_p99,
+        replay_p99=replay_p99,
+        p99_differs=bool(apart.any()),
+    )
 
 
 def _autocorrelation(counts: Array) -> Array:

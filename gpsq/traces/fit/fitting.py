@@ -21,10 +21,8 @@ from ..replay.link import replay, schedule_for
 from ..units import parse_rate, show_time
 from .bursts import Counts, Phases
 from .matching import match, traffic_of
-from .verdict import verdict
+from .verdict import MAX_RATIO, verdict
 
-# A model differs from its trace past this ratio: a rule of thumb that real traffic can meet.
-MAX_RATIO = 1.5
 # The tolerance of the model's means. A tighter one takes long for many classes with many phases.
 PAIR_RTOL, MANY_RTOL = 1e-4, 0.05
 # The percentile is only reported, and compared by a wide factor.

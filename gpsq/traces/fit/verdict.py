@@ -2,6 +2,9 @@
 
 from collections.abc import Callable, Iterable, Mapping
 
+# A model differs from its trace past this ratio: a rule of thumb that real traffic can meet.
+MAX_RATIO = 1.5
+
 
 def verdict(
     apart: Mapping[str, tuple[Iterable[float], Iterable[float]]],
