@@ -136,3 +136,13 @@ def test_the_command_prints_each_coefficient_once(words, names):
     defined = [line.split()[0] for line in result.output.splitlines()]
     assert set(names) <= set(defined)
     assert len(set(defined)) == len(defined)
+
+
+def test_a_moment_under_priority_never_takes_the_name_of_a_coefficient():
+    forms = gpsq.derive("continuous", order=1)
+    first, other, again = (forms.moment(1, 0, high) for high in (1, 2, 1))
+    assert [x.steps[-1].symbol.name for x in (first, other, again)] == ["m1_0"] * 3
+    assert forms.moment_coefficient(1, 0, m=1).steps[-1].symbol.name == "m1_0_1"
+    point = {"lam1": 0.25, "lam2": 0.5}
+    values = [float(x.evaluate(point)) for x in (first, other, again)]
+    assert values == pytest.approx([1 / 3, 2, 1 / 3])

@@ -255,7 +255,7 @@ class Derivation:
         return Root(self.Y0, self.equation(about), where, (0, 1))
 
     def _moment(self, name: str, typeset: str, value: Expr, degree: int = 2) -> ClosedForm:
-        result = self._notation.landmark(name, typeset, value)
+        result = self._notation.result(name, typeset, value)
         return self._notation.closed_form(result, None, merge=degree <= 2)
 
     def _queues(self, swap: bool) -> Queues:

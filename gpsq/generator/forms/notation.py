@@ -43,6 +43,7 @@ class Notation:
         self._derivatives: dict[tuple[Expr, Expr, int, int], Expr] = {}
         self._expansions: dict[tuple[Expr, Expr], Jet] = {}
         self._definitions: set[Expr] = set()
+        self._results: dict[str, Symbol] = {}
 
     def landmark(self, name: str, typeset: str, value: Expr) -> Symbol:
         """A step that keeps its name when the steps around it are merged."""
@@ -50,6 +51,15 @@ class Notation:
         self._landmarks.add(symbol)
         self.typeset[symbol] = typeset
         return symbol
+
+    def result(self, name: str, typeset: str, value: Expr) -> Symbol:
+        """A last step. No other needs it, so it takes the place of an earlier one of its name."""
+        if (symbol := self._results.get(name)) is None:
+            self._results[name] = self.landmark(name, typeset, value)
+        else:
+            others = [step for step in self.steps.steps if step.symbol != symbol]
+            self.steps.steps[:] = [*others, Step(symbol, value)]
+        return self._results[name]
 
     def load(self, queue: int) -> Expr:
         lam, mu = self.taylor((ONE, ONE), 2 - queue, queue - 1, 2), self.model.mu[queue - 1]
