@@ -146,3 +146,11 @@ def test_a_moment_under_priority_never_takes_the_name_of_a_coefficient():
     point = {"lam1": 0.25, "lam2": 0.5}
     values = [float(x.evaluate(point)) for x in (first, other, again)]
     assert values == pytest.approx([1 / 3, 2, 1 / 3])
+
+
+def test_joint_moments_take_an_order_of_priorities():
+    forms = gpsq.derive("continuous", order=0)
+    assert forms.moment(1, 0, [2, 1]).evaluate({"lam1": 0.25, "lam2": 0.5}) - 2 == 0
+    assert forms.covariance([2, 1]).steps == forms.covariance(2).steps
+    with pytest.raises(InputError, match="only for two classes: variance and queue_moment"):
+        gpsq.derive("continuous", classes=3).moment(2, 0, 1)

@@ -132,22 +132,22 @@ class Derivation:
         """The ClosedForm of the variance of ``queue``'s length under the priorities ``high``."""
         if not self.model.has_series:
             return self._one_queue(queue, high).variance()
-        high = self._priorities.order(high)[0]
+        high = self._top(high)
         one_of("queue", queue, (1, 2))
         variances = second_moments(self._priority(high, 2))[1]
         return self._moment(f"var{queue}", rf"\mathrm{{Var}}[u_{queue}]", variances[queue == high])
 
-    def covariance(self, high: int) -> ClosedForm:
+    def covariance(self, high: int | Sequence[int]) -> ClosedForm:
         """The ClosedForm of the queue lengths' covariance when class ``high`` has priority."""
-        value = second_moments(self._priority(high, 2))[2]
+        value = second_moments(self._priority(self._top(high), 2))[2]
         return self._moment("cov", r"\mathrm{Cov}[u_1, u_2]", value)
 
-    def moment(self, i: int, j: int, high: int) -> ClosedForm:
+    def moment(self, i: int, j: int, high: int | Sequence[int]) -> ClosedForm:
         """The ClosedForm of E[u1**i * u2**j] when class ``high`` has priority.
 
         The powers ``i`` and ``j`` are whole numbers that add up to at most 10.
         """
-        i, j = _powers(i, j)
+        (i, j), high = _powers(i, j), self._top(high)
         value = raw_moment(self._priority(high, i + j), *((i, j) if high == 2 else (j, i)))
         typeset = rf"\mathrm{{E}}[u_1^{{{i}}} u_2^{{{j}}}]"
         return self._moment(f"m{i}_{j}", typeset, value, i + j)
@@ -272,10 +272,18 @@ class Derivation:
         results = [form.steps[-1].symbol for form in forms]
         return replace(forms[-1], steps=needed(list(steps.values()), results), root=root)
 
+    def _top(self, high: int | Sequence[int]) -> int:
+        """The class on top, for a moment of both queues."""
+        if self.model.classes > 2:
+            raise InputError(
+                "a closed form of a joint moment exists only for two classes: "
+                "variance and queue_moment give those of one queue"
+            )
+        self._require_no_laws("a closed form of a higher moment")
+        return self._priorities.order(high)[0]
+
     def _priority(self, high: int, degree: int) -> Jet:
         """The pgf's Taylor series at (1, 1), with the class on top in second place."""
-        self._require_series("a closed form of a higher moment")
-        one_of("high", high, (1, 2))
         return self._pgf_term(0, 2 - high, degree)
 
     def _pgf_term(self, m: int, about: int, degree: int) -> Jet:
