@@ -121,3 +121,13 @@ def test_building_and_exporting_are_refused(text, classes, tmp_path):
             run(*words)
     assert not out.exists()
     assert "B(" in run("derive", file).output
+
+
+@pytest.mark.parametrize(
+    "ask", [lambda d: d.mean(3, [2, 3]), lambda d: d.queue_moment(2, 1, [3, 1, 2])]
+)
+def test_derivatives_are_in_the_variable_of_their_class(ask):
+    form = ask(gpsq.derive(gpsq.Model("A(z1, z2, z3)", classes=3)))
+    assert "lam2 = Subs(Derivative(A(1, z2, 1), z2), z2, 1)" in str(form).splitlines()
+    for call in set().union(*(value.atoms(sympy.Function("A")) for _, value in form.steps)):
+        assert all(z in (1, sympy.Symbol(f"z{k}")) for k, z in enumerate(call.args, 1))

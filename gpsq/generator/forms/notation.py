@@ -34,6 +34,8 @@ class Notation:
     def __init__(self, model: Model, pgf: Expr, root_name: str, whole: Model | None = None) -> None:
         """If ``model`` is a part of a ``whole``, the names of the whole are kept free."""
         self.model, self.pgf = model, pgf
+        # Where z1 and z2 stand for other classes of the whole, a reader sees those classes' z.
+        self.stated = {z1: z1, z2: z2}
         self.steps, self.typeset = fresh_names(whole or model)
         self.root = self.steps.symbol(root_name)
         self.typeset[self.root] = sympy.latex(Symbol(root_name))
@@ -119,7 +121,7 @@ class Notation:
             return ONE if self.model.discrete else ZERO
         at = dict(zip((z1, z2), point, strict=True))
         if self.model.unspecified:
-            value = partial_at(self.pgf, {z1: i, z2: j}, at, self.model._ones)
+            value = partial_at(self.pgf, {z1: i, z2: j}, at, self.model._ones, self.stated)
             if value.is_Atom:
                 return value
         elif self.model.singular:

@@ -29,6 +29,8 @@ class OneQueue(Notation):
     def __init__(self, model: Model, queue: int, above: Sequence[int]) -> None:
         pair = _as_pair(model, queue, above)
         super().__init__(pair, pair.pgf, "Y0", whole=model)
+        own = [queue, *above] if len(above) == 1 else [queue]
+        self.stated = {z: model.variables[j - 1] for z, j in zip((z1, z2), own, strict=False)}
         self._queue, self._rates = queue, model._rates
         self._labels = {"1": str(queue), "2": str(above[0]) if len(above) == 1 else "h"}
         self._has_long_labels = model.classes > 9

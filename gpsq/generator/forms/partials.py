@@ -33,9 +33,16 @@ class _At(sympy.Subs):
 
 
 def partial_at(
-    pgf: Expr, orders: Mapping[Symbol, int], point: Mapping[Symbol, Expr], ones: Mapping[str, int]
+    pgf: Expr,
+    orders: Mapping[Symbol, int],
+    point: Mapping[Symbol, Expr],
+    ones: Mapping[str, int],
+    stated: Mapping[Symbol, Symbol],
 ) -> Expr:
-    """``ones`` holds the known values of functions where each argument is 1."""
+    """``ones`` holds the known values of functions where each argument is 1.
+
+    ``stated`` gives the user's name for each variable that stands for one class.
+    """
     calls = calls_in([pgf])
 
     def held(f: Expr) -> Expr:
@@ -45,7 +52,7 @@ def partial_at(
 
     def released(number: Expr, *rest: Expr) -> Expr:
         call, size = calls[int(number)], len(rest) // 2
-        names = _argument_names(call, {*point}, pgf.free_symbols - {*point})
+        names = _argument_names(call, stated, pgf.free_symbols - {*point})
         slots = list(zip(names, rest[:size], rest[size:], strict=True))
         value = call.func(*(z if order else x for z, order, x in slots))
         if not (moving := [slot for slot in slots if slot[1]]):
@@ -60,11 +67,13 @@ def partial_at(
     return value.xreplace(point).replace(_Partial, released)
 
 
-def _argument_names(call: Expr, variables: set[Symbol], parameters: set[Symbol]) -> list[Symbol]:
-    """A variable for each argument: the argument itself, if it is one."""
-    taken = parameters | {*call.args}
-    spare = (z for k in count(1) if (z := Symbol(f"z{k}")) not in taken)
-    return [
-        x if x in variables and x not in call.args[:k] else next(spare)
-        for k, x in enumerate(call.args)
-    ]
+def _argument_names(
+    call: Expr, stated: Mapping[Symbol, Symbol], parameters: set[Symbol]
+) -> list[Symbol]:
+    """A variable for each argument: its class's if it is one, or else that of its place."""
+    names = {k: stated[x] for k, x in enumerate(call.args) if x in stated.keys() - call.args[:k]}
+    for k in range(len(call.args)):
+        spare = (Symbol(f"z{number}") for number in count(k + 1))
+        taken = parameters | {*names.values()}
+        names.setdefault(k, next(z for z in spare if z not in taken))
+    return [names[k] for k in range(len(call.args))]

@@ -156,12 +156,14 @@ class Priorities:
         """Of the pgf where each z is 1, by the variables of one or two classes."""
         if ("lam", classes) not in self._known:
             pgf, powers = self.model.pgf, (classes.count(1), classes.count(2))
+            kept = [z1, z2]
             if self.model.classes > 2:
                 kept = [self.model.variables[j - 1] for j in sorted(set(classes))]
                 pgf = marginal(pgf, tuple(z for z in self.model.variables if z not in kept))
                 pgf = pgf.xreplace(dict(zip(kept, (z1, z2), strict=False)))
                 powers = (1, 1) if kept[1:] else (len(classes), 0)
             notation = Notation(self.model, pgf, "Y0")
+            notation.stated = dict(zip((z1, z2), kept, strict=False))
             value = notation.taylor((ONE, ONE), *powers, 2) * max(powers)
             form = notation.closed_form(notation.landmark("value", "", value), None, merge=True)
             self._name("lam", r"\lambda", classes, form.expression())
