@@ -1,3 +1,6 @@
+from fractions import Fraction
+
+import mpmath
 import numpy as np
 import pytest
 import sympy
@@ -106,3 +109,16 @@ def test_an_infinite_moment_gives_no_finite_closed_form(index):
     assert float(derivation.mean(1, high=1).evaluate(values)) == pytest.approx(0.275 / 0.8)
     with pytest.raises(gpsq.InputError, match="infinite"):
         derivation.variance(1, high=1).evaluate(values)
+
+
+def test_evaluate_takes_any_kind_of_real_number():
+    form = gpsq.derive("continuous", order=0).mean(queue=1, high=1)
+    for rate in (np.int64(3), np.float32(3), sympy.Float(3), mpmath.mpf(3), Fraction(3)):
+        assert form.evaluate({"lam1": 1, "mu1": rate}) - sympy.S.Half == 0
+    found = form.evaluate({"lam1": 1, "mu1": sympy.pi}, digits=50)
+    assert abs(found * (sympy.pi.n(60) - 1) - 1) < 1e-49
+    for bad in (sympy.I, sympy.oo, sympy.nan, sympy.Symbol("x"), "3"):
+        with pytest.raises(gpsq.InputError, match="mu1 must be a finite number"):
+            form.evaluate({"lam1": 1, "mu1": bad})
+    with pytest.raises(gpsq.InputError, match="as a mapping"):
+        form.evaluate([1, 3])

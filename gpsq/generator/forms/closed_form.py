@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Rational
 from typing import Any
 
 import mpmath
@@ -89,6 +90,8 @@ class ClosedForm:
         Service rates are 1 unless given. The working precision rises until two runs agree.
         """
         digits = whole_number("digits", digits, 1, MAX_DIGITS)
+        if not hasattr(parameters, "items"):
+            raise InputError(f"give the parameters as a mapping from names, not {parameters!r}")
         given = {name_of(key): value for key, value in parameters.items()}
         values = [value for _, value in self.steps] + [r.equation for r in [self.root] if r]
         free = set().union(*(value.free_symbols for value in values))
@@ -160,8 +163,15 @@ class ClosedForm:
 
 
 def _number(name: str, value: Any) -> Any:
+    """Exactly, or with all the working digits."""
+    if isinstance(value, sympy.Expr | mpmath.mpf):
+        number = sympy.N(value, mpmath.mp.dps)
+        if number.is_Number and number.is_finite:
+            return mpmath.mpf(number)
     try:
-        top, bottom = (value.p, value.q) if hasattr(value, "q") else value.as_integer_ratio()
+        if isinstance(value, Rational):
+            return mpmath.mpf(int(value.numerator)) / int(value.denominator)
+        top, bottom = value.as_integer_ratio()
     except (AttributeError, ValueError, OverflowError):
         raise InputError(f"{name} must be a finite number, not {value!r}") from None
     return mpmath.mpf(top) / bottom
