@@ -122,3 +122,41 @@ def test_evaluate_takes_any_kind_of_real_number():
             form.evaluate({"lam1": 1, "mu1": bad})
     with pytest.raises(gpsq.InputError, match="as a mapping"):
         form.evaluate([1, 3])
+
+
+@pytest.mark.parametrize(
+    ("point", "cause"),
+    [
+        ({"lam1": 0.7, "lam2": 0.6}, "unstable"),
+        ({"lam1": 0.5, "lam2": 0.5}, "unstable"),
+        ({"lam1": -0.1, "lam2": 0.6}, "negative rate"),
+        ({"lam1": 0.1, "lam2": 0.6, "mu1": 2}, "mu1 must be above 0 and at most 1"),
+        ({"lam1": 0.1, "lam2": 0.6, "mu1": 0}, "mu1 must be above 0"),
+    ],
+)
+@pytest.mark.parametrize("classes", [2, 3])
+def test_evaluate_refuses_a_point_outside_the_model(point, cause, classes):
+    forms = gpsq.derive("poisson", order=1, classes=classes)
+    asked = [forms.mean(1, [2, 1]), forms.queue_moment(1, 1, [2, 1])]
+    if classes == 2:
+        asked += [forms.summary(), forms.moment(1, 0, 2), forms.variance_coefficient(2, 1)]
+    for form in asked:
+        with pytest.raises(gpsq.InputError, match=cause):
+            form.evaluate(point)
+
+
+def test_the_queue_on_top_has_moments_though_the_link_is_overloaded():
+    forms = gpsq.derive(gpsq.Model("1 - p + p*z1*z2", fixed=UNIT), order=1)
+    for form in (forms.mean(1, 1), forms.moment(0, 2, 2), forms.moment_coefficient(2, 0, 0, 1)):
+        assert float(form.evaluate({"p": 0.75})) == 0.75
+    assert float(forms.variance(2, 2).evaluate({"p": 0.75})) == 0.1875
+    with pytest.raises(gpsq.InputError, match="unstable"):
+        forms.covariance(2).evaluate({"p": 0.75})
+
+
+def test_evaluate_does_not_pass_over_a_fixed_parameter():
+    model = gpsq.Model("a*(z1 - 1) + b*(z2 - 1)", time="continuous", fixed={"mu1": 0.8})
+    form = gpsq.derive(model).mean(1, 1)
+    assert float(form.evaluate({"a": 0.4, "mu1": 0.8})) == pytest.approx(1)
+    with pytest.raises(gpsq.InputError, match=r"fixes mu1 at 0\.8"):
+        form.evaluate({"a": 0.4, "mu1": 5})

@@ -1,13 +1,14 @@
 """A formula for people to read: named steps, and a result in terms of them."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Rational
 from typing import Any
 
 import mpmath
 import sympy
 
+from ...model.model import Model
 from ...model.printing import Latex, Text
 from ...runtime.errors import InputError, whole_number
 from ...runtime.names import SERVICE_RATES, missing, name_of, warn_of_look_alikes
@@ -60,7 +61,8 @@ class ClosedForm:
 
     ``root`` is the constant that the steps need and that has no closed form, if any.
     ``typeset`` maps symbols to their LaTeX. ``rates`` names the service rates, and each of
-    ``loads`` must be below 1.
+    ``loads`` must be below 1. In ``discrete`` time a rate is a chance. ``fixed`` holds the
+    model's fixed values.
     """
 
     steps: list[Step]
@@ -68,6 +70,16 @@ class ClosedForm:
     typeset: Mapping[sympy.Symbol, str]
     rates: Sequence[str] = SERVICE_RATES
     loads: Sequence[sympy.Expr] = ()
+    discrete: bool = False
+    fixed: Mapping[str, sympy.Expr] = field(default_factory=dict)
+
+    def _valid_for(self, model: Model, loads: Iterable[sympy.Expr]) -> "ClosedForm":
+        """With the ranges of the ``model``, and those of the ``loads`` that the steps decide."""
+        used = set().union(*({symbol} | value.free_symbols for symbol, value in self.steps))
+        decided = [load for load in loads if load.free_symbols <= used]
+        return replace(
+            self, rates=model._rates, loads=decided, discrete=model.discrete, fixed=model.fixed
+        )
 
     def expression(self) -> sympy.Expr:
         """The result as one expression in the parameters and the root."""
@@ -88,6 +100,7 @@ class ClosedForm:
         """The value to ``digits`` digits, at the ``parameters`` given by name.
 
         Service rates are 1 unless given. The working precision rises until two runs agree.
+        Classes that are unstable are refused, but the pgf's probabilities are not checked.
         """
         digits = whole_number("digits", digits, 1, MAX_DIGITS)
         if not hasattr(parameters, "items"):
@@ -98,6 +111,7 @@ class ClosedForm:
         free -= {symbol for symbol, _ in self.steps} | {r.symbol for r in [self.root] if r}
         # A rate that is not in the steps is fixed, or plays no part.
         warn_of_look_alikes({*given, *({*self.rates} - set(map(name_of, free)))}, self.rates)
+        self._require_ranges(given, set(map(name_of, free)))
         given = dict.fromkeys(self.rates, 1) | given
         named = {symbol: name_of(symbol) for symbol in free if name_of(symbol) in given}
         last = None
@@ -145,6 +159,24 @@ class ClosedForm:
         root = [self.root.symbol, self.root.equation] if self.root else []
         return root + [side for step in self.steps[skipped:] for side in step]
 
+    def _require_ranges(self, given: Mapping[str, Any], used: set[str]) -> None:
+        for name, value in given.items():
+            number, fixed = _number(name, value), self.fixed.get(name)
+            if fixed is not None and not mpmath.almosteq(number, _number(name, fixed), 1e-12, 0):
+                raise InputError(f"the model fixes {name} at {float(fixed):g}: leave it out")
+            is_rate = name in self.rates and name in used
+            if is_rate and (number <= 0 or (self.discrete and number > 1)):
+                most = " and at most 1, as the chance that a slot ends a service" * self.discrete
+                raise InputError(f"{name} must be above 0{most}, not {value}")
+
+    def _require_stable(self, known: Mapping[sympy.Symbol, Any]) -> None:
+        """Past a load of 1 the formula goes on to give numbers, which mean nothing."""
+        for load in (load for load in self.loads if load.free_symbols <= known.keys()):
+            if (value := mpmath.re(_value(load, known))) >= 1:
+                raise InputError("these classes are unstable: their load must be below 1")
+            if value < -mpmath.sqrt(mpmath.eps):
+                raise InputError("a class has a negative rate of arrivals here")
+
     def _run(self, known: dict[sympy.Symbol, Any]) -> Any:
         if root := self.root:
             low, high = map(mpmath.mpf, root.bracket)
@@ -155,10 +187,13 @@ class ClosedForm:
                 known[root.symbol] = middle = (low + high) / 2
                 below = (_value(root.equation, known) < 0) == rising
                 low, high = (middle, high) if below else (low, middle)
-        for symbol, value in self.steps:
-            known[symbol] = _value(value, known)
-        if any(mpmath.re(_value(load, known)) >= 1 for load in self.loads):
-            raise InputError("these classes are unstable: their load must be below 1")
+        try:
+            for symbol, value in self.steps:
+                known[symbol] = _value(value, known)
+        except ZeroDivisionError:
+            self._require_stable(known)
+            raise
+        self._require_stable(known)
         return known[self.steps[-1].symbol]
 
 

@@ -78,7 +78,8 @@ class Derivation:
         one_of("about", about, (0, 1))
         m = whole_number("m", m, 0, self.order)
         result = self._coefficient(queue, m, about)
-        return self._notation.closed_form(result, self._root(about), merge=m <= 1)
+        form = self._notation.closed_form(result, self._root(about), merge=m <= 1)
+        return self._valid(form, (queue,), m, about)
 
     def equation(self, about: int = 0) -> Expr:
         """The expression that is zero at the root ``Y0``, for the series at beta = ``about``."""
@@ -135,12 +136,13 @@ class Derivation:
         high = self._top(high)
         one_of("queue", queue, (1, 2))
         variances = second_moments(self._priority(high, 2))[1]
-        return self._moment(f"var{queue}", rf"\mathrm{{Var}}[u_{queue}]", variances[queue == high])
+        form = self._moment(f"var{queue}", rf"\mathrm{{Var}}[u_{queue}]", variances[queue == high])
+        return self._valid(form, (queue,), 0, 2 - high)
 
     def covariance(self, high: int | Sequence[int]) -> ClosedForm:
         """The ClosedForm of the queue lengths' covariance when class ``high`` has priority."""
         value = second_moments(self._priority(self._top(high), 2))[2]
-        return self._moment("cov", r"\mathrm{Cov}[u_1, u_2]", value)
+        return self._valid(self._moment("cov", r"\mathrm{Cov}[u_1, u_2]", value))
 
     def moment(self, i: int, j: int, high: int | Sequence[int]) -> ClosedForm:
         """The ClosedForm of E[u1**i * u2**j] when class ``high`` has priority.
@@ -150,7 +152,8 @@ class Derivation:
         (i, j), high = _powers(i, j), self._top(high)
         value = raw_moment(self._priority(high, i + j), *((i, j) if high == 2 else (j, i)))
         typeset = rf"\mathrm{{E}}[u_1^{{{i}}} u_2^{{{j}}}]"
-        return self._moment(f"m{i}_{j}", typeset, value, i + j)
+        form = self._moment(f"m{i}_{j}", typeset, value, i + j)
+        return self._valid(form, _counted(i, j), 0, 2 - high)
 
     def moment_coefficient(self, i: int, j: int, m: int, about: int = 0) -> ClosedForm:
         """The ClosedForm of the coefficient of beta**m in E[u1**i * u2**j].
@@ -160,7 +163,7 @@ class Derivation:
         """
         i, j = _powers(i, j)
         m = self._checked_power(m, about, i + j)
-        return self._term_form(self._moment_term(i, j, m, about), m, about, i + j)
+        return self._term_form(self._moment_term(i, j, m, about), m, about, _counted(i, j))
 
     def variance_coefficient(self, queue: int, m: int, about: int = 0) -> ClosedForm:
         """The ClosedForm of coefficient ``m``, at most 10, of the variance of ``queue``'s length.
@@ -172,7 +175,7 @@ class Derivation:
         queue = int(queue)
         value = self._centred(queue, queue, m, about)
         term = self._term("var", "Var", str(queue), f"u_{queue}", m, about, value)
-        return self._term_form(term, m, about, 2)
+        return self._term_form(term, m, about, (queue, queue))
 
     def covariance_coefficient(self, m: int, about: int = 0) -> ClosedForm:
         """The ClosedForm of coefficient ``m``, at most 10, of the queue lengths' covariance.
@@ -181,7 +184,7 @@ class Derivation:
         """
         m = self._checked_power(m, about, 2)
         term = self._term("cov", "Cov", "", "u_1, u_2", m, about, self._centred(1, 2, m, about))
-        return self._term_form(term, m, about, 2)
+        return self._term_form(term, m, about, (1, 2))
 
     def summary(self, about: int = 0) -> ClosedForm:
         """One ClosedForm with every coefficient of both queues' series at beta = ``about``."""
@@ -270,7 +273,9 @@ class Derivation:
             steps.setdefault(step.symbol, step)
         root = next((form.root for form in forms if form.root), None)
         results = [form.steps[-1].symbol for form in forms]
-        return replace(forms[-1], steps=needed(list(steps.values()), results), root=root)
+        loads = [*dict.fromkeys(load for form in forms for load in form.loads)]
+        kept = needed(list(steps.values()), results)
+        return replace(forms[-1], steps=kept, root=root, loads=loads)
 
     def _top(self, high: int | Sequence[int]) -> int:
         """The class on top, for a moment of both queues."""
@@ -344,8 +349,18 @@ class Derivation:
             self._terms[name] = self._notation.landmark(name, f"{head}[{of}]_{{{m}}}", value)
         return self._terms[name]
 
-    def _term_form(self, term: Symbol, m: int, about: int, degree: int) -> ClosedForm:
-        return self._notation.closed_form(term, self._root(about), merge=m == 0 and degree <= 2)
+    def _term_form(self, term: Symbol, m: int, about: int, factors: Sequence[int]) -> ClosedForm:
+        merge = m == 0 and len(factors) <= 2
+        form = self._notation.closed_form(term, self._root(about), merge)
+        return self._valid(form, factors, m, about)
+
+    def _valid(
+        self, form: ClosedForm, queues: Sequence[int] = (1, 2), m: int = 0, about: int = 0
+    ) -> ClosedForm:
+        """Both classes must be stable, unless the form is of the queue on top alone."""
+        top = 2 - about
+        felt = (top,) if m == 0 and {*queues} <= {top} else (1, 2)
+        return form._valid_for(self.model, self._notation.loads_of(felt))
 
     def _coefficient(self, queue: int, m: int, about: int) -> Symbol:
         top = 2 - about
@@ -374,6 +389,11 @@ class Derivation:
         symbol = self._notation.landmark(f"{name}{queue}_{m}", f"{letter}_{{{queue},{m}}}", value)
         self._series[queue, m, about] = symbol
         return symbol
+
+
+def _counted(i: int, j: int) -> tuple[int, ...]:
+    """The queue of each factor of u1**i * u2**j."""
+    return (1,) * i + (2,) * j
 
 
 def _powers(i: int, j: int) -> Powers:

@@ -74,6 +74,14 @@ class Notation:
         self.loads[rho] = lam, mu
         return rho
 
+    def loads_of(self, queues: Sequence[int]) -> list[Expr]:
+        """Each one's, and last their sum. In the parameters, as merging may leave them no step."""
+        loads, known = [self.load(queue) for queue in queues], dict[Expr, Expr]()
+        for symbol, value in self.steps.needed_for(loads):
+            known[symbol] = value.xreplace(known)
+        loads = [load.xreplace(known) for load in (*loads, sympy.Add(*loads))]
+        return [self.for_caller(x.replace(PowerAtZero, sympy.KroneckerDelta)) for x in loads]
+
     def taylor(self, point: tuple[Expr, Expr], i: int, j: int, degree: int) -> Expr:
         """The Taylor coefficient (i, j) of the pgf, as a multiple of a named derivative."""
         if (*point, i, j) not in self._derivatives:

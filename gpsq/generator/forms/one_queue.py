@@ -7,7 +7,6 @@ and the recursion for two classes does the rest.
 import copy
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 
 import sympy
 from sympy import Expr, Symbol
@@ -31,7 +30,7 @@ class OneQueue(Notation):
         super().__init__(pair, pair.pgf, "Y0", whole=model)
         own = [queue, *above] if len(above) == 1 else [queue]
         self.stated = {z: model.variables[j - 1] for z, j in zip((z1, z2), own, strict=False)}
-        self._queue, self._rates = queue, model._rates
+        self._queue = queue
         self._labels = {"1": str(queue), "2": str(above[0]) if len(above) == 1 else "h"}
         self._has_long_labels = model.classes > 9
 
@@ -57,22 +56,14 @@ class OneQueue(Notation):
         rows = Rows(self.steps, Form.TAYLOR, ONE, ZERO)
         discrete, mu = self.model.discrete, self.model.mu
         arrivals = self.jet(rows, ONE, range(degree + 2, 0, -1), False, sympy.S(int(discrete)))
-        if self._total_load().is_number and (self._total_load() - 1).is_nonnegative:
+        if (load := self.loads_of((1, 2))[-1]).is_number and (load - 1).is_nonnegative:
             raise InputError("these classes are unstable: their load must be below 1")
         queues = Queues(discrete, mu[0], mu[1], self.load(1), self.load(2))
         return priority_jet(rows, queues, arrivals, degree)
 
-    def _total_load(self) -> Expr:
-        """In the parameters, as merging may leave no step for it."""
-        load = self.load(1) + self.load(2)
-        for symbol, value in reversed(self.steps.needed_for([load])):
-            load = load.xreplace({symbol: value})
-        return self.for_caller(load)
-
     def _form(self, name: str, typeset: str, value: Expr, degree: int) -> ClosedForm:
         form = self.closed_form(self.landmark(name, typeset, value), None, merge=degree <= 2)
-        load, used = self._total_load(), set().union(*(x.free_symbols for _, x in form.steps))
-        return replace(form, rates=self._rates, loads=[load] if load.free_symbols <= used else [])
+        return form._valid_for(self.model, self.loads_of((1, 2)))
 
 
 def _as_pair(model: Model, queue: int, above: Sequence[int]) -> Model:

@@ -117,9 +117,8 @@ class Priorities:
     def _form(self, values: list[Expr], results: Sequence[Step] = ()) -> ClosedForm:
         own = self.model._own_symbols
         steps = [Step(s, x.xreplace(own)) for s, x in (*self._steps.needed_for(values), *results)]
-        used = set().union(*({s} | x.free_symbols for s, x in steps))
-        loads = [x for x in (load.xreplace(own) for load in self._loads) if x.free_symbols <= used]
-        return ClosedForm(steps, None, self._typeset, self.model._rates, loads)
+        loads = (load.xreplace(own) for load in self._loads)
+        return ClosedForm(steps, None, self._typeset)._valid_for(self.model, loads)
 
     def _name(self, name: str, letter: str, classes: tuple[int, ...], value: Expr) -> Expr:
         """A step, unless the value is as short as a name. The work is always one."""
@@ -136,7 +135,7 @@ class Priorities:
         discrete, load = self.model.discrete, self._joint_load(classes)
         if load.is_number and (load - 1).is_nonnegative:
             raise InputError("these classes are unstable: their load must be below 1")
-        self._loads.append(load)
+        self._loads += [load, *(self._joint_load((j,)) for j in classes if classes[1:])]
         # Each customer's own service time, and each pair that arrives together.
         terms = [self._derivative(j) * self._size(j, 2) for j in classes]
         for i, j in combinations_with_replacement(classes, 2):
