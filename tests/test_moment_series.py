@@ -154,3 +154,10 @@ def test_joint_moments_take_an_order_of_priorities():
     assert forms.covariance([2, 1]).steps == forms.covariance(2).steps
     with pytest.raises(InputError, match="only for two classes: variance and queue_moment"):
         gpsq.derive("continuous", classes=3).moment(2, 0, 1)
+
+
+def test_a_coefficient_of_0_is_not_given_as_its_rounding():
+    form = gpsq.derive("poisson", order=1).moment_coefficient(2, 0, m=1)
+    assert form.evaluate({"lam1": 0.1, "lam2": 0}, digits=8).is_zero
+    small, tiny = (form.evaluate({"lam1": 0.1, "lam2": x}, digits=8) / x for x in (1e-20, 1e-90))
+    assert float(tiny) == pytest.approx(float(small), rel=1e-7)

@@ -23,6 +23,8 @@ MAX_TYPESET_STEPS = 60
 MAX_DIGITS = 10_000
 # Extra working digits, tried in turn, because high orders cancel heavily.
 GUARD_DIGITS = (30, 60, 150, 400, 1000)
+# What is still only rounding with these many is 0.
+ZERO_DIGITS = 400
 
 
 def _positive_first(terms: sympy.Expr) -> list[sympy.Expr]:
@@ -122,11 +124,13 @@ class ClosedForm:
                     value = self._run({symbol: numbers[name] for symbol, name in named.items()})
                 except ZeroDivisionError:
                     break
-                noise = mpmath.mpf(10) ** -(digits + extra // 3)
-                if last is not None and abs(value - last) <= abs(value) / 10**digits + noise:
+                if last is not None and abs(value - last) <= abs(value) / 10**digits:
                     if mpmath.im(value) == 0:
                         return sympy.Float(value, digits)
                     break
+                noise = mpmath.mpf(10) ** -(digits + extra // 3)
+                if last is not None and extra >= ZERO_DIGITS and abs(value) + abs(last) <= noise:
+                    return sympy.Float(0, digits)
                 last = value
         raise InputError("the closed form is 0/0 or undefined here, as when a class is absent")
 
