@@ -185,7 +185,7 @@ def test_only_the_ratios_of_weights_matter():
 
 def test_an_absent_class():
     system = gpsq.load("continuous", classes=3)(THREE | {"lam3": 0})
-    with pytest.warns(gpsq.AccuracyWarning, match="in lam3 were not found"):
+    with pytest.warns(gpsq.AccuracyWarning, match="in lam3 were not found.*absent class"):
         found = system.gradient(Weights([1, 2, 3]))
     pair = gpsq.load("continuous")(lam1=0.2, lam2=0.3).gradient(Weights([1, 2]))
     np.testing.assert_allclose(found.weights.value[:2, :2], pair.weights.value, rtol=1e-2)
@@ -217,3 +217,9 @@ def test_the_example():
     assert "lam1 = 0.200, lam2 = 0.300, lam3 = 0.350" in (
         run(sys.executable, ROOT / "examples/gradients.py").stdout
     )
+
+
+def test_a_load_too_near_1_is_named_as_the_cause():
+    with pytest.warns(gpsq.AccuracyWarning, match="were not found.*a load very near 1"):
+        found = gpsq.load("poisson")(lam1=0.5, lam2=0.4999).gradient(0.5)
+    assert np.isnan(found.weights.value).all()

@@ -22,6 +22,9 @@ from .tolerances import default_rtol, loss_rtol
 INPUT_ERROR = 1e-11
 # As in native/gradient.h: the derivatives of a smaller loss are held to the tolerance of this one.
 LEAST_SLOPED = 1e-3
+IMMOVABLE = (
+    "A parameter that cannot move alone, or that gives an absent class its first arrivals, has none"
+)
 
 
 class StatedGrid(WeightsGrid):
@@ -129,10 +132,9 @@ def _complaint(points: StatedGrid, error: Array, means: Array, rtol: float) -> s
     each = np.where(missed, relative, 0).max(axis=(0, 1))
     where = place(int(each.argmax()), each.shape)
     if each.max() == np.inf:
-        return (
-            f"some derivatives in {short} were not found{where}, and are NaN. A parameter that "
-            "cannot move alone, or that gives an absent class its first arrivals, has none"
-        )
+        # A weight can always move, so there it is the solver that failed.
+        cause = CAUSES if np.isinf(relative[:, len(names) :]).any() else IMMOVABLE
+        return f"some derivatives in {short} were not found{where}, and are NaN. {cause}"
     return (
         f"the derivatives in {short} may miss rtol = {rtol:g} at {np.count_nonzero(each)} of "
         f"{each.size} points: parameter*derivative/mean may be off by {each.max():.1e}{where}. "
