@@ -103,3 +103,10 @@ def test_pandas_is_optional(system, monkeypatch):
     assert "<table" in found._repr_html_()
     with pytest.raises(gpsq.Error, match="pip install pandas"):
         found.to_frame()
+
+
+def test_a_gradients_weights_count_from_1_like_classes():
+    found = gpsq.load("poisson")(lam1=0.3, lam2=0.5).gradient([0.25, 0.5, 0.75]).weights
+    assert repr(found).splitlines()[1].split()[:3] == ["class", "weight", "point"]
+    frame = found.to_frame().set_index(["class", "weight", "point"])
+    assert frame.value[1, 2, 0] == found.value[0, 1, 0]

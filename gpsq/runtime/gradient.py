@@ -12,6 +12,15 @@ from .results import Array, Estimate
 GRADIENT_RTOL = 1e-3
 
 
+class ByWeight(Estimate):
+    """An Estimate as [class, weight, ...]."""
+
+    def _readout(self, name: str) -> Readout:
+        table, shape = super()._readout(name), self.value.shape
+        axes = {"class": table.axes["class"], "weight": range(1, shape[1] + 1)}
+        return table._replace(axes=axes | point_axes(shape[2:]))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Gradient(Estimate):
     """The means in ``value``, their absolute ``error``, and their derivatives.
@@ -28,7 +37,7 @@ class Gradient(Estimate):
         """``slopes`` is [class, column, ...], with the parameters and then the weights."""
         value, error, count = slopes.value, slopes.error, len(names)
         parameters = {name: Estimate(value[:, i], error[:, i]) for i, name in enumerate(names)}
-        weights = Estimate(value[:, count:], error[:, count:])
+        weights = ByWeight(value[:, count:], error[:, count:])
         return cls(means.value, means.error, parameters, weights)
 
     def _stacked(self) -> tuple[list[str], Array, Array]:
