@@ -248,3 +248,13 @@ def test_a_format_1_kernel_still_loads(tmp_path, monkeypatch):
     np.testing.assert_allclose(old.coefficients(), new.coefficients()[:, :3], rtol=1e-10)
     for ask in (lambda s: s.mean(0.4), lambda s: s.variance(0.4), lambda s: s.tail(0.4, 3)):
         np.testing.assert_allclose(ask(old).value, ask(new).value, rtol=2e-6)
+
+
+@pytest.mark.parametrize(("target", "page"), [("c", "model.h"), ("package", "README.md")])
+def test_an_export_states_its_transitions_and_fixed_values(target, page, tmp_path):
+    voice = gpsq.Modulated(["1", "z1"], transitions=[["1 - a", "a"], ["b", "1 - b"]])
+    model = gpsq.Model([voice, "exp(c*(z2 - 1))"], fixed={"mu2": 0.5})
+    gpsq.generate(model, tmp_path, target=target)
+    text = (tmp_path / page).read_text()
+    assert "z1 from source 1 in phase 2, with the transitions (b, 1 - b)" in text
+    assert "exp(c*(z2 - 1)) from source 2" in text and "mu2 is fixed at 0.5." in text

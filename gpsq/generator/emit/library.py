@@ -9,7 +9,7 @@ from ...model.model import Model
 from ...runtime.status import PROBLEM_MEANINGS
 from .laws import described_with_packets
 from .program import gps_program
-from .render import describe, prepare, render
+from .render import describe, prepare, render, sources_in_words
 
 # Bytes for any question at the default tolerance up to load 0.95, by classes and without phases.
 _PLAIN_WORKSPACE = {2: 4 << 20, 3: 16 << 20, 4: 64 << 20, 5: 128 << 20, 6: 256 << 20}
@@ -32,6 +32,7 @@ def library_files(model: Model, order: int, calls: dict[str, Any]) -> dict[str, 
         "name": name,
         "model": model,
         "shown": shown,
+        "sources": sources_in_words(model),
         "work": model.quantity == "work",
         "kernel": prepare(describe(model, order), gps_program(model, order), "c")
         if has_series

@@ -9,7 +9,7 @@ from ...model.model import Model
 from ...toolchain.flags import HAND_WRITTEN_FLAGS, KERNEL_FLAGS, LINK_FLAGS, NATIVE
 from .laws import laws_source
 from .program import gps_program
-from .render import describe, outline, prepare, render
+from .render import describe, outline, prepare, render, sources_in_words
 
 _GPSQ = NATIVE.parent
 # All of this must run with NumPy alone.
@@ -36,6 +36,7 @@ def package_files(model: Model, order: int, calls: dict[str, Any]) -> dict[str, 
     values = calls | {
         "name": name,
         "info": outline(model, order) | {"classes": model.classes},
+        "sources": sources_in_words(model),
         "has_series": has_series,
         "has_packets": has_packets,
         "has_service": bool(model.service),

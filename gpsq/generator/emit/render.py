@@ -112,6 +112,20 @@ def outline(model: Model, order: int) -> dict[str, Any]:
     } | ({"buffers": True} if model.buffers else {})
 
 
+def sources_in_words(model: Model) -> list[str]:
+    """The arrivals for a reader of an export, with a line for each source or phase."""
+    lines = []
+    for number, source in enumerate(model.sources, 1):
+        whose = f"source {number}" if len(model.sources) > 1 else "the source"
+        for phase, (pgf, row) in enumerate(zip(source.pgfs, source.transitions, strict=True), 1):
+            if source.modulated:
+                moves = f"with the transitions ({', '.join(str(shown(x)) for x in row)})"
+                lines.append(f"{shown(pgf)} from {whose} in phase {phase}, {moves}")
+            else:
+                lines.append(f"{shown(pgf)}" + f" from {whose}" * (len(model.sources) > 1))
+    return lines
+
+
 def describe(model: Model, order: int) -> dict[str, Any]:
     """What the kernel of one pgf in z1 and z2 says about itself."""
     return outline(model, order) | {
