@@ -258,3 +258,9 @@ def test_an_export_states_its_transitions_and_fixed_values(target, page, tmp_pat
     text = (tmp_path / page).read_text()
     assert "z1 from source 1 in phase 2, with the transitions (b, 1 - b)" in text
     assert "exp(c*(z2 - 1)) from source 2" in text and "mu2 is fixed at 0.5." in text
+
+
+def test_the_message_for_a_bad_service_rate_covers_every_class(tmp_path):
+    model = gpsq.Model("a*(z1 + z2 + z3 - 3)", time="continuous", classes=3)
+    gpsq.generate(model, tmp_path, target="c")
+    assert 'GPSQ_BAD_MU: return "one of mu1 to mu3 is' in (tmp_path / "model.c").read_text()

@@ -6,7 +6,7 @@ from typing import Any
 
 from ...model.formula import shown
 from ...model.model import Model
-from ...runtime.status import PROBLEM_MEANINGS
+from ...runtime.status import PROBLEM_MEANINGS, Status
 from .laws import described_with_packets
 from .program import gps_program
 from .render import describe, prepare, render, sources_in_words
@@ -26,6 +26,8 @@ def library_files(model: Model, order: int, calls: dict[str, Any]) -> dict[str, 
     plain = [re.fullmatch(r"[A-Za-z]\w*", x, re.ASCII) for x in model.parameters]
     rate = round(0.4 / model.classes, 3)
     meanings = calls["meanings"] | PROBLEM_MEANINGS
+    if model.classes > 2:
+        meanings[Status.BAD_MU] = f"one of mu1 to mu{model.classes} is outside its range"
     values = {
         "statuses": list(meanings),
         "meanings": meanings,
