@@ -224,3 +224,7 @@ def test_a_buffer_that_cannot_hold_a_packet_is_a_finding():
     assert [x.kind for x in found.findings] == ["buffer"]
     assert found.findings[0].message.startswith("75% of the packets of '1' are larger")
     assert "with nothing sent" in trace.tune(RATE, {2: "max < 1s"}, buffer=100).message
+
+
+def test_greedy_may_map_classes_to_yes_or_no():
+    assert bursty(50, 2).replay(0.5, RATE, greedy={1: False, 2: True}).greedy == (False, True)

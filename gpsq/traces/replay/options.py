@@ -83,9 +83,11 @@ def _counts_time(unit: Unit) -> bool:
 
 
 def read_greedy(greedy: Any, names: tuple[str, ...]) -> tuple[bool, ...]:
-    """From one class, from several, or from a bool for each."""
+    """From one class, from several, or from a bool for each, in order or by name."""
     if greedy is None:
         greedy = ()
+    if isinstance(greedy, Mapping):
+        greedy = [name for name, is_greedy in greedy.items() if is_greedy]
     listed = [greedy] if isinstance(greedy, str) or not np.iterable(greedy) else list(greedy)
     if len(listed) == len(names) and all(isinstance(x, bool | np.bool_) for x in listed):
         return tuple(map(bool, listed))
