@@ -213,7 +213,7 @@ GPSQ_LOCAL void gpsq_delays(gpsq_job *job, const gpsq_traffic *traffic, const gp
         if (GPSQ_HAS(tour.swamped, i / count)) value[i] = percentiles ? HUGE_VAL : 1;
     while (count && gpsq_next_tier(&tour)) {
         gpsq_classes done = tour.rank.above;
-        if (gpsq_has_constants(traffic, tour.rank.above | (tour.rank.own & ~tour.rank.flooded))) continue; /* its curves would be far off */
+        if (gpsq_has_constants(traffic, tour.rank.above | tour.rank.own)) continue; /* its curves would be far off */
         if (!gpsq_enter_tier(&tour) || tour.tier.axes > GPSQ_MOST_DELAY_AXES) continue;
         const double looser = tour.tier.axes == GPSQ_MOST_DELAY_AXES ? 10 : 1;
         const gpsq_asked asked = {percentiles, levels, count, rtol > 0 && !percentiles ? rtol : looser * usual_rtol,
