@@ -109,3 +109,14 @@ def test_rates_and_residence_times():
 def test_bad_streams(stream, cause):
     with pytest.raises(gpsq.InputError, match=cause):
         gpsq.load("correlated")(lam1=0.15, lam2=0.15, **stream)
+
+
+def test_closed_forms_refuse_classes_that_are_unstable():
+    derivation = gpsq.derive("correlated")
+    point = dict(zip(map(str, derivation.transitions), [0.2, 0.4, 0.4] * 3, strict=True))
+    point |= {"lam1": 0.4, "lam2": 0.4}
+    # Class 1 is two independent coins of chance 0.4, so its second factorial moment is 0.32.
+    assert float(derivation.mean(1).evaluate(point)) == pytest.approx(0.8 + 0.32 / 0.4)
+    for form, lam1 in ((derivation.mean(2), 0.1), (derivation.mean(1), 0.7)):
+        with pytest.raises(gpsq.InputError, match="unstable"):
+            form.evaluate(point | {"lam1": lam1})

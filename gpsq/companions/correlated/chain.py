@@ -41,7 +41,7 @@ def checked_transitions(transitions: Any) -> Array:
     require("the sum of each row of transitions", totals, np.abs(totals - 1) <= ROW_SLACK, "1")
     e = np.maximum(e, 0)
     e /= e.sum(axis=-1, keepdims=True)
-    if (split := _spanning_trees(e).sum(axis=0) == 0).any():
+    if (split := spanning_trees(e).sum(axis=0) == 0).any():
         raise InputError(
             "the chain has two closed sets of states, so its long run depends on where it starts"
             + place(int(split.argmax()), split.shape)
@@ -49,7 +49,7 @@ def checked_transitions(transitions: Any) -> Array:
     return e
 
 
-def _spanning_trees(e: Array) -> Array:
+def spanning_trees(e: Array) -> Array:
     others = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
     return np.array(
         [
@@ -61,7 +61,7 @@ def _spanning_trees(e: Array) -> Array:
 
 def occupancy(e: Array) -> Array:
     """The stationary distribution as [state, ...], by the Markov chain tree theorem."""
-    trees = _spanning_trees(e)
+    trees = spanning_trees(e)
     return trees / trees.sum(axis=0)
 
 

@@ -6,6 +6,7 @@ queue with correlated arrivals from another node". docs/correlated.md has the eq
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import sympy
 from sympy import Add, Expr, Symbol
 
@@ -29,6 +30,7 @@ from ...generator.recursion import second_moments
 from ...model.formula import z1, z2
 from ...model.model import Model
 from ...runtime.errors import one_of
+from .chain import spanning_trees
 
 A, P0, P2 = sympy.Dummy("A"), sympy.Dummy("P0"), sympy.Dummy("P2")
 
@@ -177,22 +179,29 @@ class CorrelatedDerivation:
 
     def mean(self, queue: int) -> ClosedForm:
         one_of("queue", queue, (1, 2))
-        return self._form(self._results[queue - 1])
+        return self._form(self._results[queue - 1], queue)
 
     def variance(self, queue: int) -> ClosedForm:
         one_of("queue", queue, (1, 2))
-        return self._form(self._results[queue + 1])
+        return self._form(self._results[queue + 1], queue)
 
     def covariance(self) -> ClosedForm:
-        return self._form(self._results[4])
+        return self._form(self._results[4], 2)
 
     def summary(self) -> ClosedForm:
         """The steps of both means."""
         steps = dict.fromkeys(self.mean(1).steps + self.mean(2).steps)
-        return ClosedForm(list(steps), self._root, self._notation.typeset)
+        return self._valid(ClosedForm(list(steps), self._root, self._notation.typeset), 2)
 
     def _repr_latex_(self) -> str:
         return self.summary()._repr_latex_()
 
-    def _form(self, result: Symbol) -> ClosedForm:
-        return self._notation.closed_form(result, self._root, merge=False)
+    def _form(self, result: Symbol, queue: int) -> ClosedForm:
+        return self._valid(self._notation.closed_form(result, self._root, merge=False), queue)
+
+    def _valid(self, form: ClosedForm, queue: int) -> ClosedForm:
+        """The classes down to ``queue`` must be stable. State j brings one of class j."""
+        external = self._notation.loads_of(range(1, queue + 1))
+        trees = spanning_trees(np.array(self.transitions))
+        load = external[-1] + sympy.Add(*trees[1 : queue + 1]) / sympy.Add(*trees)
+        return form._valid_for(self.model, [*external, load])
