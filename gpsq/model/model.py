@@ -334,8 +334,9 @@ class Model:
     def _service_laws(self, service: Sequence[str | sympy.Expr]) -> tuple[StatedService, ...]:
         if not isinstance(service, list | tuple) or len(service) != self.classes:
             form = "a pgf in z" if self.discrete else "a Laplace transform in s"
+            whole = "a pair" if self.classes == 2 else "a list"
             raise InputError(
-                f"service must be a list with {form} for each class, and classes is {self.classes}"
+                f"service must be {whole} with {form} for each class, and classes is {self.classes}"
             )
         if self.discrete:
             return tuple(StatedService(f, (), z) for z, f in self._service_pgfs(service).items())
