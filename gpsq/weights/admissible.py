@@ -1,43 +1,35 @@
 """The weights that meet targets on mean delays, on percentiles of delay, or on overflow."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..runtime.arrays import common_shape, real_array, require, whole_array
 from ..runtime.batch import Batch
-from ..runtime.errors import InputError, warn
-from ..runtime.names import SERVICE_RATES, canonical
 from ..runtime.progress import progress
 from ..runtime.readout import Entries, Readout, Tabular, point_axes, titled
 from ..runtime.results import Array
-from ..runtime.series import check_measure
 from ..runtime.weights import Weights
-from ..solvers.budget import OUT_OF_BUDGET, Budgets
+from ..solvers.budget import Budgets
 from .columns import setting_columns
+from .largest_load import largest_load
 from .margin import Choice, two_class_choice
 from .tail_targets import UNKNOWN, PairTails, TailTarget, is_ruled_out, some_weight
+from .targets import Targets, read_targets
 from .tradeoff import Tradeoff
 
 # Delays that differ by less than this share differ only by rounding.
 EQUAL_DELAYS = 1e-12
 # A target that equals the priority delay must not fail by rounding.
 TARGET_SLACK = 1e-14
-# Rates are proportional to a parameter if halving it halves them, up to rounding.
-PROPORTIONAL = 1e-9
 # Delay targets need only the priority means, so the largest load is cheap to find to 1e-12.
 DELAY_HALVINGS = 40
 # Overflow targets need many solves a step, so their search stops at 1e-5.
 OVERFLOW_HALVINGS = 17
 # Percentiles, and solves with phases, are dearer still: 1e-4.
 DEAR_HALVINGS = 13
-# With buffers, the first load that is tried. It is not 1, where an unlimited queue is hardest.
-MIDDLE_LOAD = 0.9
-# Targets that are met above this load count as met at any.
-ENDLESS_LOAD = 100
 # What a class gets with strict priority, by the target that it answers.
 ON_TOP = {
     "delay": "delays",
@@ -45,23 +37,6 @@ ON_TOP = {
     "within": "percentiles",
     "loss": "losses",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Targets:
-    """Each is [queue, point], but for the user's ``rtol``. An infinite target asks for nothing."""
-
-    delay: Array | None
-    overflow: Array | None
-    buffer: Array | None
-    percentile: Array | None
-    within: Array | None
-    loss: Array | None
-    rtol: float | None
-
-    @property
-    def has_tails(self) -> bool:
-        return self.overflow is not None or self.within is not None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -178,33 +153,6 @@ def equal_delay(batch: Batch) -> Array:
     return beta.reshape(batch.shape)[()]
 
 
-def read_targets(batch: Batch, given: dict[str, Any], rtol: float | None) -> tuple[Batch, Targets]:
-    """``given`` holds the fields of Targets, as stated. The batch takes their shape."""
-    stated = {name for name, value in given.items() if value is not None}
-    if len(stated & {"overflow", "buffer"}) == 1:
-        raise InputError("overflow and buffer go together: P(u_j > buffer[j]) <= overflow[j]")
-    if len(stated & {"percentile", "within"}) == 1:
-        raise InputError("percentile and within go together: P(delay <= within) >= percentile")
-    if not stated:
-        raise InputError(
-            "give delay=(d1, d2), or overflow=(p1, p2) with buffer=(k1, k2), "
-            "or percentile=q with within=(t1, t2), or for a model with buffers loss=(p1, p2)"
-        )
-    if "within" in stated:
-        check_measure(batch, "delay")
-    classes = batch.kernel.classes
-    pairs = {name: _each(name, x, classes) for name, x in given.items() if x is not None}
-    shapes = {f"{name}[{j}]": x.shape for name, pair in pairs.items() for j, x in enumerate(pair)}
-    shape = common_shape({"the parameters": batch.shape, **shapes})
-    flat = {n: np.array([np.broadcast_to(x, shape).ravel() for x in p]) for n, p in pairs.items()}
-    if "buffer" in flat:
-        flat["overflow"][[x is None for x in given["buffer"]]] = np.inf
-    if "within" in flat:
-        flat["within"][np.isinf(flat["percentile"])] = np.inf
-    targets = Targets(**{name: flat.get(name) for name in given}, rtol=rtol)
-    return rescaled(batch, shape, (), 1.0, batch.lenient), targets
-
-
 def admissible(
     batch: Batch, scale: Sequence[str] | None, max_weight: int, rtol: float | None, **given: Any
 ) -> Admissible:
@@ -217,25 +165,6 @@ def admissible(
     low, high = np.where(feasible, [low, high], np.nan)
     fields = low, high, feasible, *map(best.get, ON_TOP), np.array(messages, dtype=object)
     return Admissible._of(fields, batch, targets, scale, max_weight)
-
-
-def _each(name: str, value: Any, classes: int) -> list[Array]:
-    if name in ("percentile", "within") and not np.iterable(value):
-        value = [value] * classes
-    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != classes:
-        count = "a pair" if classes == 2 else f"{classes} targets"
-        raise InputError(f"{name} must be {count}, one for each class; None leaves a class free")
-    if name == "buffer":
-        return [whole_array(name, 0 if x is None else x) for x in value]
-    arrays = [real_array(name, np.inf if x is None else x) for x in value]
-    for x in arrays:
-        if name == "percentile":
-            require(name, x, (x > 0) & ((x < 1) | np.isinf(x)), "in (0, 1), such as 0.99")
-        elif name in ("overflow", "loss"):
-            require(name, x, (x > 0) & ((x <= 1) | np.isinf(x)), "in (0, 1]")
-        else:
-            require(name, x, x > 0, "positive")
-    return arrays
 
 
 def _message(low: float, high: float, i: int, best: dict[str, Array]) -> str:
@@ -314,86 +243,6 @@ def _interval(batch: Batch, targets: Targets) -> tuple[Array, dict[str, Array], 
             low, high = edges[:, index]
             unsure[index] = low > high and not is_ruled_out(own, low, high, sure[:, index].tolist())
     return edges, best, unsure
-
-
-def rescaled(
-    batch: Batch, shape: tuple[int, ...], names: Sequence[str], factor: Any, lenient: bool = True
-) -> Batch:
-    values = {
-        name: np.broadcast_to(batch.values(name).reshape(batch.shape), shape)
-        * (factor if name in names else 1)
-        for name in batch.kernel.parameters
-    }
-    extra = None if values else {"the targets": np.zeros(shape)}
-    return type(batch)(batch.kernel, values, "nan" if lenient else "raise", extra)
-
-
-def rate_parameters(batch: Batch, chosen: Sequence[str] | None) -> list[str]:
-    """The parameters that grow with the traffic. Halving them all must halve both rates."""
-    valid = batch.status == 0
-
-    def rates_match(names: Sequence[str], ratio: float) -> bool:
-        halved = rescaled(batch, batch.shape, names, 0.5).rates[:, valid]
-        return np.allclose(halved, ratio * batch.rates[:, valid], rtol=PROPORTIONAL, atol=0)
-
-    def is_linear_in(name: str) -> bool:
-        half, quarter = (rescaled(batch, batch.shape, [name], x).rates for x in (0.5, 0.25))
-        expected = (batch.rates + 2 * quarter)[:, valid]
-        return np.allclose(3 * half[:, valid], expected, rtol=PROPORTIONAL, atol=0)
-
-    known = [
-        name
-        for name in batch.kernel.parameters
-        if name not in (*SERVICE_RATES, *batch.kernel.buffers)
-    ]
-    if chosen is None:
-        names = [name for name in known if not rates_match([name], 1)]
-        # The chances of changing phase move the rates too, but must not grow with the load.
-        if rates_match(linear := list(filter(is_linear_in, names)), 0.5):
-            names = linear
-    else:
-        names = [canonical(name) for name in ([chosen] if isinstance(chosen, str) else chosen)]
-    if not set(names) <= set(known) or not rates_match(names, 0.5):
-        raise InputError(
-            "the largest load needs parameters that both arrival rates are proportional to: "
-            f"name them with scale=[...], from {', '.join(known) or 'a model that has some'}"
-        )
-    return names
-
-
-def largest_load(
-    batch: Batch,
-    scale: Sequence[str] | None,
-    halvings: int,
-    meets: Callable[[Batch, Budgets], Array],
-) -> Array:
-    """``meets`` says which sets of a batch at a trial load can meet their targets."""
-    names = rate_parameters(batch, scale)
-    load = (batch.rates / batch.mu).sum(axis=0)
-    load[(batch.status != 0) | (load == 0)] = np.nan
-    (low, unknown), budgets = np.zeros((2, batch.size)), Budgets()
-
-    def load_at(place: Array) -> Array:
-        """With buffers any load may do, so the places from 0 to 1 stand for all of them."""
-        with np.errstate(divide="ignore"):
-            return MIDDLE_LOAD * place / (1 - place) if batch.kernel.buffers else place
-
-    # Not find_root: it needs finite values at both ends, but loads 0 and 1 have none, and an edge
-    # is infinite wherever a class misses even with priority. The answer must also be feasible.
-    with progress("gpsq: finding the largest load", halvings, "steps") as advance:
-        for step in 0.5 ** np.arange(1, halvings + 1):
-            is_settled = (unknown > 0) | (load_at(low) > ENDLESS_LOAD)
-            factor = np.where(is_settled, np.nan, load_at(low + step) / load).reshape(batch.shape)
-            low += step * (met := meets(rescaled(batch, batch.shape, names, factor), budgets))
-            # A load that was not met as the budget ended may still be feasible.
-            ended = budgets.ended(np.arange(batch.size)) & (unknown == 0)
-            unknown[ended] = step * (2 - met[ended])
-            advance(1)
-    if unknown.any():
-        gap = (load_at(low + unknown) - load_at(low)).max()
-        warn(f"{OUT_OF_BUDGET}, so the largest load may be higher by up to {gap:.3g}")
-    low[load_at(low) > ENDLESS_LOAD] = 1
-    return np.where(low > 0, load_at(low), np.nan).reshape(batch.shape)[()]
 
 
 def _max_load(batch: Batch, targets: Targets, scale: Sequence[str] | None) -> Array:

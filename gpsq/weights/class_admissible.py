@@ -12,12 +12,14 @@ from ..runtime.batch import Batch
 from ..runtime.errors import InputError, warn
 from ..runtime.results import Array
 from ..solvers.budget import Budgets
-from .admissible import DEAR_HALVINGS, TARGET_SLACK, Admissible, Targets, largest_load, read_targets
+from .admissible import DEAR_HALVINGS, TARGET_SLACK, Admissible
 from .class_problem import ClassProblem, tolerance
 from .class_tails import TailSearch, met_with
 from .conservation import named
 from .inversion import Inversion, Split
+from .largest_load import largest_load
 from .margin import Choice
+from .targets import Targets, read_targets
 
 # Each step reads the traffic anew, so the largest load is found to 1e-9, and to 1e-4 with phases.
 HALVINGS = 30

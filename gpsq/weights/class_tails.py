@@ -16,11 +16,11 @@ from ..runtime.weights import schedule_of
 from ..solvers.budget import OUT_OF_BUDGET
 from ..solvers.door import solver_for
 from ..solvers.interface import Solver
-from .admissible import Targets
 from .class_problem import ClassProblem, tolerance
 from .conservation import named
 from .inversion import Inversion, Split
 from .tail_targets import UNKNOWN, known_chance
+from .targets import Targets
 
 # The search ends when no class's work would move by this share, or after this many rounds.
 SETTLED_SHARE, MAX_ROUNDS = 3e-3, 12

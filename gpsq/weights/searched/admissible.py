@@ -12,11 +12,13 @@ from ...runtime.errors import warn
 from ...runtime.results import Array
 from ...runtime.schedule import Schedule
 from ...solvers.budget import OUT_OF_BUDGET, Budgets
-from ..admissible import ON_TOP, Admissible, Targets, largest_load, read_targets
+from ..admissible import ON_TOP, Admissible
 from ..class_tails import met_with
 from ..conservation import named
+from ..largest_load import largest_load
 from ..margin import Choice, balanced
 from ..tail_targets import UNKNOWN, TailTarget, is_ruled_out, some_weight
+from ..targets import Targets, read_targets
 from .descent import Descent
 from .landscape import Landscape
 from .limits import Limit, Limits

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...runtime.results import Array
 from ...runtime.schedule import Schedule
-from ..admissible import Targets
 from ..tail_targets import LOG_FLOOR
+from ..targets import Targets
 from .landscape import Landscape
 
 
