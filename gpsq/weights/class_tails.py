@@ -4,8 +4,6 @@ A tail falls about as exp(-c/work). So each solve says how much work a class may
 conservation laws share out the margin, and the next solve corrects that.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..runtime.errors import warn
@@ -20,7 +18,7 @@ from .class_problem import ClassProblem, tolerance
 from .conservation import named
 from .inversion import Inversion, Split
 from .tail_targets import UNKNOWN, known_chance
-from .targets import Targets
+from .targets import Limit, Targets
 
 # The search ends when no class's work would move by this share, or after this many rounds.
 SETTLED_SHARE, MAX_ROUNDS = 3e-3, 12
@@ -38,18 +36,6 @@ POWER_RANGE = 0.2, 2.0
 RAREST, LIKELIEST = 1e-16, 1 - 1e-9
 
 
-class TailLimit(NamedTuple):
-    """P(queue length > level), or P(delay > level), must be at most ``chance``."""
-
-    queue: int
-    is_delay: bool
-    level: float
-    chance: float
-
-    def __str__(self) -> str:
-        return f"P({'delay' if self.is_delay else 'length'} > {self.level:g})"
-
-
 def met_with(spare: float, what: str) -> str:
     return f"some weights meet the targets, with {100 * max(spare, 0):.3g}% to spare in {what}"
 
@@ -62,33 +48,27 @@ class TailSearch:
 
     def __init__(self, problem: ClassProblem, stated: Targets, index: int) -> None:
         self._problem, self._rtol = problem, problem.inversion.rtol
-        self.targets: list[TailLimit] = []
+        self.targets: list[Limit] = []
         self.alone, on_top = np.full((2, problem.classes), np.nan), []
-        self._known: dict[tuple[Schedule, TailLimit, float | None], tuple[float, float]] = {}
+        self._known: dict[tuple[Schedule, Limit, float | None], tuple[float, float]] = {}
         self._is_cut_short, self._conflict = False, ""
         first = Schedule((1.0,), (0,))
-        for queue, j in enumerate(problem.present):
+        for queue, j in enumerate(problem.present.tolist()):
             alone = solver_for(problem.laws.traffic.of_classes([queue]))
             own = problem.budget.of(alone, QUESTIONS_ON_TOP)
-            asked = []
-            if stated.overflow is not None and stated.buffer is not None:
-                asked.append(
-                    TailLimit(0, False, stated.buffer[j, index], stated.overflow[j, index])
-                )
-            if stated.within is not None and stated.percentile is not None:
-                share, within = stated.percentile[j, index, None], stated.within[j, index]
-                if np.isfinite(within):
-                    asked.append(TailLimit(0, True, within, 1 - share[0]))
-                    self.alone[1, j] = own.delay_quantiles(first, share).value.item()
+            asked = [x._replace(queue=0) for x in stated.limits(j, index) if x.is_tail]
+            if stated.percentile is not None and any(x.kind == "within" for x in asked):
+                share = stated.percentile[j, index, None]
+                self.alone[1, j] = own.delay_quantiles(first, share).value.item()
             for target, tail in self._tails(own, first, asked, None).items():
-                if not target.is_delay:
+                if target.kind == "overflow":
                     self.alone[0, j] = tail[0]
-                if target.chance < 1:
+                if target.most < 1:
                     self.targets.append(target._replace(queue=queue))
                     on_top.append(tail)
         self._on_top = np.reshape(on_top, (-1, 2)).T
         self._queues = np.array([x.queue for x in self.targets], int)
-        self._chances = np.array([x.chance for x in self.targets])
+        self._chances = np.array([x.most for x in self.targets])
 
     def used(self, setting: Split) -> float:
         """The largest share of a target that is used, with the error counted in."""
@@ -200,7 +180,7 @@ class TailSearch:
 
     def _at(self, setting: Split, rtol: float | None = None) -> Array:
         """The probabilities and their errors, as [2, target]. ``rtol`` is for those of delays."""
-        keys = [(setting.schedule, x, rtol if x.is_delay else None) for x in self.targets]
+        keys = [(setting.schedule, x, rtol if x.kind == "within" else None) for x in self.targets]
         new = [key[1] for key in keys if key not in self._known]
         found = self._tails(self._problem.inversion.solver, setting.schedule, new, rtol)
         self._known |= {key: found[key[1]] for key in keys if key[1] in found}
@@ -210,17 +190,17 @@ class TailSearch:
         return np.array([min(pair, key=lambda x: x[1]) for pair in pairs]).T
 
     def _tails(
-        self, solver: Solver, schedule: Schedule, targets: list[TailLimit], rtol: float | None
-    ) -> dict[TailLimit, tuple[float, float]]:
-        found: dict[TailLimit, tuple[Array, Array]] = {}
-        if overflows := [x for x in targets if not x.is_delay]:
+        self, solver: Solver, schedule: Schedule, targets: list[Limit], rtol: float | None
+    ) -> dict[Limit, tuple[float, float]]:
+        found: dict[Limit, tuple[Array, Array]] = {}
+        if overflows := [x for x in targets if x.kind == "overflow"]:
             chances = [
-                np.array([x.chance for x in overflows if x.queue == j and x.chance < 1])
+                np.array([x.most for x in overflows if x.queue == j and x.most < 1])
                 for j in range(len(schedule.tiers))
             ]
             lengths = solver.tails(schedule, self._rtol, chances)[0]
             found |= {x: lengths[x.queue].above(np.array(x.level)) for x in overflows}
-        if delays := [x for x in targets if x.is_delay]:
+        if delays := [x for x in targets if x.kind == "within"]:
             # One question for all, as a simulation follows every class anyway.
             levels, queues = np.array([x.level for x in delays]), [x.queue for x in delays]
             value, error, _ = solver.delay_tails(schedule, levels, rtol, queues)
@@ -243,7 +223,7 @@ class TailSearch:
         late = np.flatnonzero(() if over is None else over)
         who = present[np.union1d(self._queues[missed], late)]
         details = [
-            f"class {present[x.queue] + 1} has {x} = {value[k]:.3g} and not {x.chance:.3g}"
+            f"class {present[x.queue] + 1} has {x} = {value[k]:.3g} and not {x.most:.3g}"
             for k, x in enumerate(self.targets)
             if missed[k]
         ]

@@ -1,7 +1,7 @@
 """The targets that a user states, checked and in the shape of the batch."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,23 @@ from ..runtime.errors import InputError
 from ..runtime.results import Array
 from ..runtime.series import check_measure
 from .largest_load import rescaled
+
+
+class Limit(NamedTuple):
+    """``kind`` is a field of Targets. ``level`` is the length or time that a tail is above."""
+
+    kind: str
+    queue: int
+    most: float
+    level: float = 0.0
+
+    @property
+    def is_tail(self) -> bool:
+        return self.kind in ("overflow", "within")
+
+    def __str__(self) -> str:
+        tail = f"P({'delay' if self.kind == 'within' else 'length'} > {self.level:g})"
+        return {"delay": "mean delay", "loss": "loss"}.get(self.kind, tail)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +45,18 @@ class Targets:
     @property
     def has_tails(self) -> bool:
         return self.overflow is not None or self.within is not None
+
+    def limits(self, queue: int, index: int) -> list[Limit]:
+        """Of one class at one point."""
+        found, place = [], (queue, index)
+        for kind, most in (("delay", self.delay), ("loss", self.loss)):
+            if most is not None:
+                found.append(Limit(kind, queue, most[place]))
+        if self.overflow is not None and self.buffer is not None:
+            found.append(Limit("overflow", queue, self.overflow[place], self.buffer[place]))
+        if self.percentile is not None and self.within is not None and self.within[place] < np.inf:
+            found.append(Limit("within", queue, 1 - self.percentile[place], self.within[place]))
+        return found
 
 
 def read_targets(batch: Batch, given: dict[str, Any], rtol: float | None) -> tuple[Batch, Targets]:

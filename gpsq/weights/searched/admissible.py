@@ -18,10 +18,10 @@ from ..conservation import named
 from ..largest_load import largest_load
 from ..margin import Choice, balanced
 from ..tail_targets import UNKNOWN, TailTarget, is_ruled_out, some_weight
-from ..targets import Targets, read_targets
+from ..targets import Limit, Targets, read_targets
 from .descent import Descent
 from .landscape import Landscape
-from .limits import Limit, Limits
+from .limits import Limits
 from .settings import Candidate
 
 # Losses and the tails of delays have about three right digits, and they change quickly with beta.

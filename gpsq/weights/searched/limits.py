@@ -1,27 +1,12 @@
 """One parameter set's targets, each as a limit on a number that a solve gives."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...runtime.results import Array
 from ...runtime.schedule import Schedule
 from ..tail_targets import LOG_FLOOR
-from ..targets import Targets
+from ..targets import Limit, Targets
 from .landscape import Landscape
-
-
-class Limit(NamedTuple):
-    """``kind`` is a field of Targets. ``level`` is the length or time that a tail is above."""
-
-    kind: str
-    queue: int
-    most: float
-    level: float = 0.0
-
-    def __str__(self) -> str:
-        tail = f"P({'delay' if self.kind == 'within' else 'length'} > {self.level:g})"
-        return {"delay": "mean delay", "loss": "loss"}.get(self.kind, tail)
 
 
 class Limits:
@@ -29,18 +14,8 @@ class Limits:
 
     def __init__(self, landscape: Landscape, targets: Targets, index: int) -> None:
         self.landscape = landscape
-        self._stated: list[Limit] = []
-        for j in np.flatnonzero(landscape.rho > 0).tolist():
-            for kind, most in (("delay", targets.delay), ("loss", targets.loss)):
-                if most is not None:
-                    self._stated.append(Limit(kind, j, most[j, index]))
-            if targets.overflow is not None and targets.buffer is not None:
-                most, level = targets.overflow[j, index], targets.buffer[j, index]
-                self._stated.append(Limit("overflow", j, most, level))
-            if targets.percentile is not None and targets.within is not None:
-                share, level = targets.percentile[j, index], targets.within[j, index]
-                if np.isfinite(level):
-                    self._stated.append(Limit("within", j, 1 - share, level))
+        present = np.flatnonzero(landscape.rho > 0).tolist()
+        self._stated = [x for j in present for x in targets.limits(j, index)]
         self.each = [x for x in self._stated if self._binds(x)]
         self.most = np.array([x.most for x in self.each])
         self.matter = np.isin(np.arange(landscape.classes), [x.queue for x in self.each])
@@ -73,7 +48,7 @@ class Limits:
 
     def slopes(self, schedule: Schedule) -> Array:
         """Of the heights. Tails have no gradient."""
-        if any(x.kind not in ("delay", "loss") for x in self.each):
+        if any(x.is_tail for x in self.each):
             return np.full((len(self.each), self.landscape.classes), np.nan)
         rows = np.array([self.landscape.slopes(x.kind, schedule)[x.queue] for x in self.each])
         with np.errstate(invalid="ignore"):
