@@ -14,12 +14,12 @@ from ..runtime.results import Array
 from ..solvers.budget import Budgets
 from .admissible import DEAR_HALVINGS, TARGET_SLACK, Admissible
 from .class_problem import ClassProblem, tolerance
-from .class_tails import TailSearch, met_with
+from .class_tails import TailSearch
 from .conservation import named
 from .inversion import Inversion, Split
 from .largest_load import largest_load
 from .margin import Choice
-from .targets import Targets, read_targets
+from .targets import Targets, met_with, read_targets, refusal
 
 # Each step reads the traffic anew, so the largest load is found to 1e-9, and to 1e-4 with phases.
 HALVINGS = 30
@@ -49,17 +49,17 @@ class _Case:
         if not self._tightest:
             return "all weights meet the targets"
         members = self.problem.laws.members(self._tightest)
-        who = named(self.problem.present[members])
+        who = self.problem.present[members]
         if self.feasible:
             spare = max(1 - self.share, 0)
-            return met_with(spare, f"the mean delay{'s' * bool(members[1:])} of {who}")
+            return met_with(spare, f"the mean delay{'s' * bool(members[1:])} of {named(who)}")
         asked = self.allowed[members].sum() / self.problem.laws.traffic.rho[members].sum()
-        verb, whose = ("ask", "their") if members[1:] else ("asks", "its")
-        return (
-            f"no weights meet the targets: {who} {verb} too much. Even on top, {whose} mean delay"
-            f"{', weighted by load,' * bool(members[1:])} is {self.share * asked:.4g} and not "
-            f"{asked:.4g}, which is {100 * (self.share - 1):.3g}% more"
+        whose = "their mean delay, weighted by load," if members[1:] else "its mean delay"
+        why = (
+            f"Even on top, {whose} is {self.share * asked:.4g} and not {asked:.4g}, "
+            f"which is {100 * (self.share - 1):.3g}% more"
         )
+        return refusal("no weights meet", who, why)
 
     def choose(self, max_weight: int) -> tuple[Array, float, float]:
         """The weights, tiers and whole numbers, and the margin before and after rounding."""

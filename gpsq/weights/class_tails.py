@@ -15,10 +15,9 @@ from ..solvers.budget import OUT_OF_BUDGET
 from ..solvers.door import solver_for
 from ..solvers.interface import Solver
 from .class_problem import ClassProblem, tolerance
-from .conservation import named
 from .inversion import Inversion, Split
 from .tail_targets import UNKNOWN, known_chance
-from .targets import Limit, Targets
+from .targets import Limit, Targets, met_with, refusal
 
 # The search ends when no class's work would move by this share, or after this many rounds.
 SETTLED_SHARE, MAX_ROUNDS = 3e-3, 12
@@ -34,10 +33,6 @@ QUESTIONS_ON_TOP = 20
 POWER_RANGE = 0.2, 2.0
 # Keeps the logs of probabilities finite and away from 0.
 RAREST, LIKELIEST = 1e-16, 1 - 1e-9
-
-
-def met_with(spare: float, what: str) -> str:
-    return f"some weights meet the targets, with {100 * max(spare, 0):.3g}% to spare in {what}"
 
 
 class TailSearch:
@@ -232,6 +227,4 @@ class TailSearch:
             f"class {present[j] + 1} has a mean delay of {self.found.work[j] / rho[j]:.4g}"
             for j in late
         ]
-        verb = "ask" if who.size > 1 else "asks"
-        cause = f"{named(who)} {verb} too much"
-        return f"{opening} the targets: {cause}. {when.capitalize()}, {', and '.join(details)}"
+        return refusal(opening, who, f"{when.capitalize()}, {', and '.join(details)}")

@@ -1,4 +1,4 @@
-"""The targets that a user states, checked and in the shape of the batch."""
+"""The targets that a user states, and the words for meeting or missing them."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from ..runtime.batch import Batch
 from ..runtime.errors import InputError
 from ..runtime.results import Array
 from ..runtime.series import check_measure
+from .conservation import named
 from .largest_load import rescaled
 
 
@@ -84,6 +85,15 @@ def read_targets(batch: Batch, given: dict[str, Any], rtol: float | None) -> tup
         flat["within"][np.isinf(flat["percentile"])] = np.inf
     targets = Targets(**{name: flat.get(name) for name in given}, rtol=rtol)
     return rescaled(batch, shape, (), 1.0, batch.lenient), targets
+
+
+def met_with(spare: float, what: str) -> str:
+    return f"some weights meet the targets, with {100 * max(spare, 0):.3g}% to spare in {what}"
+
+
+def refusal(opening: str, who: Array, why: str) -> str:
+    verb = "ask" if who.size > 1 else "asks"
+    return f"{opening} the targets: {named(who)} {verb} too much. {why}"
 
 
 def _each(name: str, value: Any, classes: int) -> list[Array]:

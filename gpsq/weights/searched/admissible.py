@@ -13,12 +13,10 @@ from ...runtime.results import Array
 from ...runtime.schedule import Schedule
 from ...solvers.budget import OUT_OF_BUDGET, Budgets
 from ..admissible import ON_TOP, Admissible
-from ..class_tails import met_with
-from ..conservation import named
 from ..largest_load import largest_load
 from ..margin import Choice, balanced
 from ..tail_targets import UNKNOWN, TailTarget, is_ruled_out, some_weight
-from ..targets import Limit, Targets, read_targets
+from ..targets import Limit, Targets, met_with, read_targets, refusal
 from .descent import Descent
 from .landscape import Landscape
 from .limits import Limits
@@ -231,5 +229,4 @@ def _refusal(opening: str, when: str, missed: list[Limit], values: list[float]) 
         f"the {x} of class {x.queue + 1} is {value:.4g} and not {x.most:.4g}"
         for x, value in zip(missed, values, strict=True)
     )
-    verb = "ask" if who.size > 1 else "asks"
-    return f"{opening} the targets: {named(who)} {verb} too much. {when}, {details}"
+    return refusal(opening, who, f"{when}, {details}")
