@@ -63,19 +63,12 @@ def mean(
     series.check_measure(batch, of)
     # Little's law then needs the admitted rate, which comes with the solve.
     of_admitted = of == "delay" and not batch.conserves_work
-    question = Question(
-        lambda x, schedule: (x.mean_delays if of_admitted else x.means)(schedule, aim),
-        lambda found: "" if quiet else _shortfall(found.value, found.error, aim, classes),
-        classes,
-        aim,
-        Aim(
-            "delay" if of_admitted else "mean",
-            aim,
-            classes,
-            "projection" if method == "exact" else method,
-        ),
-    )
-    points, value, error, methods = over_grid(batch, weights, question)
+    goal = Aim("delay" if of_admitted else "mean", aim, classes, method)
+
+    def ask(solver: Solver, schedule: Schedule) -> Answer:
+        return (solver.mean_delays if of_admitted else solver.means)(schedule, aim)
+
+    points, value, error, methods = over_grid(batch, weights, _of_means(ask, goal, quiet))
     if of_admitted:
         value[batch.rates == 0] = error[batch.rates == 0] = np.nan
     return points.mean(value, error, "queue" if of_admitted else of, methods)
@@ -99,15 +92,20 @@ def _mean_with_laws(
         delays = solver.mean_delays(schedule, aim)
         return delays if of == "delay" else solver.admitted(schedule, delays)
 
-    question = Question(
-        ask,
-        lambda found: "" if quiet else _shortfall(found.value, found.error, aim, classes),
-        classes,
-        aim,
-        Aim("mean", aim, classes, "projection" if method == "exact" else method),
-    )
+    question = _of_means(ask, Aim("mean", aim, classes, method), quiet)
     points, value, error, methods = over_grid(batch, weights, question)
     return points.mean(value, error, "queue", methods)
+
+
+def _of_means(ask: Callable[..., Answer], aim: Aim, quiet: bool) -> Question:
+    """Beyond a pair, "exact" is the projection."""
+    return Question(
+        ask,
+        lambda found: "" if quiet else _shortfall(found.value, found.error, aim.rtol, aim.classes),
+        aim.classes,
+        aim.rtol,
+        aim._replace(method="projection") if aim.method == "exact" else aim,
+    )
 
 
 def mean_rtol(kernel: Kernel, method: str) -> float:
