@@ -73,34 +73,15 @@ def check_trace(
     Returns a TraceCheck.
     """
     counts, weights = trace_counts(first, second, slot), unit_array("beta", beta)
-    service = real_array("mu", mu)
-    if service.shape != (2,):
-        raise InputError("mu must be a pair, one for each class")
-    require("mu", service, (service > 0) & (service <= 1), "in (0, 1]")
     rates = counts.mean(axis=0)
-    if (load := (rates / service).sum()) >= 1:
-        raise InputError(
-            f"the trace is unstable: its load is {load:.4g}, which must be below 1. "
-            "A slot is the time that the server needs for one packet"
-        )
-    completion = service.tolist()
+    completion = _stable_service(mu, rates)
     model = Model.from_counts(
         counts, fixed=dict(zip(("mu1", "mu2"), completion, strict=True)), name=name
     )
     system, betas = build(model, ORDER)(), weights.ravel()
     predicted, model_p99 = system.mean(betas).value, system.quantile(betas, 0.99).value
-
-    def measured(slots: Array) -> tuple[Array, Array]:
-        means = replay(slots, betas, completion)
-        return means, replay_quantile(slots, betas, completion, 0.99, means)
-
-    replayed, replay_p99 = measured(counts)
-    rng = np.random.default_rng(0)
-    size = min(len(counts), SHUFFLED_SLOTS)
-    samples = (counts[rng.choice(len(counts), size, replace=False)] for _ in range(SHUFFLES))
-    with np.errstate(invalid="ignore"):
-        spread = np.std([*map(measured, samples)], axis=0, ddof=1)
-    noise, p99_noise = spread * np.sqrt(size / len(counts))
+    replayed, replay_p99 = _measured(counts, betas, completion)
+    noise, p99_noise = _noise(counts, betas, completion)
     excess = np.abs(replayed - predicted) - np.maximum(
         NOISE_DEVIATIONS * noise, SMALLEST_DIFFERENCE * predicted
     )
@@ -130,6 +111,35 @@ def check_trace(
         replay_p99=replay_p99,
         p99_differs=bool(apart.any()),
     )
+
+
+def _stable_service(mu: Any, rates: Array) -> list[float]:
+    service = real_array("mu", mu)
+    if service.shape != (2,):
+        raise InputError("mu must be a pair, one for each class")
+    require("mu", service, (service > 0) & (service <= 1), "in (0, 1]")
+    if (load := (rates / service).sum()) >= 1:
+        raise InputError(
+            f"the trace is unstable: its load is {load:.4g}, which must be below 1. "
+            "A slot is the time that the server needs for one packet"
+        )
+    return list(service.tolist())
+
+
+def _measured(counts: Array, betas: Array, completion: list[float]) -> tuple[Array, Array]:
+    """The mean queues of a replay, and their 99th percentiles."""
+    means = replay(counts, betas, completion)
+    return means, replay_quantile(counts, betas, completion, 0.99, means)
+
+
+def _noise(counts: Array, betas: Array, completion: list[float]) -> Array:
+    """The standard deviations of those two when the slots are shuffled."""
+    rng = np.random.default_rng(0)
+    size = min(len(counts), SHUFFLED_SLOTS)
+    samples = (counts[rng.choice(len(counts), size, replace=False)] for _ in range(SHUFFLES))
+    with np.errstate(invalid="ignore"):
+        spread = np.std([_measured(x, betas, completion) for x in samples], axis=0, ddof=1)
+    return np.asarray(spread * np.sqrt(size / len(counts)))
 
 
 def _autocorrelation(counts: Array) -> Array:
