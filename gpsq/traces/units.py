@@ -200,6 +200,14 @@ def parse_time(given: object, name: str = "time") -> float:
     return _positive(name, given, amount * factor)
 
 
+def share_in(text: str) -> float:
+    """From text such as "30%" or "0.3". NaN if it is no number, which fails any check of range."""
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        return math.nan
+
+
 def show_time(seconds: float) -> str:
     return _shown(seconds, {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9})
 

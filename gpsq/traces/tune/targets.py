@@ -11,7 +11,7 @@ from ...runtime.errors import InputError
 from ...runtime.readout import Entries, Readout
 from ...runtime.results import Array
 from ..replay.link import Link, Replay, class_number, quantile_of
-from ..units import BYTES, Unit, parse_rate, parse_time, rate_unit, same_unit, show_time
+from ..units import BYTES, Unit, parse_rate, parse_time, rate_unit, same_unit, share_in, show_time
 
 _TARGET = re.compile(r"(?i:(mean|median|max|loss|p[0-9]{1,9}(?:\.[0-9]+)?))\s*(<=|≤|<)\s*(.+)")
 _RATE_TARGET = re.compile(r"(?i:rate|throughput)\s*(>=|≥|>)\s*(.+)")
@@ -171,10 +171,6 @@ def _target(queue: int, text: str, unit: Unit) -> Target:
 
 
 def _share(text: str) -> float:
-    try:
-        share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-    except ValueError:
-        share = math.nan
-    if not 0 <= share < 1:
+    if not 0 <= (share := share_in(text)) < 1:
         raise InputError(f"a target's loss must be a share such as 1% or 0.01, not {text!r}")
     return share

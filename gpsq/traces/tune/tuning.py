@@ -14,7 +14,7 @@ from ...runtime.readout import Entries, Readout, Tabular
 from ...runtime.results import Array
 from ...runtime.weights import Weights
 from ..replay.link import GREEDY_BUFFER_PACKETS, GREEDY_BUFFER_SECONDS, Link, Replay, look_over
-from ..units import parse_rate
+from ..units import parse_rate, share_in
 from . import buffers, trials
 from .least_rate import least_rate
 from .search import Search, Setting
@@ -222,12 +222,7 @@ class Tuner:
 
 
 def _growth(given: Any) -> float:
-    text = str(given).strip()
-    try:
-        share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-    except ValueError:
-        share = math.nan
-    if not 0 <= share <= MAX_GROWTH:
+    if not 0 <= (share := share_in(str(given).strip())) <= MAX_GROWTH:
         raise InputError(
             f"growth must be a share from 0 to {MAX_GROWTH:g}, such as 30% or 0.3, not {given!r}"
         )
