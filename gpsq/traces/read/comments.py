@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ...files.records import used
 from ...files.table import Table
 from ...runtime.errors import InputError
-from .delimited import MAX_STRAY_CHARACTERS, find_log_header
+from .delimited import MAX_STRAY_CHARACTERS, find_log_header, usual_width
 from .headings import HEADER_ROWS, is_value, names_time
 
 _MARKS = "#;% \t\ufeff"
@@ -89,8 +89,7 @@ class Comments:
                 return None
         if not table.score or not (rows := table.sample[:HEADER_ROWS]):
             return None
-        widths = [len(used(row) if table.delimiter == " " else row) for row in rows]
-        width = max(widths, key=widths.count)
+        width = usual_width(rows, table.delimiter)
         values = [i for i in range(width) if any(i < len(r) and is_value(r[i]) for r in rows)]
         if table.header:
             time_first = names_time(table.header[:1]) and not names_time(table.header[1:])

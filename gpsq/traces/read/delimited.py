@@ -82,7 +82,7 @@ def _as_log(table: Table, bad: BadRows) -> tuple[list[str], list[str], Rows, Spl
     )
     header = web or header
     _check_preamble(table, header, sample, bad)
-    names = _names(header or [""] * _width(sample, table.delimiter))
+    names = _names(header or [""] * usual_width(sample, table.delimiter))
     rows = _rows(table, names, date, bad, bool(web))
     return header, names, rows, _splitter(table, names, date, bool(web))
 
@@ -135,7 +135,7 @@ def _same_shape(row: list[str], below: list[str] | None = None) -> bool:
     return below is None or list(map(is_value, row)) == list(map(is_value, below))
 
 
-def _width(sample: list[list[str]], delimiter: str) -> int:
+def usual_width(sample: list[list[str]], delimiter: str) -> int:
     """The commonest number of cells."""
     return Counter(len(used(r) if delimiter == " " else r) for r in sample).most_common(1)[0][0]
 
@@ -144,7 +144,7 @@ def _usual_row(table: Table) -> list[str]:
     """The first, unless it is cut short, as when a log is taken from its last bytes."""
     if table.delimiter != " ":
         return table.sample[0]
-    width = _width(table.sample[:HEADER_ROWS], " ")
+    width = usual_width(table.sample[:HEADER_ROWS], " ")
     return next(row for row in table.sample if len(used(row)) >= width)
 
 
@@ -154,7 +154,7 @@ def _header(table: Table) -> list[str]:
     if header and header[0][:1] in ("#", "%", ";"):
         first = header[0].lstrip("#%; ")
         header = header[1:] if table.delimiter == " " and not first else [first, *header[1:]]
-    fits = len(header) in (_width(table.sample, table.delimiter), len(used(table.sample[0])))
+    fits = len(header) in (usual_width(table.sample, table.delimiter), len(used(table.sample[0])))
     return header if fits or names_time(header) else []
 
 
