@@ -48,7 +48,7 @@ def read_capture(stream: IO[bytes], name: str, wanted: Collection[str] = FIELDS)
 
 class _Reader:
     def __init__(self, name: str, fields: list[str]) -> None:
-        self.name, self.fields, self.packets = name, fields, 0
+        self.name, self.fields = name, fields
         self.parser = Parser(CHUNK_ROWS, "src" in fields or "dst" in fields)
         self.link_types: Counter[int] = Counter()
         # A bytearray grows in place, so the columns are never held twice.
@@ -78,8 +78,8 @@ class _Reader:
                 captured, size = struct.unpack_from(self._order + "8xII", left)
                 if captured > size:
                     raise Damage("a packet's length field reaches beyond the end of the file")
-            if self.packets:
-                warn(f"{self.name} was cut off: read its first {self.packets} packets", UserWarning)
+            if count := parser.packets:
+                warn(f"{self.name} was cut off: read its first {count} packets", UserWarning)
 
     @property
     def _order(self) -> str:
@@ -124,12 +124,12 @@ class _Reader:
         for field, column in self.columns.items():
             self.parser.append_column(field, column)
         self.tcp += tcp_rows(self.parser.rows[: self.parser.count]).tobytes()
-        self.packets, self.parser.count = self.parser.packets, 0
+        self.parser.count = 0
 
     def records(self) -> Records:
-        if not self.packets:
+        if not self.parser.packets:
             raise NoRecordsError(f"{self.name} holds no whole packet")
-        if self.parser.untimed == self.packets:
+        if self.parser.untimed == self.parser.packets:
             raise InputError(f"{self.name} has only simple packet blocks, which hold no times")
         arrays = {k: np.frombuffer(x, self.parser.rows.dtype[k]) for k, x in self.columns.items()}
         self.columns.clear()
@@ -161,7 +161,7 @@ class _Reader:
             unopened=parser.unopened() if {*self.fields} - {"interface"} else {},
             wrapped={name: count for name, count in wrapped.items() if count},
             repeated=parser.repeats.copies,
-            repeats=parser.repeats.firsts(self.packets),
+            repeats=parser.repeats.firsts(parser.packets),
             short=parser.short_lengths,
             interfaces=parser.by_interface(),
             link_types=dict(self.link_types),
