@@ -20,8 +20,14 @@ from ..findings.of_link import of_replay
 from ..records import TraceArrivals
 from ..units import BYTES, parse_rate, show_time
 from . import _replay  # type: ignore[attr-defined]
-from .options import SCHEDULERS, read_buffers, read_greedy, read_overhead, read_servers
-from .options import class_number as class_number
+from .options import (
+    SCHEDULERS,
+    class_number,
+    read_buffers,
+    read_greedy,
+    read_overhead,
+    read_servers,
+)
 
 SHOWN_PERCENTILES = (50, 99)
 # Real schedulers count whole bytes. From this quantum, rounding moves a share by at most 0.5%.

@@ -10,7 +10,8 @@ import numpy as np
 from ...runtime.errors import InputError
 from ...runtime.readout import Entries, Readout
 from ...runtime.results import Array
-from ..replay.link import Link, Replay, class_number, quantile_of
+from ..replay.link import Link, Replay, quantile_of
+from ..replay.options import class_number
 from ..units import BYTES, Unit, parse_rate, parse_time, rate_unit, same_unit, share_in, show_time
 
 _TARGET = re.compile(r"(?i:(mean|median|max|loss|p[0-9]{1,9}(?:\.[0-9]+)?))\s*(<=|≤|<)\s*(.+)")
