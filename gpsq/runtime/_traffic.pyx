@@ -62,7 +62,7 @@ cdef extern from "nudge.h" nogil:
     int gpsq_period(gpsq_job *, const double *, int)
 
 PICK_ZERO, PICK_RATE = GPSQ_PICK_ZERO, GPSQ_PICK_RATE
-# What model.pxd promises. A set with larger tables is left to Python.
+# It serves every native set of a batch. A set with larger tables is left to Python.
 cdef size_t WORKSPACE = 10**6
 
 

@@ -47,4 +47,3 @@ cdef extern from "traffic.h" nogil:
         double weights[16]
         int tiers[16]
     gpsq_job gpsq_new_job(void *, size_t, double)
-    size_t gpsq_cells(const gpsq_law *)
