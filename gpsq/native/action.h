@@ -44,10 +44,6 @@ GPSQ_LOCAL int gpsq_matrix_of(gpsq_job *job, gpsq_matrix *matrix, double *entrie
     return 1;
 }
 
-GPSQ_LOCAL void gpsq_add_identity(double *matrix, size_t size, double times) {
-    for (size_t i = 0; i < size; i++) matrix[i * size + i] += times;
-}
-
 GPSQ_LOCAL double *gpsq_scaled_copy(gpsq_job *job, const double *x, size_t count, double factor) {
     double *copy = gpsq_take(job, count);
     if (copy) gpsq_blend(job, copy, factor, x, 0, x, count);
@@ -79,13 +75,6 @@ GPSQ_LOCAL gpsq_factor *gpsq_polynomial_factor(gpsq_job *job, int axis, size_t n
     job->used = mark;
     factor->axis = axis, factor->before = before, factor->next_term = NULL;
     return gpsq_matrix_of(job, &factor->matrix, entries, n) ? factor : NULL;
-}
-
-GPSQ_LOCAL size_t gpsq_largest_entry(const double *x, size_t count) {
-    size_t found = 0;
-    for (size_t i = 1; i < count; i++)
-        if (fabs(x[i]) > fabs(x[found])) found = i;
-    return found;
 }
 
 /* Adds the table's polynomial as a short sum of products, by elimination with complete pivoting.

@@ -14,6 +14,10 @@ GPSQ_LOCAL void gpsq_identity(double *out, size_t n) {
     for (size_t i = 0; i < n; i++) out[i * n + i] = 1;
 }
 
+GPSQ_LOCAL void gpsq_add_identity(double *matrix, size_t size, double times) {
+    for (size_t i = 0; i < size; i++) matrix[i * size + i] += times;
+}
+
 GPSQ_LOCAL void gpsq_transpose(double *out, const double *a, size_t rows, size_t columns) {
     for (size_t i = 0; i < rows; i++)
         for (size_t j = 0; j < columns; j++) out[j * rows + i] = a[i * columns + j];
@@ -29,6 +33,13 @@ GPSQ_OPTIONAL size_t gpsq_pivot_place(const double *column, size_t count, size_t
             best = i;
         }
     return best;
+}
+
+GPSQ_LOCAL size_t gpsq_largest_entry(const double *x, size_t count) {
+    size_t found = 0;
+    for (size_t i = 1; i < count; i++)
+        if (fabs(x[i]) > fabs(x[found])) found = i;
+    return found;
 }
 
 GPSQ_OPTIONAL int gpsq_can_divide_by(double pivot) { return pivot != 0 && isfinite(pivot); }

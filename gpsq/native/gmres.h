@@ -31,8 +31,6 @@ typedef struct {
     double *vectors, *triangle, *cosines, *sines, *target, *parts;
 } gpsq_krylov;
 
-GPSQ_LOCAL double gpsq_norm(gpsq_job *job, const double *x, size_t size) { return sqrt(gpsq_inner(job, x, x, size)); }
-
 /* Takes the known vectors out of the one after them, and notes their parts in column. Returns its length. */
 GPSQ_LOCAL double gpsq_orthogonalise(gpsq_job *job, const gpsq_krylov *space, size_t known, size_t size, double *column) {
     double *fresh = space->vectors + known * size, length = 0;

@@ -122,6 +122,8 @@ GPSQ_OPTIONAL double gpsq_inner(gpsq_job *job, const double *x, const double *y,
     return sum;
 }
 
+GPSQ_LOCAL double gpsq_norm(gpsq_job *job, const double *x, size_t size) { return sqrt(gpsq_inner(job, x, x, size)); }
+
 /* out = base + a.b, where base is NULL, out itself, or apart from it. out overlaps neither factor. */
 GPSQ_LOCAL void gpsq_multiply(
     gpsq_job *job, double *out, const double *base, const double *a, const double *b,
