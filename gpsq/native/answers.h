@@ -130,7 +130,7 @@ GPSQ_LOCAL int gpsq_ask_tail(gpsq_call *call, double *value, double *error) {
     const double needed = gpsq_settle_rtol(call, gpsq_default_rtol(classes));
     double last, *tails;
     if (isnan(call->level)) return GPSQ_NOT_FINITE;
-    if (call->traffic.service && !call->traffic.discrete) return GPSQ_NOT_PROJECTED;
+    if (gpsq_holds_work(&call->traffic)) return GPSQ_NOT_PROJECTED;
     if (call->level < 0) {
         gpsq_fill(value, classes, 1), gpsq_fill(error, classes, 0);
         return GPSQ_OK;

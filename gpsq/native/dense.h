@@ -35,12 +35,7 @@ GPSQ_OPTIONAL size_t gpsq_pivot_place(const double *column, size_t count, size_t
     return best;
 }
 
-GPSQ_LOCAL size_t gpsq_largest_entry(const double *x, size_t count) {
-    size_t found = 0;
-    for (size_t i = 1; i < count; i++)
-        if (fabs(x[i]) > fabs(x[found])) found = i;
-    return found;
-}
+GPSQ_LOCAL size_t gpsq_largest_entry(const double *x, size_t count) { return gpsq_pivot_place(x, count, 1); }
 
 GPSQ_OPTIONAL int gpsq_can_divide_by(double pivot) { return pivot != 0 && isfinite(pivot); }
 
@@ -208,7 +203,7 @@ GPSQ_LOCAL int gpsq_polynomial(
         const size_t first = group * step, terms = count - first < step ? count - first : step;
         double *finished = sum;
         gpsq_multiply(job, sum, NULL, coefficients + first + 1, powers, 1, terms - 1, area);
-        for (size_t i = 0; i < n; i++) sum[i * n + i] += coefficients[first];
+        gpsq_add_identity(sum, n, coefficients[first]);
         if (group + 1 < groups) gpsq_multiply(job, sum, sum, other, powers + (step - 1) * area, n, n, n);
         sum = other;
         other = finished;

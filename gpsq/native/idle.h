@@ -113,7 +113,7 @@ GPSQ_LOCAL int gpsq_class_passages(gpsq_job *job, const gpsq_work_chain *chain, 
         if (!(moves = gpsq_take(job, 2. * (double)(m * m)))) return 0;
         lasts = moves + m * m;
         for (size_t i = 0; i < m * m; i++) lasts[i] = -stays * w[i];
-        for (size_t i = 0; i < m; i++) lasts[i * m + i] += mu;
+        gpsq_add_identity(lasts, m, mu);
         if (!gpsq_invert(job, lasts, m)) return 0;
         /* Z is mu R, and in slots mu R G. */
         if (traffic->discrete) gpsq_multiply(job, moves, lasts, w, lasts, m, m, m);
@@ -167,8 +167,8 @@ GPSQ_LOCAL int gpsq_work_tails(gpsq_job *job, const gpsq_work_chain *chain, cons
     size_t period = m * m;
     int fine = start && gpsq_class_passages(job, chain, w, of_class);
     if (fine) {
-        for (size_t i = 0; i < m * m; i++) start[i] = tails[i] = 0;
-        for (size_t i = 0; i < m; i++) start[i * m + i] += 1;
+        gpsq_identity(start, m);
+        memset(tails, 0, m * m * sizeof(double));
     }
     for (int s = 0; s < traffic->sources && fine; s++) {
         const gpsq_source *source = traffic->source + s;

@@ -124,7 +124,7 @@ GPSQ_LOCAL void gpsq_climb(gpsq_job *job, const gpsq_tier *tier, gpsq_goal goal,
     const double aim = fmax(fmin(goal.needed, goal.wished), GPSQ_LEAST_RTOL), seconds = job->budget - job->spent;
     const int usual = gpsq_affordable_rung(tier, gpsq_rung_for(goal.needed / goal.roughness), job->bytes - job->used, seconds / 2);
     double moves[GPSQ_MOST_CLASSES][GPSQ_COMPARED] = {{0}}, scale[GPSQ_MOST_CLASSES], errors[GPSQ_MOST_CLASSES];
-    double tolerance = GPSQ_RESIDUAL_SHARE * aim / goal.roughness * (goal.order == 2 ? GPSQ_TIGHTENING : 1), least = HUGE_VAL, slowness = 1;
+    double tolerance = GPSQ_RESIDUAL_SHARE * aim / goal.roughness * (goal.order == GPSQ_VARIANCE ? GPSQ_TIGHTENING : 1), least = HUGE_VAL, slowness = 1;
     double *last = gpsq_take(job, (double)queues * goal.count), *values = gpsq_take(job, (double)queues * goal.count);
     gpsq_solution solution = {NULL, NULL, 0, 0};
     gpsq_poles poles[GPSQ_MOST_CLASSES] = {{0}};
@@ -145,7 +145,7 @@ GPSQ_LOCAL void gpsq_climb(gpsq_job *job, const gpsq_tier *tier, gpsq_goal goal,
         gpsq_chain chain;
         size_t mark;
         if (!gpsq_may_go_on(job) || !(forecast * (found ? slowness : 0.5) <= allowed)) break;
-        if (!gpsq_solve_on(job, tier, poles, GPSQ_MATCHED + (goal.order == 2), slack * smallness * tolerance, &solution, &chain, &mark)
+        if (!gpsq_solve_on(job, tier, poles, GPSQ_MATCHED + (goal.order == GPSQ_VARIANCE), slack * smallness * tolerance, &solution, &chain, &mark)
             || !goal.read(&goal, &chain, &solution, slack * tolerance, values, scale)) {
             /* Bases that are too small can break down. */
             job->used = mark;

@@ -17,7 +17,7 @@ GPSQ_LOCAL int gpsq_orthonormalise(gpsq_job *job, double *vectors, size_t known,
         gpsq_dots(job, parts, vectors, fresh, known, states);
         gpsq_blend(job, parts, -1, parts, 0, parts, known);
         gpsq_multiply(job, fresh, fresh, parts, vectors, 1, known, states);
-        if (!((length = sqrt(gpsq_inner(job, fresh, fresh, states))) > 0)) return 0;
+        if (!((length = gpsq_norm(job, fresh, states)) > 0)) return 0;
         gpsq_blend(job, fresh, 1 / length, fresh, 0, fresh, states);
     }
     return length > settled;

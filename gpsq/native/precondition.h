@@ -63,7 +63,7 @@ GPSQ_LOCAL double gpsq_settle(gpsq_job *job, double *stationary, const double *c
     for (size_t i = 0; i < size; i++) stationary[i] = scale * inverse[i * size];
     for (int i = 0; i < GPSQ_GAP_ITERATIONS; i++) {
         gpsq_dots(job, y, inverse, x, size, size);
-        growth = sqrt(gpsq_inner(job, y, y, size));
+        growth = gpsq_norm(job, y, size);
         gpsq_blend(job, x, 1 / growth, y, 0, y, size);
     }
     job->used = mark;
