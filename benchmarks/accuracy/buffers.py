@@ -1,6 +1,5 @@
 """Random systems of two and three classes with buffers, at loads up to 2, against a chain."""
 
-import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -18,6 +17,7 @@ from .box_truth import Box, Queue
 from .bursts import FULLEST, JOINT, SINGLES, Shape, system_of
 from .bursts_truth import shares
 from .classes_truth import Rules
+from .keeping import Truths, kept
 from .laws import Array
 from .tally import Known, Tally
 
@@ -40,7 +40,6 @@ STABLE, SATURATED = 0.85, 1.02
 EDGE_MASS = 1e-13
 # A delay's tail is judged if the states times the time stay below this.
 MOST_TAGGED_WORK = 2e6
-Truths = dict[str, Known]
 
 
 def offered(rules: Rules) -> Array:
@@ -107,20 +106,6 @@ def _truth(rules: Rules, buffers: Array, rng: np.random.Generator) -> Truths | N
     for name in ("mean", "variance", "mean delay", "tail"):
         found[name].value[flooding] = 1 if name == "tail" else np.inf
     return found
-
-
-def kept(folder: Path | None, key: object, solve: Callable[[], Truths | None]) -> Truths | None:
-    """``folder`` keeps either answer; empty it if the chain changes."""
-    if folder is None:
-        return solve()
-    path = folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}.npz"
-    if not path.exists():
-        arrays = {name: (x.value, x.doubt) for name, x in (solve() or {}).items()}
-        folder.mkdir(parents=True, exist_ok=True)
-        np.savez(unfinished := path.with_suffix(".part.npz"), **arrays)
-        unfinished.replace(path)
-    with np.load(path) as saved:
-        return {name: Known(*x) for name, x in saved.items()} or None
 
 
 def system(index: int, seed: int, folder: Path | None = None) -> tuple[Rules, Array, Truths]:

@@ -4,7 +4,6 @@ One queue may be of any length. The other two must be short enough for the truth
 drawn again until the truth is sure of it. gpsq has no say in that.
 """
 
-import hashlib
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
@@ -17,7 +16,8 @@ from gpsq.solvers.tolerances import default_rtol, tail_error, variance_rtol
 
 from . import hard_truth
 from .hard_truth import Case, OutOfReach
-from .tally import SURE, Known, Tally
+from .keeping import Truths, kept
+from .tally import SURE, Tally
 from .truth import Truth
 
 SYSTEMS = 300
@@ -72,7 +72,7 @@ def draw(rng: np.random.Generator, kind: str, family: str) -> Case:
     return Case(family, long=int(order.argmax()), **shuffled)
 
 
-def _sure_truth(case: Case) -> Truth | None:
+def _sure_truth(case: Case) -> Truths | None:
     with suppress(OutOfReach):
         found = hard_truth.solve(case, LEVELS)
         if (
@@ -80,23 +80,14 @@ def _sure_truth(case: Case) -> Truth | None:
             and (found.variance.doubt <= SURE * VARIANCE_RTOL * found.variance.value).all()
             and (found.tail.doubt <= SURE * TAIL_ATOL).all()
         ):
-            return found
+            return vars(found)
     return None
 
 
 def truth_of(case: Case, folder: Path | None) -> Truth | None:
-    """None where it is not sure. ``folder`` keeps either answer; empty it if the chain changes."""
-    if folder is None:
-        return _sure_truth(case)
-    path = folder / f"{hashlib.sha256(repr((case, LEVELS)).encode()).hexdigest()[:20]}.npz"
-    if not path.exists():
-        found = _sure_truth(case)
-        arrays = [(x.value, x.doubt) for x in vars(found).values()] if found else []
-        folder.mkdir(parents=True, exist_ok=True)
-        np.savez(unfinished := path.with_suffix(".part.npz"), *arrays)
-        unfinished.replace(path)
-    with np.load(path) as saved:
-        return Truth(*(Known(*x) for x in saved.values())) if saved.files else None
+    """None where it is not sure."""
+    known = kept(folder, (case, LEVELS), partial(_sure_truth, case))
+    return Truth(*known.values()) if known else None
 
 
 def system(index: int, seed: int, folder: Path | None = None) -> tuple[str, Case, Truth]:

@@ -10,9 +10,10 @@ import numpy as np
 import gpsq
 
 from .box_truth import Queue
-from .buffers import Truths, judge_all, kept, read_off, uncut
+from .buffers import judge_all, read_off, uncut
 from .bursts_truth import Source
 from .classes_truth import Rules
+from .keeping import Truths, kept
 from .tally import Known, Tally
 
 PHASE_TYPE, SYSTEMS = 70, 100
