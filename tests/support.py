@@ -26,6 +26,34 @@ def system_for(case):
     return gpsq.build(gpsq.Model(case["pgf"], time=case["time"]))(case["params"])
 
 
+def model_for(case, classes, **options):
+    """Of a case that lists its sources."""
+    sources = [
+        x if isinstance(x, str) else gpsq.Modulated(x["pgfs"], x["transitions"])
+        for x in case["sources"]
+    ]
+    return gpsq.Model(sources, time=case["time"], classes=classes, **options)
+
+
+def by_class(name, values):
+    return {f"{name}{j}": x for j, x in enumerate(values, 1)}
+
+
+def family_at(family, rates, **others):
+    return gpsq.load(family, classes=len(rates))(by_class("lam", rates), **others)
+
+
+def with_buffers(rates, buffers):
+    """Poisson classes in continuous time."""
+    family = gpsq.load("continuous", classes=len(rates), buffers=True)
+    return family(by_class("lam", rates) | by_class("buffer", buffers))
+
+
+def labels(records, field):
+    codes, names = records.fields[field]()
+    return [names[code] for code in codes]
+
+
 def series_error(found, expected):
     """The worst error, as a fraction of the largest coefficient so far."""
     expected = np.asarray(expected, dtype=float)[:, : np.shape(found)[1]]

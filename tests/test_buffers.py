@@ -12,7 +12,7 @@ import gpsq
 from gpsq import InputError, Weights
 
 from .commands import invoke
-from .support import python, reference, run
+from .support import by_class, model_for, python, reference, run
 
 pytestmark = pytest.mark.filterwarnings("error")
 CASES = reference("buffers")
@@ -25,7 +25,7 @@ def numbers(values):
 
 
 def numbered(name, values):
-    return {f"{name}{j + 1}": x for j, x in enumerate(numbers(values))}
+    return by_class(name, numbers(values))
 
 
 @cache
@@ -36,8 +36,7 @@ def system_of(number):
     if case["time"] == "continuous" and isinstance(first, str):
         rates = [float(term.split("*")[0]) for term in first.split(" + ")]
         return gpsq.load("continuous", classes, buffers=True)(given | numbered("lam", rates))
-    sources = [x if isinstance(x, str) else gpsq.Modulated(**x) for x in case["sources"]]
-    return gpsq.build(gpsq.Model(sources, time=case["time"], classes=classes, buffers=True))(given)
+    return gpsq.build(model_for(case, classes, buffers=True))(given)
 
 
 @pytest.mark.parametrize("number", range(len(CASES)))

@@ -15,6 +15,8 @@ import gpsq
 from gpsq.traces.read import capture
 from tests import captures as c
 
+from .support import labels
+
 FRAME = c.frame(c.ip(dscp=46))
 THREE = [(10**6 * t, FRAME, 100 * t) for t in (1, 2, 3)]
 DECODERS = {1: dpkt.ethernet.Ethernet, 113: dpkt.sll.SLL, 276: dpkt.sll2.SLL2}
@@ -23,11 +25,6 @@ DECODERS |= {0: dpkt.loopback.Loopback, 108: dpkt.loopback.Loopback}
 
 def read(data):
     return capture.read_capture(io.BytesIO(data), "link")
-
-
-def labels(records, field):
-    codes, names = records.fields[field]()
-    return [names[code] for code in codes]
 
 
 def traffic(link, ticks):

@@ -9,7 +9,7 @@ import gpsq
 from gpsq import Weights
 from gpsq.solvers.sampled import delays as simulated_delays
 
-from .support import DATA, limit_memory
+from .support import DATA, by_class, family_at, limit_memory, model_for
 
 CASES = [x for x in json.loads((DATA / "classes.json").read_text())["cases"] if "delay_tail" in x]
 # The references are good to about this.
@@ -17,16 +17,11 @@ CHAIN = 1e-8
 
 
 def system_of(case):
-    sources = [
-        x if isinstance(x, str) else gpsq.Modulated(x["pgfs"], x["transitions"])
-        for x in case["sources"]
-    ]
-    model = gpsq.Model(sources, time=case["time"], classes=len(case["mu"]))
-    return gpsq.build(model)({f"mu{j + 1}": mu for j, mu in enumerate(case["mu"])})
+    return gpsq.build(model_for(case, len(case["mu"])))(by_class("mu", case["mu"]))
 
 
 def poisson(*rates):
-    return gpsq.load("poisson", classes=len(rates))({f"lam{j + 1}": x for j, x in enumerate(rates)})
+    return family_at("poisson", rates)
 
 
 def continuous(*rates):

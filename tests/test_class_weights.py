@@ -15,13 +15,14 @@ import gpsq
 from gpsq.weights import inversion, splits
 from gpsq.weights.conservation import Conservation
 
+from .support import family_at
+
 CASES = json.loads((Path(__file__).parent / "data" / "best_weights.json").read_text())["cases"]
 RATES = np.array([0.1, 0.2, 0.3])
 
 
 def poisson(rates, **more):
-    rates = {f"lam{j + 1}": x for j, x in enumerate(rates)}
-    return gpsq.load("continuous", classes=len(rates))(**rates, **more)
+    return family_at("continuous", rates, **more)
 
 
 def priority_delays(rates, order):

@@ -17,7 +17,7 @@ from gpsq.solvers.phases.solver import PhaseSolver
 from gpsq.solvers.tiers.solver import TierSolver
 from gpsq.solvers.tolerances import default_rtol
 
-from .support import DATA
+from .support import DATA, by_class, model_for
 
 CASES = json.loads((DATA / "classes.json").read_text())["cases"]
 # The references' relative errors. A simulation's is in its half-widths.
@@ -26,19 +26,14 @@ BURSTS = np.array([[-0.1, 0.1], [0.2, -0.2]])
 
 
 def system_of(case):
-    mu = {f"mu{j + 1}": mu for j, mu in enumerate(case["mu"])}
+    mu = by_class("mu", case["mu"])
     if case["time"] == "continuous":
         # These are all Poisson, and the shipped family needs no compiler.
         rates = re.findall(r"([\d.]+)\*\(z(\d+) - 1\)", case["sources"][0])
         return gpsq.load("continuous", classes=len(mu))(
             mu | {f"lam{j}": float(x) for x, j in rates}
         )
-    sources = [
-        x if isinstance(x, str) else gpsq.Modulated(x["pgfs"], x["transitions"])
-        for x in case["sources"]
-    ]
-    model = gpsq.Model(sources, time=case["time"], classes=len(case["mu"]))
-    return gpsq.build(model)(mu)
+    return gpsq.build(model_for(case, len(mu)))(mu)
 
 
 def single(j, rate, discrete=False):

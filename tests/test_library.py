@@ -9,7 +9,7 @@ import pytest
 
 import gpsq
 
-from .support import ROOT, cli, reference, run
+from .support import ROOT, cli, model_for, reference, run
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 SANITIZED = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
@@ -60,11 +60,7 @@ int main(void) {
 
 
 def model_of(case, name):
-    sources = [
-        x if isinstance(x, str) else gpsq.Modulated(x["pgfs"], x["transitions"])
-        for x in case["sources"]
-    ]
-    return gpsq.Model(sources, time=case["time"], classes=len(case["weights"]), name=name)
+    return model_for(case, len(case["weights"]), name=name)
 
 
 # A pair with a series, a pair with phases, and three classes with phases.

@@ -7,6 +7,8 @@ from scipy.sparse.linalg import expm_multiply, spsolve
 
 import gpsq
 
+from .support import with_buffers
+
 INF = np.inf
 
 
@@ -45,12 +47,6 @@ class FullChain:
         return expm_multiply(self.generator(others).T * t, start) @ (self.lengths[j] > 0)
 
 
-def system_of(rates, buffers):
-    family = gpsq.load("continuous", classes=len(rates), buffers=True)
-    params = {f"lam{j}": rate for j, rate in enumerate(rates, 1)}
-    return family(**params, **{f"buffer{j}": size for j, size in enumerate(buffers, 1)})
-
-
 def assert_covers(found, truth, floor=1e-10):
     assert np.all(np.abs(found.value - truth) <= found.error + floor)
 
@@ -70,7 +66,7 @@ CASES = {
 def test_every_answer_is_the_chains(name):
     rates, buffers, weights, tiers = CASES[name]
     chain = FullChain(*CASES[name], cut=14 if len(rates) == 3 else 250)
-    system, schedule = system_of(rates, buffers), gpsq.Weights(weights, tiers=tiers)
+    system, schedule = with_buffers(rates, buffers), gpsq.Weights(weights, tiers=tiers)
     assert_covers(system.mean(schedule), chain.queue, 1e-10 * chain.queue)
     assert_covers(system.mean(schedule, of="delay"), chain.delay)
     assert_covers(system.loss(schedule), chain.loss, 1e-12)
@@ -84,7 +80,7 @@ def test_every_answer_is_the_chains(name):
 @pytest.mark.parametrize("name", ["critical", "limited tiers"])
 def test_the_gradient_is_the_chains(name, of):
     rates, buffers, weights, tiers = CASES[name]
-    found = system_of(rates, buffers).gradient(gpsq.Weights(weights, tiers=tiers), of=of)
+    found = with_buffers(rates, buffers).gradient(gpsq.Weights(weights, tiers=tiers), of=of)
     step = 1e-5 * np.eye(len(rates))[-1]
 
     def slope(by_rate, by_weight):
@@ -103,12 +99,12 @@ def test_the_gradient_is_the_chains(name, of):
 
 def test_a_flooded_class_leaves_a_limited_one_its_share():
     # Class 2 would get 0.395. Class 1 is then M/M/1/2 at the rate 3/4.
-    found = system_of((1.2, 0.4), (2, INF)).mean(0.75).value
+    found = with_buffers((1.2, 0.4), (2, INF)).mean(0.75).value
     assert found == pytest.approx([(1.6 + 2 * 1.6**2) / (1 + 1.6 + 1.6**2), INF], rel=1e-9)
 
 
 def test_tiers_below_a_flooded_class_get_nothing():
-    system = system_of((1.2, 0.1, 0.1), (INF, 10, INF))
+    system = with_buffers((1.2, 0.1, 0.1), (INF, 10, INF))
     schedule = gpsq.Weights((1, 1, 1), tiers=(1, 2, 3))
     assert list(system.mean(schedule).value) == [INF, 10, INF]
     assert list(system.loss(schedule).value) == [0, 1, 0]

@@ -5,6 +5,8 @@ import pytest
 import gpsq
 from gpsq.traces.read.logs import read_log
 
+from .support import labels
+
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ROWS = "0.5,a,100\n1.5,b,200\n2.5,a,400\n"
 CSV = "time,class,size\n" + ROWS
@@ -21,11 +23,6 @@ def read(tmp_path):
         return read_log(tmp_path / "log", **options)
 
     return saved_and_read
-
-
-def labels(records, field):
-    codes, names = records.fields[field]()
-    return [names[code] for code in codes]
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])

@@ -15,6 +15,8 @@ import gpsq
 from gpsq.traces.read import opening, slotted
 from gpsq.traces.read.logs import read_log
 
+from .support import labels
+
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 QUICK = settings(max_examples=30, derandomize=True, deadline=None, database=None)
 WIRESHARK = (
@@ -42,11 +44,6 @@ def save(tmp_path_factory):
         return folder / name
 
     return saved
-
-
-def labels(records, field):
-    codes, names = records.fields[field]()
-    return [names[code] for code in codes]
 
 
 @pytest.mark.parametrize("pack", [str.encode, lambda text: gzip.compress(text.encode("utf-16"))])

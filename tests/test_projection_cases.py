@@ -9,12 +9,14 @@ import pytest
 import gpsq
 from benchmarks.accuracy import hard_truth
 
+from .support import family_at
+
 FAR_APART = (1, 1e-9, 1e-18)
 LEVELS = (0, 1, 3, 10, 30)
 
 
 def three(rates, family="continuous"):
-    return gpsq.load(family, classes=3)({f"lam{j + 1}": x for j, x in enumerate(rates)})
+    return family_at(family, rates)
 
 
 def assert_honest(found, truth, rtol, doubt=0, of=slice(None)):

@@ -11,6 +11,8 @@ from scipy import optimize
 import gpsq
 from gpsq.cli import main
 
+from .support import with_buffers
+
 RATES, PLACES = (0.45, 0.65), (6, 9)
 RATES3, PLACES3 = (0.2, 0.4, 0.55), (4, 5, 4)
 
@@ -37,12 +39,6 @@ def pair(beta, scale=1.0):
     return chain(scale * np.array(RATES), PLACES, [beta, 1 - beta])
 
 
-def system(rates, places):
-    params = {f"lam{j}": x for j, x in enumerate(rates, 1)}
-    params |= {f"buffer{j}": x for j, x in enumerate(places, 1)}
-    return gpsq.load("continuous", classes=len(rates), buffers=True)(params)
-
-
 def least(height):
     """Of a function of three weights, over a grid and then by Nelder and Mead."""
 
@@ -54,7 +50,7 @@ def least(height):
 
 
 def test_the_interval_ends_where_a_delay_and_a_loss_reach_their_targets():
-    found = system(RATES, PLACES).admissible(delay=(6, None), loss=(None, 0.2))
+    found = with_buffers(RATES, PLACES).admissible(delay=(6, None), loss=(None, 0.2))
     low = optimize.brentq(lambda x: pair(x)[0][0] - 6, 0, 1)
     high = optimize.brentq(lambda x: pair(x)[1][1] - 0.2, 0, 1)
     assert [found.low, found.high] == pytest.approx([low, high], abs=1e-4)
@@ -71,20 +67,20 @@ def test_the_largest_load_may_be_above_one():
         beta = optimize.brentq(lambda x: pair(x, scale)[1][0] - 0.1, 0, 1)
         return pair(beta, scale)[1][1] - 0.3
 
-    found = system(RATES, PLACES).admissible(loss=(0.1, 0.3))
+    found = with_buffers(RATES, PLACES).admissible(loss=(0.1, 0.3))
     assert found.max_load == pytest.approx(1.1 * optimize.brentq(slack, 1, 1.3), abs=1e-3)
-    assert system(RATES, PLACES).admissible(delay=(7, None)).max_load == np.inf
+    assert with_buffers(RATES, PLACES).admissible(delay=(7, None)).max_load == np.inf
 
 
 def test_targets_that_cannot_be_met_say_why():
-    ours = system(RATES, PLACES)
+    ours = with_buffers(RATES, PLACES)
     assert "Even on top, the loss of class 1" in str(ours.admissible(loss=(1e-4, None)).message)
     found = ours.admissible(loss=(0.05, 0.05))
     assert not found.feasible and found.best is None and "a search found no" in str(found.message)
 
 
 def test_voice_is_safe_from_a_flood_once_its_share_exceeds_its_rate():
-    ours = system((0.3, 1.5), (np.inf, np.inf))
+    ours = with_buffers((0.3, 1.5), (np.inf, np.inf))
     found = ours.admissible(delay=(5, None))
     assert [found.low, found.high] == pytest.approx([0.3 + 1 / 5, 1], abs=1e-4)
     assert not ours.admissible(delay=(5, 1e6)).feasible
@@ -108,7 +104,7 @@ def test_two_classes_get_the_least_cost(cost, of):
     def total(beta):
         return of(*pair(beta)) @ [0.6, 0.4]
 
-    ours = system(RATES, PLACES)
+    ours = with_buffers(RATES, PLACES)
     found = ours.optimize(cost, 0.6)
     grid = np.linspace(0, 1, 401)
     best = min(grid, key=total)
@@ -120,7 +116,7 @@ def test_two_classes_get_the_least_cost(cost, of):
 
 
 def test_the_search_keeps_clear_of_infinite_means():
-    found = system((0.6, 0.9), (np.inf, 5)).optimize("d", 0.3)
+    found = with_buffers((0.6, 0.9), (np.inf, 5)).optimize("d", 0.3)
     near = np.clip(found.beta + np.array([0, -0.02, 0.02]), 0, 1)
     costs = [chain((0.6, 0.9), (120, 5), [x, 1 - x])[0] @ [0.3, 0.7] for x in near]
     assert [found.cost, min(costs)] == pytest.approx([costs[0]] * 2, rel=1e-5)
@@ -128,7 +124,7 @@ def test_the_search_keeps_clear_of_infinite_means():
 
 def test_three_classes_get_the_least_cost():
     gamma = np.array([0.2, 0.4, 0.4])
-    found = system(RATES3, PLACES3).optimize("d**2", gamma)
+    found = with_buffers(RATES3, PLACES3).optimize("d**2", gamma)
     there = chain(RATES3, PLACES3, found.best.values, found.best.tiers)[0]
     assert found.cost == pytest.approx(there**2 @ gamma, rel=1e-4)
     best = least(lambda weights: chain(RATES3, PLACES3, weights)[0] ** 2 @ gamma)
@@ -140,7 +136,7 @@ def test_three_classes_get_the_widest_margin():
         delay, loss = chain(RATES3, PLACES3, *setting)
         return max(delay[0] / 4, loss[1] / 0.15, loss[2] / 0.4)
 
-    ours = system(RATES3, PLACES3)
+    ours = with_buffers(RATES3, PLACES3)
     found = ours.admissible(delay=(4, None, None), loss=(None, 0.15, 0.4))
     assert found.feasible and "search" in str(found.message)
     assert found.margin == pytest.approx(1 - used(found.best.values, found.best.tiers), abs=1e-3)
@@ -150,7 +146,7 @@ def test_three_classes_get_the_widest_margin():
 
 
 def test_a_percentile_and_a_loss_are_met_together():
-    ours = system(RATES3, PLACES3)
+    ours = with_buffers(RATES3, PLACES3)
     found = ours.admissible(percentile=0.99, within=(14, None, None), loss=(None, 0.15, 0.4))
     used = [ours.delay_tail(found.best, 14).value[0] / 0.01]
     used += list(chain(RATES3, PLACES3, found.best.values, found.best.tiers)[1][1:] / [0.15, 0.4])
@@ -159,7 +155,7 @@ def test_a_percentile_and_a_loss_are_met_together():
 
 def test_buffers_that_are_never_reached_change_no_weights():
     plain = gpsq.load("continuous")(lam1=0.3, lam2=0.4)
-    ours = system((0.3, 0.4), (200, 200))
+    ours = with_buffers((0.3, 0.4), (200, 200))
     ends = [(x.low, x.high) for x in (s.admissible(delay=(3, 4.5)) for s in (plain, ours))]
     assert ends[1] == pytest.approx(ends[0], abs=1e-4)
     assert ours.optimize("d**2", 0.6).beta == pytest.approx(
@@ -196,7 +192,7 @@ def test_bad_loss_targets_are_refused():
     with pytest.raises(gpsq.InputError, match="only a model with buffers"):
         gpsq.load("continuous")(lam1=0.3, lam2=0.4).admissible(loss=(0.1, 0.1))
     with pytest.raises(gpsq.InputError, match="loss"):
-        system(RATES, PLACES).admissible(loss=(-0.1, 2))
+        with_buffers(RATES, PLACES).admissible(loss=(-0.1, 2))
 
 
 def test_the_command_takes_loss_targets(capsys, monkeypatch):

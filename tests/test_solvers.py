@@ -12,16 +12,12 @@ from gpsq.solvers.pair.solver import PairSolver
 from gpsq.solvers.tails import Tail
 from gpsq.solvers.tiers.solver import TierSolver
 
-from .support import limit_memory
+from .support import by_class, family_at, limit_memory
 
 
 def system_of(family, *rates):
-    given = {f"lam{j + 1}": rate for j, rate in enumerate(rates)}
-    if family == "onoff":
-        given |= {
-            f"{x}{j + 1}": v for j in range(len(rates)) for x, v in (("peak", 0.6), ("burst", 3))
-        }
-    return gpsq.load(family, classes=len(rates))(given)
+    bursts = by_class("peak", [0.6] * len(rates)) | by_class("burst", [3] * len(rates))
+    return family_at(family, rates, **bursts) if family == "onoff" else family_at(family, rates)
 
 
 def close(found, expected, slack=1e-9):

@@ -8,7 +8,7 @@ import gpsq
 from gpsq.runtime._traffic import period, recurrent_part
 from gpsq.runtime.status import Status
 
-from .support import DATA, ROOT, run
+from .support import DATA, ROOT, family_at, run
 
 MARGINALS = {
     "poisson": stats.poisson.pmf,
@@ -19,8 +19,7 @@ MARGINALS = {
 
 
 def batch_of(family, rates, **others):
-    given = {f"lam{j + 1}": rate for j, rate in enumerate(rates)}
-    return gpsq.load(family, classes=len(rates))(given, **others)._batch
+    return family_at(family, rates, **others)._batch
 
 
 def native_traffic(batch):
