@@ -25,6 +25,13 @@ MAX_DIGITS = 10_000
 GUARD_DIGITS = (30, 60, 150, 400, 1000)
 # What is still only rounding with these many is 0.
 ZERO_DIGITS = 400
+_UNSTABLE = "these classes are unstable: their load must be below 1"
+
+
+def refuse_overload(load: sympy.Expr) -> None:
+    """For a load that is known before any parameter is given."""
+    if load.is_number and (load - 1).is_nonnegative:
+        raise InputError(_UNSTABLE)
 
 
 def _positive_first(terms: sympy.Expr) -> list[sympy.Expr]:
@@ -177,7 +184,7 @@ class ClosedForm:
         """Past a load of 1 the formula goes on to give numbers, which mean nothing."""
         for load in (load for load in self.loads if load.free_symbols <= known.keys()):
             if (value := mpmath.re(_value(load, known))) >= 1:
-                raise InputError("these classes are unstable: their load must be below 1")
+                raise InputError(_UNSTABLE)
             if value < -mpmath.sqrt(mpmath.eps):
                 raise InputError("a class has a negative rate of arrivals here")
 

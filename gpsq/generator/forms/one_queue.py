@@ -13,11 +13,10 @@ from sympy import Expr, Symbol
 
 from ...model.formula import z1, z2
 from ...model.model import Model
-from ...runtime.errors import InputError
 from ..algebra.jets import Jet
 from ..algebra.rows import ONE, ZERO, Form, Rows
 from ..recursion import Queues, priority_jet, raw_moment, second_moments
-from .closed_form import ClosedForm
+from .closed_form import ClosedForm, refuse_overload
 from .notation import Notation
 from .priorities import marginal
 
@@ -56,8 +55,7 @@ class OneQueue(Notation):
         rows = Rows(self.steps, Form.TAYLOR, ONE, ZERO)
         discrete, mu = self.model.discrete, self.model.mu
         arrivals = self.jet(rows, ONE, range(degree + 2, 0, -1), False, sympy.S(int(discrete)))
-        if (load := self.loads_of((1, 2))[-1]).is_number and (load - 1).is_nonnegative:
-            raise InputError("these classes are unstable: their load must be below 1")
+        refuse_overload(self.loads_of((1, 2))[-1])
         queues = Queues(discrete, mu[0], mu[1], self.load(1), self.load(2))
         return priority_jet(rows, queues, arrivals, degree)
 

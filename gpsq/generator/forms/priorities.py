@@ -16,7 +16,7 @@ from ...runtime.errors import InputError, whole_number
 from .. import work
 from ..algebra.rows import ONE
 from ..algebra.steps import Step
-from .closed_form import ClosedForm
+from .closed_form import ClosedForm, refuse_overload
 from .notation import Notation, fresh_names
 
 
@@ -133,8 +133,7 @@ class Priorities:
         if ("W", classes) in self._known:
             return self._known["W", classes]
         discrete, load = self.model.discrete, self._joint_load(classes)
-        if load.is_number and (load - 1).is_nonnegative:
-            raise InputError("these classes are unstable: their load must be below 1")
+        refuse_overload(load)
         self._loads += [load, *(self._joint_load((j,)) for j in classes if classes[1:])]
         # Each customer's own service time, and each pair that arrives together.
         terms = [self._derivative(j) * self._size(j, 2) for j in classes]
