@@ -69,8 +69,7 @@ class _Kernel:
 
     @property
     def mu_at(self) -> list[int]:
-        names = self.model.parameters
-        return [names.index(x) if x in names else -1 for x in service_rates(self.model.classes)]
+        return self._places(service_rates(self.model.classes))
 
     @property
     def fixed_mu(self) -> list[float]:
@@ -78,8 +77,7 @@ class _Kernel:
 
     @property
     def buffer_at(self) -> list[int]:
-        names = self.model.parameters
-        return [names.index(x) if x in names else -1 for x in buffer_names(self.model.classes)]
+        return self._places(buffer_names(self.model.classes))
 
     @property
     def fixed_buffer(self) -> list[str]:
@@ -153,6 +151,11 @@ class _Kernel:
 
     def _add_constants(self, name: str, steps: Steps, values: list[Expr]) -> None:
         self.constants[name] = print_scalar(_filling(steps, values), ())
+
+    def _places(self, names: tuple[str, ...]) -> list[int]:
+        """Where each stands among the parameters, or -1 if it is none."""
+        parameters = self.model.parameters
+        return [parameters.index(x) if x in parameters else -1 for x in names]
 
     def _slotted(self, f: Expr) -> Expr:
         names = enumerate(self.model.parameters)
