@@ -22,11 +22,11 @@ from ..algebra.primitives import Magnitude
 from ..algebra.rounding import Rounding
 from ..algebra.rows import ONE, ZERO
 from ..algebra.steps import Steps
+from .printer import Assignment
 from .program import Stage, indexed, stage
 from .render import (
     REAL_QUEUES_FORMAT,
     SOURCES_FORMAT,
-    Assignment,
     json_lines,
     outline,
     print_scalar,

@@ -15,8 +15,7 @@ from ...model.model import Model
 from ...model.singular import can_cancel, tree_of
 from ...toolchain.flags import NATIVE
 from .borrowing import terms
-from .printer import Assignment as Assignment
-from .printer import Printer, ScalarPrinter
+from .printer import Assignment, Printer, ScalarPrinter
 from .program import Program, RecursionPlan, Stage, w1, w2
 from .slopes import Slopes
 from .slots import Workspace, is_member
