@@ -53,7 +53,7 @@ def build(model: Model | str, order: int = 8) -> Evaluator | CorrelatedEvaluator
     """
     chosen = as_model(model)
     kernel = _compiled(chosen, order)
-    if chosen.service and not chosen.has_laws:
+    if chosen._has_packets:
         kernel.packets = _PacketsOf(chosen)
     return kind_named(chosen.kind).evaluator(kernel)
 

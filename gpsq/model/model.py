@@ -155,6 +155,11 @@ class Model:
         """Whether its means have a series in beta."""
         return not (self.classes > 2 or self.modulated or self.buffers or self.has_laws)
 
+    @property
+    def _has_packets(self) -> bool:
+        """Whether its sources bring work, so that delays need the model in ``_packets``."""
+        return bool(self.service) and not self.has_laws
+
     @cached_property
     def _packets(self) -> "Model":
         """For a model of work: the same with the packets and their sizes kept apart."""

@@ -178,7 +178,7 @@ def described_laws(model: Model) -> _Kernel:
 def described_with_packets(model: Model) -> _Kernel:
     """The same for a C library. In a model of work, the sources of its packets follow its own."""
     kernel = described_laws(model)
-    if model.service and not model.has_laws:
+    if model._has_packets:
         for chain in model._packets.sources:
             kernel.add_source(*chain)
         kernel.add_service(model._packets.service or ())

@@ -31,7 +31,7 @@ def package_files(model: Model, order: int, calls: dict[str, Any]) -> dict[str, 
     """``calls`` is what kernel.pxd documents."""
     name, support = model.name, _support()
     has_series = model.has_series
-    has_packets = bool(model.service) and not model.has_laws
+    has_packets = model._has_packets
     extensions = [path for path in support if path.endswith(".pyx") and path != _DRIVER]
     values = calls | {
         "name": name,

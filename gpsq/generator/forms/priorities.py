@@ -63,7 +63,7 @@ class Priorities:
         return self._form([x.value for x in results], results)
 
     def delays(self, queues: Sequence[int], order: list[int]) -> ClosedForm:
-        if self.model.service and not self.model.has_laws:
+        if self.model._has_packets:
             return Priorities(self.model._packets).delays(queues, order)
         results = [Step(self._result("d", j), self._delay(j, self.above(j, order))) for j in queues]
         return self._form([x.value for x in results], results)
