@@ -10,6 +10,8 @@ from ..runtime.masses import CHECKED_SHARE, MAX_BATCH, MAX_CELLS, Pgf
 from ..runtime.results import Array
 from ..runtime.traffic import Compound, Law
 
+# As in native/block.h, which gives its reason.
+TOTAL_TOLERANCE = 1e-12
 # Two pgfs are the same if they agree to this share at so many unremarkable points.
 SAME_LAW, PROBES = 1e-13, 12
 

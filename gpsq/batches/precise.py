@@ -31,12 +31,11 @@ from ..runtime.masses import NEGATIVE_MASS
 from ..runtime.names import SERVICE_RATES
 from ..runtime.results import Array
 from ..runtime.status import Status
+from ..runtime.traffic import LEAST_IDLE
+from .law_pgf import TOTAL_TOLERANCE
 from .precise_arrivals import CHECKED_CELLS, LARGEST_BATCH, PreciseArrivals
 from .tabulated import Tabulated
 
-# As in native/block.h, which gives their reasons.
-TOTAL_TOLERANCE = 1e-12
-LEAST_IDLE = 1e-14
 # The priority moments subtract, but never more than the ratio of two doubles' rates squared.
 MOMENT_BITS = 200
 # Newton's method is linear at first, near a double root, and then doubles its digits.

@@ -21,11 +21,9 @@ from ..runtime.results import Array
 from ..runtime.service import ServiceLaw, service_flaw
 from ..runtime.status import MEANINGS, Status
 from ..runtime.traffic import LEAST_IDLE, Compound, Mark, Source, Traffic
-from .law_pgf import LawPgf
+from .law_pgf import TOTAL_TOLERANCE, LawPgf
 from .laws import Laws, Marks
 
-# As in native/block.h, which gives its reason.
-TOTAL_TOLERANCE = 1e-12
 # More digits would not change these verdicts of C, and their wording needs no tables.
 SETTLED = (Status.OK, Status.NOT_FINITE, Status.BAD_MU, Status.BAD_BUFFER, Status.UNSTABLE)
 

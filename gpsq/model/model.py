@@ -19,6 +19,7 @@ from ..runtime.names import name_of, service_rates, with_rates
 from ..runtime.schedule import MAX_CLASSES
 from . import formula, normalising, singular, sources, spelling, trees, unspecified
 from .expression import Node, Operation, names_in
+from .normalising import TOTAL_TOLERANCE
 from .own_symbols import own_symbols
 from .printing import Latex, Spellings, named_in
 from .service import FORMS, StatedService, service_of
@@ -26,8 +27,6 @@ from .sources import Modulated, StatedSource
 
 # Far above any real model; it keeps a pasted mistake from a long derivation.
 MAX_PARAMETERS = 200
-# Lets through probabilities whose decimals add up to 1 but for rounding.
-TOTAL_TOLERANCE = 1e-12
 
 
 class Model:

@@ -9,6 +9,8 @@ import numpy as np
 
 from .expression import Node, Operation, is_call, names_in
 
+# Lets through probabilities whose decimals add up to 1 but for rounding.
+TOTAL_TOLERANCE = 1e-12
 # %f and %g write six places. With fewer, a number is taken to be meant as it stands.
 ROUNDED_PLACES = 6
 # One rounding to store a single-precision probability, and one in the division that gave it.

@@ -14,6 +14,7 @@ from ..runtime.service import MOST_STAGES, term_flaw
 from . import normalising
 from .expression import Operation
 from .formula import shown
+from .normalising import TOTAL_TOLERANCE
 
 s = sympy.Symbol("s")
 FORMS = (
@@ -25,8 +26,6 @@ FORMS = (
 MOST_TERMS = 2000
 # Factors and partial fractions are tried only on a formula of fewer operations and lower powers.
 MOST_REWRITTEN_OPERATIONS, MOST_REWRITTEN_POWER = 60, 12
-# Lets through chances whose decimals add up to 1 but for rounding.
-TOTAL_TOLERANCE = 1e-12
 
 
 class StatedTerm(NamedTuple):
