@@ -4,28 +4,22 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import sympy
 from sympy import Expr, Symbol
 
 from ...model.formula import z1, z2
 from ...model.model import Model
 from ...runtime.errors import InputError, one_of, require_two, whole_number
-from ..algebra.jets import Jet, coefficient
-from ..algebra.rows import ONE, ZERO, Form, Rows
+from ..algebra.rows import ZERO
 from ..algebra.steps import Step, needed
 from ..recursion import (
-    Queues,
-    Recursion,
-    moment_jets,
-    next_coefficient,
     raw_moment,
     second_moments,
-    series_sizes,
 )
 from .closed_form import ClosedForm, Root
 from .limits import derivative_at
 from .notation import Notation
 from .one_queue import OneQueue
+from .pair_series import PairSeries
 from .priorities import Priorities
 
 # The steps, and the time to derive and compile them, grow steeply with both of these.
@@ -55,9 +49,7 @@ class Derivation:
         self._notation = Notation(model, model.pgf, "Y0")
         self.Y0: Symbol = self._notation.root
         self._priorities = Priorities(model)
-        self._series: dict[tuple[int, int, int], Symbol] = {}
-        self._pgfs: dict[tuple[int, int], list[Jet]] = {}
-        self._terms: dict[str, Symbol] = {}
+        self._pair = PairSeries(self._notation)
 
     def coefficient(self, queue: int, m: int, about: int = 0) -> Expr:
         """What ``closed_form`` gives for ``queue``, ``m`` and ``about``, as one sympy
@@ -77,7 +69,7 @@ class Derivation:
         one_of("queue", queue, (1, 2))
         one_of("about", about, (0, 1))
         m = whole_number("m", m, 0, self.order)
-        result = self._coefficient(queue, m, about)
+        result = self._pair.coefficient(queue, m, about)
         form = self._notation.closed_form(result, self._root(about), merge=m <= 1)
         return self._valid(form, (queue,), m, about)
 
@@ -135,13 +127,13 @@ class Derivation:
             return self._one_queue(queue, high).variance()
         high = self._top(high)
         one_of("queue", queue, (1, 2))
-        variances = second_moments(self._priority(high, 2))[1]
+        variances = second_moments(self._pair.priority(high, 2))[1]
         form = self._moment(f"var{queue}", rf"\mathrm{{Var}}[u_{queue}]", variances[queue == high])
         return self._valid(form, (queue,), 0, 2 - high)
 
     def covariance(self, high: int | Sequence[int]) -> ClosedForm:
         """The ClosedForm of the queue lengths' covariance when class ``high`` has priority."""
-        value = second_moments(self._priority(self._top(high), 2))[2]
+        value = second_moments(self._pair.priority(self._top(high), 2))[2]
         return self._valid(self._moment("cov", r"\mathrm{Cov}[u_1, u_2]", value))
 
     def moment(self, i: int, j: int, high: int | Sequence[int]) -> ClosedForm:
@@ -150,7 +142,7 @@ class Derivation:
         The powers ``i`` and ``j`` are whole numbers that add up to at most 10.
         """
         (i, j), high = _powers(i, j), self._top(high)
-        value = raw_moment(self._priority(high, i + j), *((i, j) if high == 2 else (j, i)))
+        value = raw_moment(self._pair.priority(high, i + j), *((i, j) if high == 2 else (j, i)))
         typeset = rf"\mathrm{{E}}[u_1^{{{i}}} u_2^{{{j}}}]"
         form = self._moment(f"m{i}_{j}", typeset, value, i + j)
         return self._valid(form, _counted(i, j), 0, 2 - high)
@@ -163,7 +155,7 @@ class Derivation:
         """
         i, j = _powers(i, j)
         m = self._checked_power(m, about, i + j)
-        return self._term_form(self._moment_term(i, j, m, about), m, about, _counted(i, j))
+        return self._term_form(self._pair.moment_term(i, j, m, about), m, about, _counted(i, j))
 
     def variance_coefficient(self, queue: int, m: int, about: int = 0) -> ClosedForm:
         """The ClosedForm of coefficient ``m``, at most 10, of the variance of ``queue``'s length.
@@ -173,8 +165,8 @@ class Derivation:
         m = self._checked_power(m, about, 2)
         one_of("queue", queue, (1, 2))
         queue = int(queue)
-        value = self._centred(queue, queue, m, about)
-        term = self._term("var", "Var", str(queue), f"u_{queue}", m, about, value)
+        value = self._pair.centred(queue, queue, m, about)
+        term = self._pair.term("var", "Var", str(queue), f"u_{queue}", m, about, value)
         return self._term_form(term, m, about, (queue, queue))
 
     def covariance_coefficient(self, m: int, about: int = 0) -> ClosedForm:
@@ -183,7 +175,9 @@ class Derivation:
         The series is in beta when ``about`` is 0, and in 1 - beta when it is 1.
         """
         m = self._checked_power(m, about, 2)
-        term = self._term("cov", "Cov", "", "u_1, u_2", m, about, self._centred(1, 2, m, about))
+        term = self._pair.term(
+            "cov", "Cov", "", "u_1, u_2", m, about, self._pair.centred(1, 2, m, about)
+        )
         return self._term_form(term, m, about, (1, 2))
 
     def summary(self, about: int = 0) -> ClosedForm:
@@ -261,11 +255,6 @@ class Derivation:
         result = self._notation.result(name, typeset, value)
         return self._notation.closed_form(result, None, merge=degree <= 2)
 
-    def _queues(self, swap: bool) -> Queues:
-        low, top = (2, 1) if swap else (1, 2)
-        mu, load = self.model.mu, self._notation.load
-        return Queues(self.model.discrete, mu[low - 1], mu[top - 1], load(low), load(top))
-
     def _joined(self, forms: Sequence[ClosedForm]) -> ClosedForm:
         """The steps of all these forms, each once."""
         steps: dict[Symbol, Step] = {}
@@ -287,28 +276,6 @@ class Derivation:
         self._require_no_laws("a closed form of a higher moment")
         return self._priorities.order(high)[0]
 
-    def _priority(self, high: int, degree: int) -> Jet:
-        """The pgf's Taylor series at (1, 1), with the class on top in second place."""
-        return self._pgf_term(0, 2 - high, degree)
-
-    def _pgf_term(self, m: int, about: int, degree: int) -> Jet:
-        """The Taylor series of V_m at (1, 1), with the class on top in second place."""
-        if len(self._pgfs.get((about, degree), [])) <= m:
-            boundaries = self._recursion(m, about).boundaries(m) if m else []
-            rows = Rows(self._notation.steps, Form.TAYLOR, ONE, ZERO)
-            sizes, less = range(degree + 2, 0, -1), sympy.S(int(self.model.discrete))
-            arrivals = self._notation.jet(rows, ONE, sizes, about == 1, less)
-            queues = self._queues(about == 1)
-            self._pgfs[about, degree] = moment_jets(rows, queues, arrivals, degree, boundaries)
-        return self._pgfs[about, degree][m]
-
-    def _recursion(self, order: int, about: int) -> Recursion:
-        """The recursion at (0, Y0). Lower orders are a part of this one, and share its steps."""
-        rows = Rows(self._notation.steps, Form.PLAIN, self.Y0, 1 - self.Y0)
-        less = sympy.S(int(self.model.discrete))
-        arrivals = self._notation.jet(rows, ZERO, series_sizes(order), about == 1, less)
-        return Recursion(rows, self._queues(about == 1), arrivals, 2 * order - 1)
-
     def _checked_power(self, m: int, about: int, degree: int) -> int:
         self._require_series("the series in beta")
         one_of("about", about, (0, 1))
@@ -320,34 +287,6 @@ class Derivation:
                 f"the limit of i + j + m is {MAX_ORDER_AND_MOMENT}"
             )
         return m
-
-    def _moment_term(self, i: int, j: int, m: int, about: int) -> Symbol:
-        if i + j:
-            value = raw_moment(self._pgf_term(m, about, i + j), *((j, i) if about else (i, j)))
-        else:
-            value = ZERO if m else ONE
-        return self._term("m", "E", f"{i}_{j}", f"u_1^{{{i}}} u_2^{{{j}}}", m, about, value)
-
-    def _centred(self, first: int, second: int, m: int, about: int) -> Expr:
-        """Coefficient m of E[u_first·u_second] - E[u_first]·E[u_second]."""
-        i = [first, second].count(1)
-        product = self._moment_term(i, 2 - i, m, about)
-        return product - sympy.Add(
-            *(
-                self._coefficient(first, m - k, about) * self._coefficient(second, k, about)
-                for k in range(m + 1)
-            )
-        )
-
-    def _term(
-        self, stem: str, operator: str, label: str, of: str, m: int, about: int, value: Expr
-    ) -> Symbol:
-        """The step for coefficient m of operator[of]. As with v, a tilde marks 1 - beta."""
-        name = f"{stem}{'t' if about else ''}{label}_{m}"
-        if name not in self._terms:
-            head = rf"\widetilde{{\mathrm{{{operator}}}}}" if about else rf"\mathrm{{{operator}}}"
-            self._terms[name] = self._notation.landmark(name, f"{head}[{of}]_{{{m}}}", value)
-        return self._terms[name]
 
     def _term_form(self, term: Symbol, m: int, about: int, factors: Sequence[int]) -> ClosedForm:
         merge = m == 0 and len(factors) <= 2
@@ -361,34 +300,6 @@ class Derivation:
         top = 2 - about
         felt = (top,) if m == 0 and {*queues} <= {top} else (1, 2)
         return form._valid_for(self.model, self._notation.loads_of(felt))
-
-    def _coefficient(self, queue: int, m: int, about: int) -> Symbol:
-        top = 2 - about
-        if (queue, m, about) in self._series:
-            return self._series[queue, m, about]
-        if m == 0:
-            powers = (0, 1) if queue == top else (1, 0)
-            return self._name(queue, m, about, coefficient(self._priority(top, 1), *powers))
-        queues = self._queues(about == 1)
-        if queue != top:
-            value = -queues.mu1 / queues.mu2 * self._coefficient(top, m, about)
-            return self._name(queue, m, about, value)
-        slopes, _ = self._recursion(m, about).boundary_slopes(m)
-        for k, slope in enumerate(slopes):
-            if (top, k + 1, about) not in self._series:
-                previous = self._coefficient(top, k, about)
-                name, typeset = (
-                    (f"bt{k}", rf"\tilde b_{{{k}}}") if about else (f"b{k}", f"b_{{{k}}}")
-                )
-                boundary = self._notation.landmark(name, typeset, slope)
-                self._name(top, k + 1, about, next_coefficient(queues, previous, boundary))
-        return self._series[queue, m, about]
-
-    def _name(self, queue: int, m: int, about: int, value: Expr) -> Symbol:
-        name, letter = ("vt", r"\tilde v") if about else ("v", "v")
-        symbol = self._notation.landmark(f"{name}{queue}_{m}", f"{letter}_{{{queue},{m}}}", value)
-        self._series[queue, m, about] = symbol
-        return symbol
 
 
 def _counted(i: int, j: int) -> tuple[int, ...]:
